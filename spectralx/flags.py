@@ -1,0 +1,35 @@
+"""The bits of a result's `flags` variable."""
+
+import enum
+
+import numpy as np
+
+
+class Flag(enum.IntFlag):
+    """Why a point should not be trusted, or how it was obtained.
+
+    Test one with `amp.flags & sx.Flag.UNRESOLVED`. The values are part of the archive format.
+    """
+
+    ANSATZ_MISMATCH = 1
+    AUTOCORRELATED = 2
+    FINITE_VOLUME = 4
+    NO_PLATEAU = 8
+    UNRESOLVED = 16
+    MULTIPRECISION = 32
+    FEW_SAMPLES = 64
+    MODEL_DEPENDENT = 128
+    POOR_FIT = 256
+    NOT_EXTRAPOLATED = 512
+
+
+FLAG_DTYPE = np.dtype("int32")
+
+
+def flag_attrs() -> dict[str, object]:
+    """The CF attributes that name the bits."""
+    return {
+        "long_name": "reasons for doubt",
+        "flag_masks": np.array([flag.value for flag in Flag], dtype=FLAG_DTYPE),
+        "flag_meanings": " ".join(str(flag.name).lower() for flag in Flag),
+    }

@@ -1,0 +1,1 @@
+"""The numerical method: NumPy in, NumPy out, everything in lattice units."""

@@ -1,0 +1,170 @@
+"""Step 3, combine: from a projection and a factorised correlator to H and its errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spectralx.flags import FLAG_DTYPE, Flag
+from spectralx.solver.factorisation import Factors, Modes
+from spectralx.solver.problem import Problem
+from spectralx.solver.projection import Projection
+from spectralx.solver.tradeoff import Curves, plateau, systematic_point
+
+UNRESOLVED_MISFIT = 0.1
+_VANISHING_NORM = 1e-250
+_UNIT_ROUNDING = 2.0**-53
+
+#: Arrays with the grid point as the last axis.
+Solution = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How to choose λ: "auto", "stability", or the values themselves as (part, point)."""
+
+    lam: str | np.ndarray
+    kappa: float
+
+    def at(self, points: np.ndarray) -> "Rule":
+        return self if isinstance(self.lam, str) else Rule(self.lam[:, points], self.kappa)
+
+
+def combine(
+    problem: Problem, factors: Factors, projection: Projection, rule: Rule
+) -> tuple[Solution, np.ndarray]:
+    """The solution, and each point's float64 rounding error in units of `stat`."""
+    modes = factors.modes
+    curves = Curves(modes, factors.mean, projection.coordinates @ modes.U, projection.remainder)
+    # A part that vanishes has g = 0 at any λ.
+    alive = projection.norm > _VANISHING_NORM
+    norm = np.where(alive, projection.norm, 1.0)
+    flags = np.full(norm.shape, sum(problem.doubts), dtype=FLAG_DTYPE)
+    by_evidence = isinstance(rule.lam, str) and rule.lam == "auto"
+
+    stable = alive
+    if not problem.noisy:
+        mu = np.zeros(())
+    elif isinstance(rule.lam, np.ndarray):
+        mu = np.where(alive, rule.lam * norm / problem.scale, 1 / problem.tau)
+    elif by_evidence:
+        mu = np.array(1 / problem.tau)
+    else:
+        mu, stable = plateau(curves, 1 / problem.largest_tau)
+
+    H, A = curves.H(mu), curves.A(mu)
+    g = (curves.kernel * modes.filter(mu)) @ modes.to_g.T
+    fluctuations = _fluctuations(problem, factors, projection, mu, g)
+    stat = _spread(fluctuations, problem.samples.variance_factor)
+    prior = A[..., None] * _prior_variances(problem, factors)
+    rounding = _rounding(curves, mu, A, norm)
+    lam = np.where(alive, mu * problem.scale / norm, 0.0)
+    solution = {"lam": rule.lam.copy() if isinstance(rule.lam, np.ndarray) else lam}
+
+    variance, mu_syst = prior, np.broadcast_to(mu, norm.shape)
+    if problem.noisy and not by_evidence:
+        mu_syst = systematic_point(curves, mu, rule.kappa)
+        variance = np.square(curves.H(mu_syst) - H)
+        expected, B = prior.sum(axis=-1), curves.B(mu)
+        if isinstance(rule.lam, np.ndarray):
+            stable = expected <= 9 * (B + variance.sum(axis=-1))
+        else:
+            # H also stops moving when the time slices run out, and then κ measures nothing.
+            stable = stable & ((mu_syst > 0) | (expected <= B))
+            variance = np.where(stable[..., None], variance, np.maximum(variance, prior))
+        flags[alive & ~stable] |= Flag.NO_PLATEAU
+        # An error bar needs a digit less than the value does.
+        rounding = np.maximum(rounding, _rounding(curves, mu_syst, curves.A(mu_syst), norm) / 10)
+    if not by_evidence:
+        solution["lam_syst"] = np.where(alive, mu_syst * problem.scale / norm, 0.0)
+        solution["misfit_syst"] = curves.A(mu_syst) / norm
+
+    flags[A > UNRESOLVED_MISFIT * norm] |= Flag.UNRESOLVED
+    value = _amplitude(np.moveaxis(H, -1, 0))
+    syst = np.sqrt(_amplitude(np.moveaxis(variance, -1, 0), sign=1))
+    if problem.exact is not None:
+        syst = np.hypot(syst, 16 * _UNIT_ROUNDING * np.abs(value))
+    if len(factors.mean) == 2:
+        flags = np.broadcast_to(np.bitwise_or.reduce(flags), value.shape).copy()
+    fluctuations += value
+    solution |= {
+        "samples": fluctuations,
+        "value": value,
+        "stat": stat,
+        "syst": syst,
+        "error": np.hypot(stat, syst),
+        "g": np.moveaxis(g, -1, 0),
+        "misfit": A / norm,
+        "flags": flags,
+    }
+    return solution, np.where(alive, rounding, 0).max(axis=0)
+
+
+def _amplitude(x: np.ndarray, sign: int = -1) -> np.ndarray:
+    """Re and Im of (g_re + i g_im)·(C_re + i C_im), from (..., component, part, point).
+
+    With sign=1 it adds the variances of the terms instead.
+    """
+    if x.shape[-3] == 1:
+        return x[..., 0, :, :]
+    if x.shape[-2] == 1:
+        return x[..., 0, :]
+    real = x[..., 0, 0, :] + sign * x[..., 1, 1, :]
+    return np.stack([real, x[..., 0, 1, :] + x[..., 1, 0, :]], axis=-2)
+
+
+def _spread(fluctuations: np.ndarray, factor: float) -> np.ndarray:
+    return np.sqrt(factor * np.einsum("i...,i...->...", fluctuations, fluctuations))
+
+
+def _fluctuations(
+    problem: Problem, factors: Factors, projection: Projection, mu: np.ndarray, g: np.ndarray
+) -> np.ndarray:
+    """Each sample's H minus the mean, as (sample, part, point)."""
+    samples = problem.samples
+    if not factors.held_out:
+        return _apply(samples.deviations, g)
+    p = projection.coordinates
+    if mu.ndim == 0:
+        rows = np.concatenate([(x * m.filter(mu)) @ m.U.T for m, x in factors.held_out])
+        held_out = _apply(rows - rows.mean(axis=0), p)
+    else:
+        held_out = np.concatenate([_apply(x, p @ m.U * m.filter(mu)) for m, x in factors.held_out])
+        held_out -= held_out.mean(axis=0)
+    if not samples.bootstrap:
+        return held_out
+    # The held-out rows only stand in for measurements: keep the bootstrap's own, at their size.
+    own = _apply(samples.deviations, g)
+    wanted = _spread(held_out, (len(held_out) - 1) / len(held_out))
+    return own * (wanted / np.maximum(_spread(own, samples.variance_factor), 1e-300))
+
+
+def _apply(rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    size = rows.shape[-1]
+    product = rows.reshape(-1, size) @ coefficients.reshape(-1, size).T
+    return _amplitude(product.reshape(*rows.shape[:2], *coefficients.shape[:2]))
+
+
+def _prior_variances(problem: Problem, factors: Factors) -> np.ndarray:
+    """τ, shared between Re ρ and Im ρ as their reconstructed power is."""
+    if not problem.noisy:
+        return np.square(factors.mean / factors.modes.s).mean(axis=1)
+    power = np.square(factors.mean * factors.modes.filter(1 / problem.tau)).sum(axis=1)
+    return problem.tau * (power / power.sum() if power.any() else 1 / power.size + power)
+
+
+def _rounding(curves: Curves, mu: np.ndarray, A: np.ndarray, norm: np.ndarray) -> np.ndarray:
+    """First-order effect on H of rounding the kernel and the basis, over the statistical error.
+
+    With h the solution and z = c/(s² + μ), δH = (s z)·(δk - δM h) + residual·δM z.
+    """
+    modes: Modes = curves.modes
+    h = curves.kernel * modes.filter(mu)
+    with np.errstate(over="ignore", invalid="ignore"):
+        # The noise in c counts as well as the signal, as it shifts the samples.
+        c = np.sqrt(1 + np.square(curves.mean).sum(axis=0))
+        z = c * modes.filter(mu) / modes.s
+        on_kernel = np.sqrt(norm) * 4 + np.linalg.norm(h * modes.magnitude, axis=-1)
+        shift = np.linalg.norm(z * modes.s, axis=-1) * on_kernel
+        shift = shift + np.sqrt(A) * np.linalg.norm(z * modes.magnitude, axis=-1)
+        ratio = 2 * _UNIT_ROUNDING * shift / np.maximum(np.linalg.norm(h, axis=-1), 1e-300)
+    return np.nan_to_num(ratio, nan=np.inf)

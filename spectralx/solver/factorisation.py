@@ -1,0 +1,61 @@
+"""Step 2, factor: the modes in which both A and B are diagonal. It needs no kernel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from spectralx.solver.covariance import Noise
+
+
+@dataclass(frozen=True)
+class Modes:
+    """R Wᵀ = U diag(s) Vᵀ, with `to_g` = Wᵀ V."""
+
+    U: np.ndarray
+    s: np.ndarray
+    to_g: np.ndarray
+    #: per mode, the size of the columns that it is made from, which sets its rounding error
+    magnitude: np.ndarray
+
+    def filter(self, mu: np.ndarray | float) -> np.ndarray:
+        """s/(s² + μ), with the mode as a new last axis."""
+        return self.s / (self.s**2 + np.asarray(mu)[..., None])
+
+    def unfitted(self, mu: np.ndarray | float) -> np.ndarray:
+        """μ/(s² + μ): the share of each mode of the kernel that g leaves out."""
+        mu = np.asarray(mu)[..., None]
+        return mu / (self.s**2 + mu)
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The modes of a correlator, its mean in them, and each fold's modes and held-out rows."""
+
+    modes: Modes
+    mean: np.ndarray  # (component, mode); unit variance in each mode
+    held_out: tuple[tuple[Modes, np.ndarray], ...]
+
+
+def factorise(R: np.ndarray, noise: Noise, mean: np.ndarray, graded_rows: bool = False) -> Factors:
+    modes = _modes(R, noise.whitening, graded_rows)
+    folds = [(_modes(R, whitening, graded_rows), rows) for whitening, rows in noise.held_out]
+    return Factors(modes, mean @ modes.to_g, tuple((m, rows @ m.to_g) for m, rows in folds))
+
+
+def _modes(R: np.ndarray, whitening: np.ndarray, graded_rows: bool) -> Modes:
+    M = R @ whitening.T
+    if graded_rows or len(M) < M.shape[1]:
+        V, s, U = _jacobi_svd(M.T)
+    else:
+        U, s, V = _jacobi_svd(M)
+    columns = np.square(whitening) @ np.square(R).sum(axis=0)
+    return Modes(U, np.maximum(s, 1e-150), whitening.T @ V, np.sqrt(columns @ np.square(V)))
+
+
+def _jacobi_svd(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unlike the usual SVD, this keeps small singular values accurate if columns are graded."""
+    s, U, V, scale, _, info = lapack.dgejsv(M, joba=0, jobu=0, jobv=0, jobr=0, jobt=0, jobp=0)
+    if info:
+        raise np.linalg.LinAlgError(f"The Jacobi SVD did not converge (info={info}).")
+    return U, s * (scale[0] / scale[1]), V

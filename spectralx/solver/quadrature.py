@@ -1,0 +1,180 @@
+"""Adaptive quadrature of a kernel: each grid point bisects the basis's panels as it needs.
+
+All points advance together, one level of bisection at a time, but no decision for one point
+looks at another. A panel with negative coordinates x is the mapped tail, ω = ω_last / |x|.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+
+from spectralx import limits
+from spectralx.errors import InputError
+from spectralx.solver.basis import Basis, frame
+from spectralx.solver.legendre import DEFECT, ORDER, POINTS, ROOT_WEIGHTS
+
+# On the interpolant, relative to the kernel's norm. Integrals converge as its square.
+TOLERANCE = 2e-7
+_DEEPEST = 90
+_NARROWEST = 1e-13
+
+
+@dataclass(frozen=True)
+class Target:
+    """The real functions of ω to approximate: the parts of a kernel."""
+
+    name: str
+    #: (omega, E, eps, rate) -> e^{rate·ω} times each part
+    parts: Callable[[np.ndarray, np.ndarray, np.ndarray, float], tuple[np.ndarray, ...]]
+    #: (E, eps) -> centre and width of the sharpest feature; None if the kernel gives no hint
+    feature: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]] | None
+    #: (context, omega, E, eps) -> each part, in mpmath
+    precise_parts: Callable[[Any, Any, Any, Any], tuple[Any, ...]] | None
+
+
+@dataclass(frozen=True)
+class Level:
+    """Panels of one depth. The halves of those not `final` make the next level, in order."""
+
+    point: np.ndarray
+    low: np.ndarray
+    width: np.ndarray
+    final: np.ndarray
+    values: np.ndarray  # (part, final panel, node)
+
+
+def refine(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> list[Level]:
+    """Bisect until the kernel at every (E[i], eps[i]) is a polynomial on each of its panels."""
+    edges = frame(basis).edges
+    low, width = edges[:-1], np.diff(edges)
+    if basis.E_max == np.inf:
+        low, width = np.r_[low, -1.0], np.r_[width, 1.0]
+    point = np.repeat(np.arange(E.size), low.size)
+    low, width = np.tile(low, E.size), np.tile(width, E.size)
+    too_coarse = _resolution_rule(target, E, eps, edges[-1])
+    levels: list[Level] = []
+    settled: np.ndarray | float = 0.0
+    panels = np.zeros(E.size, dtype=int)
+    while True:
+        tried = np.flatnonzero(~too_coarse(point, low, width))
+        owner = point[tried]
+        values = _sample(target, basis, E[owner], eps[owner], low[tried], width[tried])
+        inner = values[..., :ORDER]
+        with np.errstate(over="ignore", invalid="ignore"):
+            norm = np.einsum("ijk,ijk->ij", inner, inner)
+            defect = np.square(values @ DEFECT).sum(axis=-1)
+        if not np.isfinite(norm + defect).all():
+            i = tried[np.argmin(np.isfinite(norm + defect).all(axis=0))]
+            _refuse_not_finite(target, basis, E[point[i]], eps[point[i]], low[i], width[i])
+        total = settled + _sum_by_point(norm, owner, E.size)
+        good = (defect <= TOLERANCE**2 * total[:, owner] + 1e-290).all(axis=0)
+        settled = settled + _sum_by_point(norm * good, owner, E.size)
+        final = np.zeros(point.size, dtype=bool)
+        final[tried[good]] = True
+        levels.append(Level(point, low, width, final, inner[:, good]))
+        if final.all():
+            return levels
+        point, low, width = point[~final], low[~final], width[~final] / 2
+        panels += np.bincount(point, minlength=E.size)
+        stuck = (width < 1e-15 * np.abs(low)) | (panels[point] > limits.PANELS_PER_POINT)
+        if stuck.any() or len(levels) > _DEEPEST:
+            i = int(np.argmax(stuck))
+            crowded = panels[point[i]] > limits.PANELS_PER_POINT
+            _refuse_unconverged(target, basis, E[point[i]], eps[point[i]], low[i], crowded)
+        low = np.column_stack([low, low + width]).ravel()
+        point, width = np.repeat(point, 2), np.repeat(width, 2)
+
+
+def nodes(
+    basis: Basis, low: np.ndarray, width: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """ω at the fractions x of each panel, and √(dω/dx) there."""
+    omega = low[:, None] + width[:, None] * x
+    root = np.repeat(np.sqrt(width)[:, None], x.size, axis=1)
+    tail = np.flatnonzero(low < 0)
+    last = frame(basis).edges[-1]
+    root[tail] *= np.sqrt(last) / -omega[tail]
+    omega[tail] = last / -omega[tail]
+    return omega, root
+
+
+def _sample(
+    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, low: np.ndarray, width: np.ndarray
+) -> np.ndarray:
+    omega, root = nodes(basis, low, width, POINTS)
+    root *= ROOT_WEIGHTS
+    with np.errstate(all="ignore"):
+        parts = target.parts(omega, E[:, None], eps[:, None], basis.alpha / 2)
+        values = np.empty((len(parts), *omega.shape))
+        for part, out in zip(parts, values, strict=True):
+            np.multiply(part, root, out=out)
+    return values
+
+
+def _sum_by_point(values: np.ndarray, point: np.ndarray, n: int) -> np.ndarray:
+    return np.array([np.bincount(point, row, minlength=n) for row in values])
+
+
+def _resolution_rule(
+    target: Target, E: np.ndarray, eps: np.ndarray, last: float
+) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
+    """Panels so wide that a peak could hide between their nodes are split untried."""
+    centre, scale = np.broadcast_arrays(*(target.feature or (lambda *a: a))(E, eps), E)[:2]
+    scale = np.maximum(scale, _NARROWEST * np.maximum(1, np.abs(centre)))
+
+    def too_coarse(point: np.ndarray, low: np.ndarray, width: np.ndarray) -> np.ndarray:
+        high = low + width
+        tail = low < 0
+        with np.errstate(divide="ignore"):
+            low, high = (np.where(tail, last / np.abs(x), x) for x in (low, high))
+        distance = np.maximum(np.maximum(low - centre[point], centre[point] - high), 0)
+        coarse = high - low > 3 * np.hypot(distance, scale[point])
+        coarse &= np.isfinite(high) | (centre[point] > low / 2)
+        if target.feature is None:
+            # The kernel may have structure away from E, so survey the physical range as well.
+            coarse |= ~tail & (low < 8) & (width > np.maximum(16 * scale[point], 1 / 32))
+        return coarse
+
+    return too_coarse
+
+
+def _place(target: Target, E: float, eps: float) -> str:
+    return f"kernel {target.name!r} at E={E:.6g}, eps={eps:.6g} (lattice units)"
+
+
+def _refuse_not_finite(
+    target: Target, basis: Basis, E: float, eps: float, low: float, width: float
+) -> NoReturn:
+    omega = nodes(basis, np.array([low]), np.array([width]), POINTS)[0]
+    with np.errstate(all="ignore"):
+        bare = np.array(target.parts(omega, np.array([[E]]), np.array([[eps]]), 0.0))
+    finite = np.isfinite(bare).all(axis=0)
+    if finite.all() or (eps == 0 and np.isclose(omega[~finite], E).all()):
+        _refuse_unconverged(target, basis, E, eps, -1.0 if basis.alpha > 0 and eps else low, False)
+    raise InputError(
+        f"The {_place(target, E, eps)} returns NaN or inf at ω={omega[~finite].min():.6g}. "
+        "It must be finite from E_th to E_max: avoid overflow in it, or set E_max."
+    )
+
+
+def _refuse_unconverged(
+    target: Target, basis: Basis, E: float, eps: float, low: float, crowded: bool
+) -> NoReturn:
+    place = _place(target, E, eps)
+    if low < 0:
+        raise InputError(
+            f"A[0] diverges for the {place}: e^(alpha ω) K² with alpha={basis.alpha:g} does not "
+            "fall fast enough at large ω. Set a finite E_max, or lower alpha."
+        )
+    if crowded:
+        raise InputError(
+            f"The quadrature of the {place} has not converged near ω={low:.6g} within the limit "
+            f"of {limits.PANELS_PER_POINT} panels. The kernel must be piecewise smooth and "
+            "accurate to float64; if it oscillates without end, set E_max."
+        )
+    raise InputError(
+        f"The {place} has a pole on the contour, at ω={low:.6g}, so A[0] diverges. "
+        f"Use eps > 0, or keep the pole below E_th={basis.E_th:.6g}."
+    )

@@ -1,0 +1,103 @@
+"""The choice of λ, in terms of μ = λ A[0]/max|C̄|², the weight of gᵀ Cov g against A[g]."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spectralx.solver.factorisation import Factors, Modes
+
+_STEPS = 4  # of the stability scan, per decade of λ
+_PLATEAU_DECADES = 3
+_DEPTH_DECADES = 2
+_PLATEAU_SIGMAS = 1.5
+
+
+@dataclass(frozen=True)
+class Curves:
+    """H, A and B of each (part, point) as functions of μ, at a cost of O(n_t) each."""
+
+    modes: Modes
+    mean: np.ndarray  # (component, mode)
+    kernel: np.ndarray  # Uᵀ Qᵀ k as (part, point, mode)
+    remainder: np.ndarray
+
+    def H(self, mu: np.ndarray) -> np.ndarray:
+        """g·C̄ as (part, point, component)."""
+        return (self.kernel * self.modes.filter(mu)) @ self.mean.T
+
+    def A(self, mu: np.ndarray) -> np.ndarray:
+        return self.remainder + _squares(self.kernel * self.modes.unfitted(mu))
+
+    def B(self, mu: np.ndarray) -> np.ndarray:
+        """gᵀ Cov g."""
+        return _squares(self.kernel * self.modes.filter(mu))
+
+
+def evidence(factors: Factors, largest: float) -> float:
+    """The variance τ of a white-noise prior on ρ that the data favour, at most `largest`.
+
+    Mode i of the mean has variance 1 + τ s_i². The prior on √τ is flat, so that a correlator
+    with no signal gets the largest ρ that its noise could hide, not zero.
+    """
+    s2, power = factors.modes.s**2, np.square(factors.mean).sum(axis=0)
+    low = min(-np.log(s2[0]), np.log(largest) - 1)
+    high = np.log(largest)
+    for points in (160, 41, 41):
+        log_tau = np.linspace(low, high, points)
+        variance = 1 + np.exp(log_tau)[:, None] * s2
+        cost = (np.log(variance) + power / variance).sum(axis=1) - log_tau
+        best = int(np.clip(np.argmin(cost), 1, points - 2))
+        low, high = log_tau[best - 1], log_tau[best + 1]
+    # The vertex of a parabola makes τ a smooth function of the data.
+    before, at, after = cost[best - 1 : best + 2]
+    shift = (before - after) / (2 * max(before - 2 * at + after, 1e-300))
+    return float(np.exp(log_tau[best] + np.clip(shift, -1, 1) * (high - low) / 2))
+
+
+def plateau(curves: Curves, smallest: float) -> tuple[np.ndarray, np.ndarray]:
+    """μ in the statistics-dominated regime, and whether there is such a regime above `smallest`.
+
+    Going down in λ, a plateau starts where H stays within 1.5 σ for the next three decades,
+    σ being the error at the smaller λ. The choice lies two decades into it.
+    """
+    modes, width = curves.modes, _PLATEAU_DECADES * _STEPS
+    decades = max(np.log10(modes.s[0] ** 2 / smallest), 1) + _PLATEAU_DECADES
+    mu = modes.s[0] ** 2 * 10 ** (-np.arange(int(decades * _STEPS)) / _STEPS)
+    kernel = curves.kernel.reshape(-1, modes.s.size).T
+    H = (modes.filter(mu) * curves.mean[:, None]) @ kernel
+    allowed = _PLATEAU_SIGMAS**2 * (np.square(modes.filter(mu)) @ np.square(kernel))
+    starts = mu.size - width
+    flat = np.ones((starts, kernel.shape[1]), dtype=bool)
+    for j in range(1, width + 1):
+        flat &= np.square(H[:, j : j + starts] - H[:, :starts]).sum(0) <= allowed[j : j + starts]
+    found = flat.any(axis=0)
+    start = np.where(found, flat.argmax(axis=0), starts - 1)
+    shape = curves.remainder.shape
+    return mu[start + _DEPTH_DECADES * _STEPS].reshape(shape), found.reshape(shape)
+
+
+def systematic_point(curves: Curves, mu: np.ndarray, kappa: float) -> np.ndarray:
+    """The μ at which B/A is κ times larger than at `mu`; zero if it never grows that far."""
+
+    def log_ratio(mu: np.ndarray) -> np.ndarray:
+        return np.log(curves.B(mu) + 1e-300) - np.log(curves.A(mu) + 1e-300)
+
+    goal = log_ratio(mu) + np.log(kappa)
+    high = np.log(np.maximum(mu, 1e-300))
+    low = np.minimum(high, 2 * np.log(curves.modes.s[-1])) - 20
+    excess_low, excess_high = log_ratio(np.exp(low)) - goal, np.full_like(goal, -np.log(kappa))
+    reached = excess_low > 0
+    for step in range(14):
+        # Bisect to a bracket in which the curve is nearly straight, then interpolate.
+        slope = np.maximum(excess_low - excess_high, 1e-300)
+        fraction = 0.5 if step < 11 else np.clip(excess_low / slope, 0, 1)
+        middle = low + fraction * (high - low)
+        excess = log_ratio(np.exp(middle)) - goal
+        above = excess > 0
+        low, excess_low = np.where(above, middle, low), np.where(above, excess, excess_low)
+        high, excess_high = np.where(above, high, middle), np.where(above, excess_high, excess)
+    return np.where(reached, np.exp(middle), 0.0)
+
+
+def _squares(x: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", x, x)
