@@ -1,0 +1,118 @@
+"""Effective energies, and the threshold E*."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.arguments import Labelled, along
+from spectralx.correlators.folding import folded_if_periodic
+from spectralx.correlators.model import SAMPLE_DIMS, fact, is_exact, other_dims
+from spectralx.correlators.resampling import resampled, spread
+from spectralx.correlators.units import energy_attrs, to_lattice
+from spectralx.errors import InputError
+
+
+def log_decay(energy: Any, t: Any, period: Any, parity: Any) -> Any:
+    """log b_t(energy) for t ≤ period/2. A period of zero means none."""
+    backward = np.where(period > 0, parity, 0) * np.exp(-energy * np.maximum(period - 2 * t, 0))
+    return -energy * t + np.log1p(backward)
+
+
+def real_valued(corr: xr.DataArray, purpose: str) -> xr.DataArray:
+    if corr.dtype.kind == "c":
+        raise InputError(f"{purpose} needs a real correlator. Take corr.real or corr.imag first.")
+    return corr
+
+
+def effective_mass(corr: xr.DataArray) -> xr.DataArray:
+    if is_exact(corr):
+        corr = corr.astype(float)
+    else:
+        corr = resampled(real_valued(corr, "The effective mass"))
+    corr = folded_if_periodic(corr)
+    if corr.sizes["t"] < 2:
+        raise InputError("The effective mass needs two time slices or more.")
+    now, later = corr.isel(t=slice(None, -1)), corr.variable.isel(t=slice(1, None))
+    t = corr["t"].values
+    mass = xr.apply_ufunc(
+        solve_ratio,
+        now.variable,
+        later,
+        xr.Variable("t", t[:-1]),
+        xr.Variable("t", t[1:]),
+        fact(corr, "period"),
+        fact(corr, "parity", 1),
+        dask="parallelized",
+        output_dtypes=[float],
+    )
+    result = now.copy(deep=False, data=(mass / to_lattice(corr)).transpose(*corr.dims).data)
+    result.attrs = energy_attrs(corr, "effective mass")
+    return result.rename("effective_mass")
+
+
+def solve_ratio(now: Any, later: Any, t: Any, t_later: Any, period: Any, parity: Any) -> np.ndarray:
+    """The energy at which b_t/b_{t_later} equals now/later; NaN where there is none."""
+
+    def ratio(energy: Any) -> Any:
+        return log_decay(energy, t, period, parity) - log_decay(energy, t_later, period, parity)
+
+    with np.errstate(all="ignore"):
+        wanted = np.log(now / later)
+        plain = wanted / (t_later - t)
+        if np.any(period):
+            low, high = np.zeros_like(plain), np.abs(plain) + 1
+            for _ in range(54):
+                middle = (low + high) / 2
+                above = ratio(middle) > wanted
+                low, high = np.where(above, low, middle), np.where(above, middle, high)
+            plain = np.where(low > 1e-12, low, np.nan)
+    return np.where(np.isfinite(plain), plain, np.nan)
+
+
+def with_threshold(corr: xr.DataArray, mass: Labelled) -> xr.DataArray:
+    if "k" not in corr.coords:
+        raise InputError("E* = √(M² + k²) needs a coordinate `k`, in the units of the energies.")
+    threshold = np.hypot(along("mass", mass, corr, other_dims(corr)), fact(corr, "k"))
+    return corr.assign_coords(threshold=_described(corr, threshold))
+
+
+def threshold_of(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
+    """E* in the user's units: the argument if there is one, or else the coordinate."""
+    if given is None and "threshold" not in corr.coords:
+        raise InputError(
+            "The threshold E* is missing: the lowest energy at which ρ is not zero. Pass "
+            f"`threshold`, or give the correlator a coordinate of that name.{_suggestion(corr)}"
+        )
+    if given is None:
+        threshold = fact(corr, "threshold")
+    else:
+        threshold = along("threshold", given, corr, other_dims(corr))
+    if (threshold.values <= 0).any():
+        raise InputError(f"`threshold` must be a positive energy, not {threshold.values}.")
+    return _described(corr, threshold)
+
+
+def _described(corr: xr.DataArray, threshold: Any) -> xr.Variable:
+    return xr.Variable(threshold.dims, threshold.values, energy_attrs(corr, "threshold E*"))
+
+
+def _suggestion(corr: xr.DataArray) -> str:
+    """The effective energy of the first channel, at the last slice where it is still precise."""
+    dims = [dim for dim in corr.dims if dim in SAMPLE_DIMS]
+    if corr.chunks or not dims or corr.sizes["t"] < 3 or is_exact(corr):
+        return ""
+    first = corr.isel(dict.fromkeys(other_dims(corr), 0))
+    if first.dtype.kind == "c":
+        first = max(first.real, first.imag, key=lambda part: float(abs(part).sum()))
+    mass = effective_mass(first.isel(t=first["t"].values >= 0))
+    mean, relative = mass.mean(mass.dims[mass.dims.index("t") - 1]), spread(mass)
+    relative = (relative / mean.where(mean > 0)).fillna(np.inf).values
+    if not np.isfinite(relative).any():
+        return ""
+    i = np.flatnonzero(relative <= max(0.002, 4 * relative.min()))[-1]
+    unit = "GeV" if "a" in corr.coords else "in lattice units"
+    which = " of the first channel" if other_dims(corr) else ""
+    return (
+        f" The effective energy{which} at t={mass['t'].values[i]} is {mean.values[i]:.3f} {unit}."
+    )

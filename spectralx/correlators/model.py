@@ -1,0 +1,175 @@
+"""What makes a DataArray a correlator."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.arguments import Labelled, along, reals
+from spectralx.errors import InputError
+
+SAMPLE_DIMS = ("config", "jackknife", "bootstrap")
+MIN_SAMPLES = 5
+
+_FACTS = {
+    "period": ("a whole number of time slices, at least 2", lambda x: (x >= 2) & (x % 1 == 0)),
+    "parity": ("1 or -1", lambda x: np.abs(x) == 1),
+    "a": ("a positive lattice spacing in fm", lambda x: x > 0),
+    "L": ("a positive number of sites", lambda x: x > 0),
+}
+
+
+def correlator(
+    data: Any,
+    dims: Sequence[str] = ("config", "t"),
+    *,
+    t: Any = None,
+    coords: Mapping[Any, Any] | None = None,
+    period: int | xr.DataArray | None = None,
+    parity: int | xr.DataArray = 1,
+    a: Labelled | None = None,
+    L: int | xr.DataArray | None = None,
+) -> xr.DataArray:
+    """Label an array as a correlator.
+
+    Args:
+        data: Real or complex values in lattice units: a NumPy or Dask array, or a `DataArray`,
+            which keeps its own labels. A noise-free correlator is a list of mpmath numbers.
+        dims: `"t"`, one of `"config"`, `"jackknife"` or `"bootstrap"`, and any others.
+        t: The integer time slices. The default is 0, 1, 2, ...
+        coords: Labels of the other dimensions, and any further coordinates.
+        period: The number of time slices after which the correlator repeats, if it does.
+        parity: The sign in C(period - t) = parity·C(t).
+        a: The lattice spacing in fm. With it, every energy given or returned is in GeV.
+        L: The spatial extent in sites, for the finite-volume check.
+    """
+    try:
+        if isinstance(data, xr.DataArray):
+            corr = data
+        else:
+            data = data if hasattr(data, "ndim") else np.asarray(data)
+            if data.ndim == 1 and tuple(dims) == ("config", "t"):
+                dims = ("t",)
+            corr = xr.DataArray(data, dims=dims)
+        corr = corr.assign_coords({**(coords or {}), **({} if t is None else {"t": np.asarray(t)})})
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"`data`, `dims`, `t` and `coords` do not fit together: {error}. Give a rectangular "
+            "array, one name for each of its axes, and one label for each entry."
+        ) from None
+    facts: dict[str, Any] = {"period": period, "a": a, "L": L}
+    if isinstance(parity, xr.DataArray) or np.any(parity != 1):
+        facts["parity"] = parity
+    elif period is not None and "parity" not in corr.coords:
+        facts["parity"] = 1
+    for name, given in facts.items():
+        if given is not None:
+            value = along(name, given, corr, other_dims(corr))
+            whole = name != "a" and (value.values % 1 == 0).all()
+            value.attrs = {"units": "fm"} if name == "a" else {}
+            corr = corr.assign_coords({name: value.astype(int) if whole else value})
+    return checked(corr)
+
+
+def checked(corr: xr.DataArray) -> xr.DataArray:
+    """`corr` with increasing integer t and double-precision values, if it is a correlator."""
+    if "t" not in corr.dims or not corr.size:
+        raise InputError(
+            f"A correlator needs data along a dimension 't'; this has {dict(corr.sizes)}. "
+            "Rename the time dimension, or build it with sx.correlator."
+        )
+    found = [dim for dim in SAMPLE_DIMS if dim in corr.dims]
+    if len(found) > 1 or not (found or is_exact(corr)):
+        raise InputError(
+            f"A correlator needs exactly one sample dimension out of {SAMPLE_DIMS}; this has the "
+            f"dimensions {corr.dims}. Only one given as mpmath numbers may have none."
+        )
+    if is_exact(corr):
+        _check_exact(corr)
+    elif corr.dtype.kind not in "iufc":
+        raise InputError(f"A correlator holds numbers, not {corr.dtype}. Convert it with astype.")
+    elif corr.dtype not in (np.float64, np.complex128):
+        corr = corr.astype(complex if corr.dtype.kind == "c" else float)
+    for name, (meaning, valid) in _FACTS.items():
+        if name in corr.coords and not valid(fact(corr, name).values).all():
+            raise InputError(f"`{name}` must be {meaning}, not {corr.coords[name].values}.")
+    return _with_ordered_times(corr)
+
+
+def _check_exact(corr: xr.DataArray) -> None:
+    for index, x in np.ndenumerate(corr.values):
+        if not (hasattr(x, "_mpf_") or hasattr(x, "_mpc_")) or not abs(x) < np.inf:
+            where = place(corr, dict(zip(corr.dims, index, strict=True)))
+            raise InputError(
+                f"The correlator has {x!r} at {where}. An array of objects must hold finite "
+                "mpmath numbers; convert anything else with astype(float)."
+            )
+    if any(corr.sizes.get(dim, 1) > 1 for dim in SAMPLE_DIMS):
+        raise InputError(
+            "mpmath numbers stand for a noise-free correlator, which has no samples. "
+            "Select one sample, or convert the data with astype(float)."
+        )
+
+
+def _with_ordered_times(corr: xr.DataArray) -> xr.DataArray:
+    given = corr["t"].values
+    t = reals("t", given)
+    if (t % 1 != 0).any():
+        raise InputError(
+            f"`t` counts time slices, so it must be integer, but it has {t[t % 1 != 0][0]:g}. "
+            "Divide by the lattice spacing, and give that as `a`."
+        )
+    values, counts = np.unique(t, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(
+            f"t={values[counts > 1][0]:g} is repeated. Each time slice may occur once."
+        )
+    if "period" in corr.coords and (t.min() < 0 or t.max() > corr.coords["period"].values.max()):
+        raise InputError(
+            f"t runs from {t.min():g} to {t.max():g}, outside 0 to period="
+            f"{corr.coords['period'].values.max()}. Correct `period` or `t`."
+        )
+    if "t" not in corr.coords or given.dtype.kind != "i":
+        corr = corr.assign_coords(t=t.astype(int))
+    return corr if (np.diff(t) > 0).all() else corr.isel(t=np.argsort(t))
+
+
+def is_exact(corr: xr.DataArray) -> bool:
+    return corr.dtype == object
+
+
+def sample_dim(data: xr.DataArray | xr.Dataset) -> str:
+    for dim in SAMPLE_DIMS:
+        if dim in data.dims:
+            return dim
+    raise InputError(f"This needs samples, along one of {SAMPLE_DIMS}; found {tuple(data.dims)}.")
+
+
+def other_dims(corr: xr.DataArray) -> tuple[Hashable, ...]:
+    return tuple(dim for dim in corr.dims if dim != "t" and dim not in SAMPLE_DIMS)
+
+
+def fact(corr: xr.DataArray, name: str, default: float = 0) -> xr.Variable:
+    """A lattice fact, which may vary along the other dimensions."""
+    if name not in corr.coords:
+        return xr.Variable((), default)
+    return along(
+        name, xr.DataArray(corr.coords.variables[name].to_base_variable()), corr, other_dims(corr)
+    )
+
+
+def place(data: xr.DataArray | xr.Dataset, index: Mapping[Hashable, Any]) -> str:
+    """Names a position by its labels: "channel='Ds', t=5"."""
+    labels = {dim: np.asarray(data[dim].values[i]).tolist() for dim, i in index.items()}
+    return ", ".join(f"{dim}={label!r}" for dim, label in labels.items())
+
+
+def require_finite(corr: xr.DataArray) -> None:
+    bad = ~np.isfinite(corr.values)
+    if bad.any():
+        where = place(corr, dict(zip(corr.dims, np.argwhere(bad)[0], strict=True)))
+        raise InputError(
+            f"The correlator has {corr.values[bad][0]} at {where} ({bad.sum()} NaN or inf in all). "
+            "Drop that sample or that time slice."
+        )

@@ -1,0 +1,81 @@
+"""From a three-point function to the paper's C^{μν}(t, k)."""
+
+import numpy as np
+import xarray as xr
+
+from spectralx.arguments import Labelled, along, integer
+from spectralx.correlators.ground_state import ground_state
+from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims
+from spectralx.correlators.resampling import require_same_samples, resampled
+from spectralx.correlators.units import to_lattice
+from spectralx.errors import InputError
+
+
+def is_first(ordering: str) -> bool:
+    if ordering not in ("first", "second"):
+        raise InputError(f'`ordering` must be "first" or "second", not {ordering!r}.')
+    return ordering == "first"
+
+
+def amputate(
+    three_point: xr.DataArray,
+    meson: xr.DataArray | xr.Dataset,
+    t_W: int,
+    ordering: str,
+    renormalisation: Labelled,
+    charge: Labelled,
+) -> xr.DataArray:
+    t_W = integer("t_W", t_W, 1)
+    corr = resampled(three_point)
+    if isinstance(meson, xr.DataArray):
+        meson = ground_state(checked(meson))
+    if not isinstance(meson, xr.Dataset) or not {"energy", "weight"} <= set(meson.data_vars):
+        raise InputError("`meson` must be the two-point correlator, or its ground_state().")
+    if "a" in corr.coords and "a" not in meson.coords:
+        meson = meson.assign(energy=meson["energy"] / to_lattice(corr)).assign_coords(a=corr["a"])
+    require_same_samples(corr, meson["energy"])
+    if (meson["weight"] <= 0).any():
+        raise InputError("The meson's weight is not positive. Check the two-point function's sign.")
+
+    t = corr["t"].values - t_W
+    if is_first(ordering):
+        keep = (t <= 0) & (t > -t_W)
+    else:
+        period = fact(corr if "period" in corr.coords else meson["chi2"], "period")
+        if not period.values.all():
+            raise InputError("The cut t ≤ T/2 - t_W needs the three-point function's `period`.")
+        keep = (t >= 0) & (t <= period.values.min() // 2 - t_W)
+    if keep.sum() < 2:
+        raise InputError(
+            f"t_W={t_W} leaves no time slices of the {ordering} ordering. `t` must be the time of "
+            "the electromagnetic current, counted from the meson's source, and t_W < period/2."
+        )
+
+    # The two-point weight is Z²/2M, and the three-point function carries Z/2M.
+    mass = meson["energy"] * to_lattice(meson)
+    overlap = np.sqrt(meson["weight"] / (2 * mass)) * np.exp(-mass * t_W)
+    free = [*other_dims(corr), *SAMPLE_DIMS]
+    factor = along("renormalisation", renormalisation, corr, free) * along(
+        "charge", charge, corr, free
+    )
+    factor = factor / along("meson", overlap, corr, free)
+    corr = corr.isel(t=keep).assign_coords(t=t[keep], t_W=t_W)
+    corr = corr.copy(deep=False, data=(corr.variable * factor).data)
+    return corr.drop_vars(["period", "parity"], errors="ignore")
+
+
+def average_momenta(corr: xr.DataArray, sign: Labelled) -> xr.DataArray:
+    if "k" not in corr.dims or "k" not in corr.coords:
+        raise InputError("Averaging over ±k needs a dimension `k` labelled by signed momenta.")
+    signs = along("sign", sign, corr, [dim for dim in other_dims(corr) if dim != "k"])
+    if (np.abs(signs.values) != 1).any():
+        raise InputError(f"`sign` in C(-k) = sign·C(k) must be 1 or -1, not {signs.values}.")
+    k = fact(corr, "k").values
+    partners = np.isclose(k[:, None], -k, rtol=1e-9, atol=0)
+    if (partners.sum(axis=1) != 1).any():
+        lone = k[partners.sum(axis=1) != 1][0]
+        raise InputError(f"k={lone:g} needs exactly one partner at k={-lone:g}. Add it, or drop k.")
+    forward = np.flatnonzero(k >= 0)
+    averaged = corr.isel(k=forward)
+    backward = corr.variable.isel(k=partners[forward].argmax(axis=1))
+    return averaged.copy(deep=False, data=((averaged.variable + backward * signs) / 2).data)

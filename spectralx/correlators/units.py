@@ -1,0 +1,25 @@
+"""Users' energies are in GeV if there is a lattice spacing, and in lattice units if not."""
+
+from typing import Any
+
+import xarray as xr
+
+HBAR_C = 0.1973269804593025  # GeV fm
+LATTICE = "1"  # CF's name for a pure number
+
+
+def per_user_unit(a: Any) -> Any:
+    """The factor that takes a user's energy to lattice units."""
+    return 1.0 if a is None else a / HBAR_C
+
+
+def to_lattice(data: xr.DataArray | xr.Dataset) -> xr.Variable:
+    """That factor for labelled data, along whatever `a` varies along."""
+    if "a" not in data.coords:
+        return xr.Variable((), 1.0)
+    a = data.coords.variables["a"]
+    return xr.Variable(a.dims, per_user_unit(a.values))
+
+
+def energy_attrs(data: xr.DataArray | xr.Dataset, meaning: str) -> dict[str, str]:
+    return {"long_name": meaning, "units": "GeV" if "a" in data.coords else LATTICE}

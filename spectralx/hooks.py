@@ -1,0 +1,33 @@
+"""The hooks that a plugin may implement. Each returns a list."""
+
+from typing import TYPE_CHECKING
+
+import pluggy
+
+if TYPE_CHECKING:
+    from spectralx.extrapolators.base import Extrapolator
+    from spectralx.io.reader import Reader
+    from spectralx.kernels.base import Kernel
+
+PROJECT = "spectralx"
+hookspec = pluggy.HookspecMarker(PROJECT)
+hookimpl = pluggy.HookimplMarker(PROJECT)
+"""Marks a function as the implementation of a hook."""
+
+
+@hookspec
+def spectralx_kernels() -> "list[Kernel]":
+    """Instances of `sx.Kernel`, for `smear(kernel=name)`."""
+    raise NotImplementedError
+
+
+@hookspec
+def spectralx_extrapolators() -> "list[Extrapolator]":
+    """Instances of `sx.Extrapolator`, for `extrapolate(method=name)`."""
+    raise NotImplementedError
+
+
+@hookspec
+def spectralx_readers() -> "list[Reader]":
+    """Instances of `sx.Reader`, for `sx.read(format=name)` and for format detection."""
+    raise NotImplementedError

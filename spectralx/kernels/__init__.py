@@ -1,0 +1,1 @@
+"""Smearing kernels: the interface, and the built-in ones."""

@@ -1,0 +1,56 @@
+"""What a kernel is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+class Kernel(ABC):
+    """A function K(ω, E, ε) that is integrated against the spectral density.
+
+    A subclass needs a `name` and `__call__`. Everything else is optional.
+
+    Attributes:
+        name: What `kernel=` and `--kernel` call it.
+        powers: The powers of ε, besides zero, in the smeared result's expansion around ε = 0.
+        analytic: True if K is a function of ω - E - iε alone and real at ε = 0. Below threshold
+            Re H is then even in ε and Im H is odd, which the extrapolation uses.
+    """
+
+    name: str
+    powers: tuple[int, ...] = (1, 2, 3, 4)
+    analytic: bool = False
+
+    @abstractmethod
+    def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        """K, real or complex, for arrays in lattice units that broadcast together."""
+
+    def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:
+        """K for single mpmath numbers. Use the functions of `ctx`, such as `ctx.exp`."""
+        raise NotImplementedError
+
+    def feature(self, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The position and width in ω of the kernel's only sharp feature.
+
+        Overriding this spares the quadrature its search for features elsewhere.
+        """
+        return E, eps
+
+    def _weighted(
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Re and Im of e^{rate·ω} K, for a kernel that has a faster or safer way to them."""
+        return None
+
+
+class FunctionKernel(Kernel):
+    """A plain function of (omega, E, eps)."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+        self.name = f"function {getattr(function, '__name__', type(function).__name__)}"
+
+    def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        return self.function(omega, E, eps)

@@ -1,0 +1,98 @@
+"""From whatever a user gives as `kernel=` to what the solver approximates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spectralx import registry
+from spectralx.errors import InputError
+from spectralx.kernels.base import FunctionKernel, Kernel
+from spectralx.solver.quadrature import Target
+
+KernelLike = str | Kernel | Callable[..., Any]
+
+
+def as_kernel(kernel: KernelLike) -> Kernel:
+    if isinstance(kernel, str):
+        return registry.find("kernel", kernel)
+    if isinstance(kernel, type) and issubclass(kernel, Kernel):
+        raise InputError(f"`kernel` is the class {kernel.__name__}. Pass {kernel.__name__}().")
+    if isinstance(kernel, Kernel):
+        return kernel
+    if callable(kernel):
+        return FunctionKernel(kernel)
+    raise InputError(
+        f"`kernel` must be a name, an sx.Kernel or a function of (omega, E, eps), not {kernel!r}."
+    )
+
+
+def name_of(kernel: Kernel) -> str:
+    return str(getattr(kernel, "name", type(kernel).__name__))
+
+
+def as_target(kernel: Kernel, density: bool = False) -> Target:
+    """The real and imaginary part of K; or, for a density, Im K/π alone."""
+    parts = _Parts(kernel, density)
+
+    def overrides(method: str) -> bool:
+        return getattr(type(kernel), method) is not getattr(Kernel, method)
+
+    return Target(
+        name_of(kernel),
+        parts.in_float,
+        kernel.feature if overrides("feature") else None,
+        parts.in_mpmath if overrides("mp") else None,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Parts:
+    kernel: Kernel
+    density: bool
+
+    def in_float(
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
+    ) -> tuple[np.ndarray, ...]:
+        # A subclass that redefines __call__ must not inherit a shortcut to the old kernel.
+        own = vars(type(self.kernel))
+        parts = self.kernel._weighted(omega, E, eps, rate) if "_weighted" in own else None
+        if parts is None:
+            values = self._checked(omega, E, eps)
+            parts = values.real, values.imag
+            if rate:
+                weight = np.exp(rate * omega)
+                parts = tuple(np.where(part == 0, 0, part * weight) for part in parts)  # type: ignore[assignment]
+        assert parts is not None
+        return (parts[1] / np.pi,) if self.density else parts
+
+    def in_mpmath(self, ctx: Any, omega: Any, E: Any, eps: Any) -> tuple[Any, ...]:
+        value = ctx.convert(self.kernel.mp(ctx, omega, E, eps))
+        if not ctx.isfinite(value):
+            raise InputError(
+                f"The multiprecision form of kernel {name_of(self.kernel)!r} returns {value} at "
+                f"ω={float(omega):.6g}. It must be finite from E_th to E_max."
+            )
+        return (value.imag / ctx.pi,) if self.density else (value.real, value.imag)
+
+    def _checked(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        name = name_of(self.kernel)
+        remedy = "It must take NumPy arrays (omega, E, eps) and broadcast them."
+        if not omega.size:
+            return omega
+        try:
+            values = np.asarray(self.kernel(omega, E, eps))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Kernel {name!r} failed: {error}. {remedy}") from error
+        if values.shape != omega.shape or values.dtype.kind not in "biufc":
+            raise InputError(
+                f"Kernel {name!r} returned shape {values.shape} and dtype {values.dtype}, where "
+                f"numbers of shape {omega.shape} are needed. {remedy}"
+            )
+        if self.density and values.dtype.kind != "c":
+            raise InputError(
+                f"`density` takes Im K/π, but kernel {name!r} is real. Use `smear`, whose real "
+                "part is ρ integrated against this kernel."
+            )
+        return values

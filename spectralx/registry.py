@@ -1,0 +1,146 @@
+"""Finds kernels, extrapolators and readers by name, through pluggy."""
+
+import importlib
+import threading
+from dataclasses import dataclass, field
+from importlib import metadata
+from types import SimpleNamespace
+from typing import Any
+
+import pluggy
+
+from spectralx import hooks
+from spectralx.errors import InputError, warn
+
+_BUILT_IN = ("kernels.builtin", "extrapolators.builtin", "io.builtin")
+KINDS = ("kernel", "extrapolator", "reader")
+
+
+@dataclass
+class Registry:
+    manager: pluggy.PluginManager
+    #: kind -> name -> every (plugin name, object) that claims it
+    entries: dict[str, dict[str, list[tuple[str, Any]]]]
+    failures: dict[str, str] = field(default_factory=dict)
+
+    def add(self, plugin: object, name: str, allow_clash: bool = False) -> None:
+        """All of the plugin's objects are added, or none."""
+        try:
+            self.manager.register(plugin, name)
+            found = self._collect(plugin, name)
+            for kind, item in found if not allow_clash else ():
+                owners = [owner for owner, _ in self.entries[kind].get(item.name, [])]
+                if owners or sum((k, i.name) == (kind, item.name) for k, i in found) > 1:
+                    raise InputError(_clash(kind, item.name, [*(owners or [name]), name]))
+        except BaseException:
+            if self.manager.get_plugin(name) is plugin:
+                self.manager.unregister(name=name)
+            raise
+        for kind, item in found:
+            self.entries[kind].setdefault(item.name, []).append((name, item))
+
+    def _collect(self, plugin: object, name: str) -> list[tuple[str, Any]]:
+        callers = {caller.name: caller for caller in self.manager.get_hookcallers(plugin) or ()}
+        known = {f"spectralx_{kind}s": kind for kind in KINDS}
+        if not callers or callers.keys() - known.keys():
+            raise InputError(
+                f"Plugin {name!r} implements {sorted(callers) or 'no hook'}. Mark one or more of "
+                f"{', '.join(known)} with @sx.hookimpl."
+            )
+        found = []
+        for hook, caller in callers.items():
+            kind = known[hook]
+            for own in (impl for impl in caller.get_hookimpls() if impl.plugin is plugin):
+                items = own.function()
+                if not isinstance(items, list | tuple) or not all(
+                    isinstance(item, _base(kind)) and isinstance(getattr(item, "name", 0), str)
+                    for item in items
+                ):
+                    raise InputError(
+                        f"{hook} of plugin {name!r} returned {items!r}. It must return a list of "
+                        f"sx.{kind.title()} instances, each with a `name`."
+                    )
+                found += [(kind, item) for item in items]
+        return found
+
+
+_registry: Registry | None = None
+_lock = threading.RLock()
+
+
+def _base(kind: str) -> type:
+    return getattr(importlib.import_module("spectralx"), kind.title())
+
+
+def _clash(kind: str, name: str, owners: list[str]) -> str:
+    return (
+        f"The {kind} name {name!r} is claimed by both {owners[0]} and {owners[-1]}. "
+        "Rename one of them, or remove one of the plugins."
+    )
+
+
+def current() -> Registry:
+    """The registry, which loads the built-in and installed plugins when first asked for."""
+    global _registry
+    with _lock:
+        if _registry is None:
+            manager = pluggy.PluginManager(hooks.PROJECT)
+            manager.add_hookspecs(hooks)
+            loaded = Registry(manager, {kind: {} for kind in KINDS})
+            for module in _BUILT_IN:
+                loaded.add(importlib.import_module(f"spectralx.{module}"), f"spectralx.{module}")
+            _registry = loaded
+            for point in metadata.entry_points(group=hooks.PROJECT):
+                try:
+                    loaded.add(point.load(), point.value, allow_clash=True)
+                except Exception as error:
+                    loaded.failures[f"{point.name} ({point.value})"] = repr(error)
+            if loaded.failures:
+                warn(f"{_failed(loaded)} The other plugins work; mend or uninstall these.")
+        return _registry
+
+
+def _failed(registry: Registry) -> str:
+    return " ".join(f"Plugin {k} failed to load: {why}." for k, why in registry.failures.items())
+
+
+def register(plugin: object) -> None:
+    """Add a plugin to the running program.
+
+    Args:
+        plugin: A module or object with `@sx.hookimpl` functions. A single `Kernel`,
+            `Extrapolator` or `Reader` will do as well.
+
+    Raises:
+        InputError: If one of its names is taken. Nothing is then registered.
+    """
+    name = getattr(plugin, "__name__", type(plugin).__name__)
+    for kind in KINDS:
+        if isinstance(plugin, _base(kind)):
+            plugin = SimpleNamespace(**{f"spectralx_{kind}s": _hook_for(plugin)})
+    with _lock:
+        registry = current()
+        if registry.manager.is_registered(plugin):
+            return
+        while registry.manager.has_plugin(name):
+            name += "'"
+        registry.add(plugin, name)
+
+
+def _hook_for(item: object) -> Any:
+    return hooks.hookimpl(lambda: [item])
+
+
+def find(kind: str, name: str) -> Any:
+    registry = current()
+    claims = registry.entries[kind].get(name, [])
+    if not claims:
+        known = ", ".join(sorted(registry.entries[kind]))
+        raise InputError(f"Unknown {kind} {name!r}. Known: {known}. {_failed(registry)}".strip())
+    if len(claims) > 1:
+        raise InputError(_clash(kind, name, [owner for owner, _ in claims]))
+    return claims[0][1]
+
+
+def every(kind: str) -> list[Any]:
+    return [item for claims in current().entries[kind].values() for _, item in claims]
