@@ -1,0 +1,40 @@
+"""Complex amplitudes and smeared spectral densities from Euclidean lattice correlators.
+
+The names in `__all__` and the `.hlt` accessors are the public interface. Every other module
+is private, and may change.
+"""
+
+from spectralx import accessor, mock, models, testing  # noqa: F401 - accessor registers .hlt
+from spectralx.correlators.model import correlator
+from spectralx.errors import InputError, SpectralWarning
+from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
+from spectralx.flags import Flag
+from spectralx.hooks import hookimpl
+from spectralx.io.archive import load
+from spectralx.io.libraries import from_pyerrors
+from spectralx.io.read import read
+from spectralx.io.reader import Reader
+from spectralx.kernels.base import Kernel
+from spectralx.reconstruction.result import VERSION as __version__
+from spectralx.registry import register
+
+__all__ = [
+    "Extrapolator",
+    "Fit",
+    "Flag",
+    "InputError",
+    "Kernel",
+    "Reader",
+    "Smeared",
+    "SpectralWarning",
+    "__version__",
+    "correlator",
+    "from_pyerrors",
+    "hookimpl",
+    "load",
+    "mock",
+    "models",
+    "read",
+    "register",
+    "testing",
+]

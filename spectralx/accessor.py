@@ -1,0 +1,331 @@
+"""The `.hlt` accessors. They check what they are attached to, and delegate."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from spectralx.arguments import Labelled
+from spectralx.correlators import energies, folding, model, resampling, three_point
+from spectralx.correlators.ground_state import ground_state
+from spectralx.extrapolators.base import Extrapolator
+from spectralx.io import archive, libraries, tables
+from spectralx.kernels.target import KernelLike
+from spectralx.reconstruction import result, smear
+from spectralx.reconstruction.extrapolation import extrapolate
+from spectralx.reconstruction.options import Options
+from spectralx.reconstruction.standard import standard
+
+
+@xr.register_dataarray_accessor("hlt")
+class CorrelatorAccessor:
+    """`corr.hlt`, on any DataArray with a dimension `t` and a sample dimension."""
+
+    def __init__(self, data: xr.DataArray) -> None:
+        self._data = data
+
+    @property
+    def _corr(self) -> xr.DataArray:
+        return model.checked(self._data)
+
+    def jackknife(self, bin_size: int = 1) -> xr.DataArray:
+        """Leave-one-bin-out means. Configurations that fill no bin of their own join the last."""
+        return resampling.jackknife(self._corr, bin_size)
+
+    def bootstrap(self, n: int, seed: int = 0) -> xr.DataArray:
+        """`n` balanced bootstrap means. The same seed keeps two correlators' samples aligned."""
+        return resampling.bootstrap(self._corr, n, seed)
+
+    def fold(self) -> xr.DataArray:
+        """(C(t) + parity·C(period - t))/2, for t up to period/2."""
+        return folding.fold(self._corr)
+
+    def smear(
+        self,
+        E: ArrayLike,
+        eps: ArrayLike,
+        *,
+        threshold: Labelled | None = None,
+        kernel: KernelLike = "lattice_cauchy",
+        lam: str | Labelled = "auto",
+        covariance: str | ArrayLike = "auto",
+        t_range: tuple[int, int] | None = None,
+        alpha: Labelled = 0,
+        E_th: Labelled | None = None,
+        E_max: Labelled | None = None,
+        kappa: float = 10,
+        precision: str | int = "auto",
+        chunks: str | int | Mapping[str, int] | None = None,
+    ) -> xr.Dataset:
+        """The smeared amplitude H(E; ε) = ∫dω/2π ρ(ω) K(ω, E, ε), with its errors.
+
+        Measurements are jackknifed and a periodic correlator is folded first.
+
+        Args:
+            E: Energies, in GeV if the correlator has `a`.
+            eps: Smearing widths. Zero is allowed for E below `E_th`.
+            threshold: E*, below which ρ vanishes. The default is the coordinate `threshold`.
+            kernel: A name, an `sx.Kernel`, or a function of `(omega, E, eps)` in lattice units.
+            lam: The trade-off λ: `"auto"` (by the evidence), `"stability"` (the paper's
+                analysis), a number, or a DataArray over any of the result's dimensions.
+            covariance: `"auto"` (shrunk, with held-out errors), `"sample"` (the paper's), or
+                the covariance matrix of the mean.
+            t_range: The first and last time slice. The default is 1 to period/2, or to the end.
+            alpha: The exponent of the weight e^{αω} in A[g], with ω in lattice units.
+            E_th: The lower end of A[g]. The default is 0.9·threshold.
+            E_max: The upper end of A[g]. ρ must vanish above it. The default is infinity.
+            kappa: The factor in B/A that defines the paper's systematic error.
+            precision: `"auto"`, or the decimal digits to which mpmath must compute every point.
+            chunks: `"auto"`, a size, or sizes by dimension, for a lazy result backed by Dask.
+        """
+        options = Options(
+            threshold,
+            kernel,
+            lam,
+            covariance,
+            t_range,
+            alpha,
+            E_th,
+            E_max,
+            kappa,
+            precision,
+            chunks,
+        )
+        return smear.smear(self._corr, E, eps, options)
+
+    def density(
+        self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian", **options: Any
+    ) -> xr.Dataset:
+        """The smeared spectral density Im H/π, normalised so that C(t) = ∫dω ρ(ω) b_t(ω).
+
+        It takes the options of `smear`. The result has no `part`, unless C is complex.
+        """
+        return smear.smear(self._corr, E, eps, Options.of(kernel=kernel, **options), density=True)
+
+    def scan(
+        self, E: ArrayLike, eps: ArrayLike, lam: ArrayLike | None = None, **options: Any
+    ) -> xr.Dataset:
+        """The stability scan: `smear` with `lam` as a dimension, by default 10⁴ to 10⁻⁸.
+
+        Lists for `alpha` and `E_th` become dimensions too. `lam_opt`, `lam_syst`, `value_opt`,
+        `error_opt`, `misfit_opt` and `misfit_syst` hold what `lam="stability"` chooses.
+        """
+        return smear.scan(self._corr, E, eps, lam, Options.of(**options))
+
+    def standard(
+        self,
+        E: ArrayLike,
+        *,
+        threshold: Labelled | None = None,
+        ordering: str = "second",
+        t_max: int | None = None,
+    ) -> xr.Dataset:
+        """Σ_t e^{Et} C(t), below threshold, with the truncation of the sum as `syst`.
+
+        Args:
+            E: Energies.
+            threshold: The rate at which C falls with |t|. The default is the coordinate.
+            ordering: `"second"` sums t ≥ 1. `"first"` sums t ≤ 0; a correlator with no
+                negative t is then read as C(-t).
+            t_max: The largest |t| in the sum.
+        """
+        return standard(self._corr, E, threshold, ordering, t_max)
+
+    def effective_mass(self) -> xr.DataArray:
+        """The energy that each slice and the next imply, per sample; NaN where there is none."""
+        return energies.effective_mass(self._corr)
+
+    def ground_state(self, t_range: tuple[int, int] | None = None) -> xr.Dataset:
+        """A correlated fit of C(t) = weight·b_t(energy), on a window that it finds if not given.
+
+        Returns:
+            `energy` and `weight` per sample, `energy_error`, `weight_error`, `chi2`, `dof`,
+            `t_first` and `t_last`.
+        """
+        return ground_state(self._corr, t_range)
+
+    def amputate(
+        self,
+        meson: xr.DataArray | xr.Dataset,
+        t_W: int,
+        *,
+        ordering: str = "second",
+        renormalisation: Labelled = 1,
+        charge: Labelled = 1,
+    ) -> xr.DataArray:
+        """From a three-point function, with t counted from the meson's source, to C(t - t_W).
+
+        Sample by sample, it removes the meson's overlap Z/2M and its propagation e^{-M t_W}.
+
+        Args:
+            meson: The two-point function with the same operator at both ends, or its
+                `ground_state()`.
+            t_W: The time slice of the weak current.
+            ordering: `"second"` keeps 0 ≤ t ≤ period/2 - t_W, and `"first"` keeps -t_W < t ≤ 0.
+            renormalisation: The product of the currents' renormalisation constants.
+            charge: The charge of the quark that emits the photon.
+        """
+        return three_point.amputate(self._corr, meson, t_W, ordering, renormalisation, charge)
+
+    def average_momenta(self, sign: Labelled) -> xr.DataArray:
+        """(C(k) + sign·C(-k))/2 for k ≥ 0. `sign` is ±1, and may vary along `channel`."""
+        return three_point.average_momenta(self._corr, sign)
+
+    def with_threshold(self, mass: Labelled) -> xr.DataArray:
+        """The correlator with the coordinate `threshold` = √(mass² + k²)."""
+        return energies.with_threshold(self._corr, mass)
+
+    def plot(self, ax: Any = None) -> Any:
+        """|C(t)| with its errors, on matplotlib axes, which it returns."""
+        from spectralx.plot.correlator import plot_correlator
+
+        return plot_correlator(self._corr, ax)
+
+    def plot_effective_mass(self, ax: Any = None, *, fit: xr.Dataset | None = None) -> Any:
+        """The effective mass, with the band of a `ground_state` fit if one is given."""
+        from spectralx.plot.correlator import plot_effective_mass
+
+        return plot_effective_mass(self._corr, fit, ax)
+
+    def to_gvar(self) -> xr.DataArray:
+        """The mean as correlated gvar variables."""
+        return libraries.to_gvar(self._corr)
+
+    def to_pyerrors(self, ensemble: str | None = None) -> Any:
+        """One channel as a `pyerrors.Corr`, on the ensemble it came from or the one named."""
+        return libraries.correlator_to_pyerrors(self._corr, ensemble)
+
+
+@xr.register_dataset_accessor("hlt")
+class ResultAccessor:
+    """`amp.hlt`, on what `smear`, `density`, `scan`, `standard` and `extrapolate` return.
+
+    Each plot takes matplotlib axes as `ax` and returns them: a pair for Re and Im, or a single
+    one for a density or one selected `part`. Without `ax` it makes a figure.
+    """
+
+    def __init__(self, data: xr.Dataset) -> None:
+        self._data = data
+
+    def _with(self, *variables: str) -> xr.Dataset:
+        result.require_result(self._data, *variables)
+        return self._data
+
+    @property
+    def amplitude(self) -> xr.DataArray:
+        """The samples as complex numbers."""
+        return result.as_complex(self._with("samples")["samples"]).rename("amplitude")
+
+    @property
+    def correlator(self) -> xr.DataArray:
+        """The input as it was used, ready to be analysed again."""
+        return smear.correlator_of(self._with("correlator"))
+
+    def extrapolate(
+        self,
+        method: str | Extrapolator = "auto",
+        *,
+        kernel: KernelLike | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """The limit ε → 0 at each E, or NaN and a flag where none can be trusted.
+
+        Args:
+            method: `"auto"` (option `resonances=[(M, Gamma), ...]`), `"polynomial"` (`degree`,
+                `eps_max`, `parity`), `"breit_wigner"` (`M`, `Gamma`, `eps_max`), or a plugin.
+            kernel: The kernel that made this result, if it is not registered by name.
+            **options: The method's own. A number may be a DataArray along `E`, `k`, `channel`.
+        """
+        return extrapolate(self._data, method, kernel, options)
+
+    def add(self, other: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
+        """This plus `factor` times another result of the same samples, with their correlations.
+
+        Use it in place of `+`, which would add the error columns as if they were values.
+        """
+        return result.add(self._data, other, factor)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF-4 archive. Any old file stays whole until the new one is."""
+        archive.save(self._data, path)
+
+    def summary(self) -> str:
+        """A table of the points in the style 0.41620(12), with their flags."""
+        return tables.summary(self._with())
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write one row per point: its labels, value, errors and flags."""
+        tables.to_csv(self._with(), path)
+
+    def to_gvar(self) -> xr.DataArray:
+        """`value` as gvar variables: correlated through the samples, with `syst` added to each."""
+        return libraries.to_gvar(self._with("samples")["samples"], self._data["syst"])
+
+    def to_pyerrors(self, ensemble: str | None = None) -> xr.DataArray:
+        """`value` as `pyerrors.Obs` on the input's ensemble, with `syst` added to each."""
+        return libraries.result_to_pyerrors(self._with("samples"), ensemble)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        model: xr.Dataset | xr.DataArray | None = None,
+        standard: xr.Dataset | None = None,
+        resonances: Sequence[float] = (),
+    ) -> Any:
+        """The result against E, for each ε and channel. For a scan, the stability figure.
+
+        Args:
+            ax: The axes.
+            model: A model's result, drawn as bands, or an exact amplitude, drawn as lines.
+            standard: A result of the standard approach.
+            resonances: Energies to mark.
+        """
+        from spectralx.plot.amplitude import plot_result
+
+        if "lam" in self._data.dims:
+            return self.plot_stability(ax)
+        return plot_result(self._with(), ax, model, standard, resonances)
+
+    def plot_stability(
+        self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any
+    ) -> Any:
+        """H against A[g]/A[0] at one point, with λ_opt and λ_syst marked.
+
+        Name the point by its labels, such as `E=0.5, eps=0.1`; the nearest is taken. A result
+        that is not a scan is scanned now, from the correlator that it holds.
+        """
+        from spectralx.plot.checks import plot_stability
+
+        return plot_stability(self._with("misfit"), ax, kernel, point)
+
+    def plot_kernel(self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any) -> Any:
+        """Σ g_t b_t(ω) over the kernel that it stands for, at the point with these labels."""
+        from spectralx.plot.checks import plot_kernel
+
+        return plot_kernel(self._with("g"), ax, kernel, point)
+
+    def plot_extrapolation(
+        self,
+        ax: Any = None,
+        *,
+        fits: Sequence[Mapping[str, Any]] = ({},),
+        model: xr.Dataset | xr.DataArray | None = None,
+        standard: xr.Dataset | None = None,
+        **point: Any,
+    ) -> Any:
+        """H against ε at one E, with a band for each fit.
+
+        Args:
+            ax: The axes.
+            fits: The arguments of `extrapolate` for each, such as
+                `[{"method": "polynomial", "degree": 2}]`.
+            model: As in `plot`.
+            standard: A result of the standard approach, drawn at ε = 0.
+            **point: The labels of the point, such as `E=0.3`.
+        """
+        from spectralx.plot.limit import plot_extrapolation
+
+        return plot_extrapolation(self._with("samples"), ax, fits, model, standard, point)

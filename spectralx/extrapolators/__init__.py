@@ -1,0 +1,1 @@
+"""The limit ε → 0: the interface, and the built-in methods."""

@@ -1,0 +1,78 @@
+"""What an extrapolator is given, and what it returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Smeared:
+    """The smeared result at one E of one channel. Energies are in the user's units.
+
+    Attributes:
+        E: The energy.
+        threshold: E*.
+        eps: The widths, increasing.
+        parts: `("real", "imag")` for an amplitude, and `("imag",)` for a real density, Im H/π.
+        value: The result, with the shape (part, eps).
+        covariance: Statistical plus systematic, with the shape (part, eps, part, eps).
+        kernel: The kernel's name.
+        powers: The kernel's powers of ε.
+        analytic: Whether Re H is even and Im H odd in ε below threshold.
+        unit: The factor that takes these energies to lattice units.
+    """
+
+    E: float
+    threshold: float
+    eps: np.ndarray
+    parts: tuple[str, ...]
+    value: np.ndarray
+    covariance: np.ndarray
+    kernel: str = "cauchy"
+    powers: tuple[int, ...] = (1, 2, 3, 4)
+    analytic: bool = True
+    unit: float = 1.0
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The limit ε → 0 at one E.
+
+    Attributes:
+        value: The limit, with the shape (part,).
+        weights: The derivative of `value` by `Smeared.value`, with the shape (part, part, eps).
+            spectralx carries the samples and the input's systematic error through it.
+        syst: The error of the extrapolation itself, by part.
+        chi2: The fit's χ², by part or in all.
+        dof: Its degrees of freedom.
+        model_dependent: Whether the result assumes a shape for ρ.
+        method: What to record for this point, if not the extrapolator's name.
+        curve: For plots: from m widths to the fitted values, (m, part), and their weights,
+            (m, part, part, eps).
+    """
+
+    value: np.ndarray
+    weights: np.ndarray
+    syst: np.ndarray | float = 0.0
+    chi2: np.ndarray | float = np.nan
+    dof: np.ndarray | int = 0
+    model_dependent: bool = False
+    method: str | None = None
+    curve: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
+
+
+class Extrapolator(ABC):
+    """A way to take ε → 0. A subclass needs a `name` and `__call__`."""
+
+    name: str
+
+    @abstractmethod
+    def __call__(self, data: Smeared, *args: Any, **options: Any) -> Fit | None:
+        """The limit, or None where it cannot be trusted.
+
+        Declare the options as keyword arguments: they come from `extrapolate(name, **options)`.
+        Raise `sx.InputError` for options that cannot work at any E.
+        """

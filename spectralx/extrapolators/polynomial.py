@@ -1,0 +1,74 @@
+"""H(E; ε) = H(E) + D₁ε + ... + D₄ε⁴, with the powers that the kernel and E allow."""
+
+import numpy as np
+
+from spectralx.arguments import integer, number
+from spectralx.errors import InputError
+from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
+from spectralx.extrapolators.linear import PartFit, fit_part, joined, spread
+
+MAX_DEGREE = 4
+
+
+class Polynomial(Extrapolator):
+    name = "polynomial"
+
+    def __call__(
+        self, data: Smeared, *, degree: int = 2, eps_max: float | None = None, parity: bool = False
+    ) -> Fit:
+        degree = integer("degree", degree, 0)
+        if degree > MAX_DEGREE:
+            raise InputError(f"`degree` must be from 0 to {MAX_DEGREE}, not {degree}.")
+        n = count_below(data, eps_max)
+        fits, syst = [], []
+        for part in range(len(data.parts)):
+            powers = allowed_powers(data, part, parity)
+            terms = sum(power <= degree for power in powers)
+            if n < terms:
+                raise InputError(
+                    f"Too few eps: degree {degree} has {terms} parameters, and {n} widths are in "
+                    "use. Lower `degree`, raise `eps_max`, or smear with more widths."
+                )
+            fit, error = fit_with_spread(data, part, powers, terms, n)
+            fits.append(fit)
+            syst.append(error)
+        return joined(data, fits, syst, self.name)
+
+
+def count_below(data: Smeared, eps_max: float | None) -> int:
+    if eps_max is None:
+        return data.eps.size
+    return int((data.eps <= number("eps_max", eps_max) * (1 + 1e-9)).sum())
+
+
+def allowed_powers(data: Smeared, part: int, parity: bool) -> list[int]:
+    """The constant always stays, so that Im H(0) = 0 below threshold is a check."""
+    powers = sorted(power for power in data.powers if power > 0)
+    if data.analytic and data.threshold > data.E:
+        if parity:
+            powers = [power for power in powers if power % 2 == (data.parts[part] == "imag")]
+        elif data.parts[part] == "real":
+            powers = [power for power in powers if power != 1]
+    return [0, *powers]
+
+
+def fit_powers(data: Smeared, part: int, powers: list[int], n: int) -> PartFit:
+    return fit_part(data, part, lambda eps: eps[:, None] ** np.array(powers), n)
+
+
+def fit_with_spread(
+    data: Smeared, part: int, powers: list[int], terms: int, n: int
+) -> tuple[PartFit, float]:
+    """The fit with the first `terms` powers, and its spread over degrees and cuts.
+
+    It is compared with one more term, and with the fewest widths that determine it. If there
+    is no room for another term, the last one that it has stands in for the next.
+    """
+    central = fit_powers(data, part, powers[:terms], n)
+    others = {(terms, cut) for cut in (terms, (terms + n) // 2) if cut < n}
+    if terms < min(n, len(powers)):
+        others |= {(terms + 1, n), (terms + 1, terms + 1)}
+    elif terms > 1:
+        others.add((terms - 1, terms - 1))
+    variants = [fit_powers(data, part, powers[:size], cut) for size, cut in others]
+    return central, spread(data, part, central, variants)

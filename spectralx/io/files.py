@@ -1,0 +1,82 @@
+"""Reading a file within limits, and replacing one safely."""
+
+import gzip
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from spectralx import limits
+from spectralx.errors import InputError
+
+GZIP = b"\x1f\x8b"
+_ALWAYS_FINE = 32 * 1024**2
+
+
+class MissingFile(InputError, FileNotFoundError):
+    """Caught by either name."""
+
+
+def existing(path: str | os.PathLike[str]) -> Path:
+    found = Path(path).expanduser()
+    if not found.is_file():
+        cause = "is not a regular file" if found.exists() else "does not exist"
+        raise MissingFile(f"{path} {cause}. Check the path.")
+    return found
+
+
+@contextmanager
+def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Gives a path to write to, which replaces `path` only once it is whole and on disk."""
+    final = Path(path).expanduser().resolve()
+    if not final.parent.is_dir():
+        raise MissingFile(f"The folder {final.parent} does not exist. Create it first.")
+    if final.exists() and not final.is_file():
+        raise InputError(f"{path} is not a regular file. Give a file name.")
+    temporary = final.with_name(f".{final.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        if final.exists():
+            shutil.copymode(final, temporary)
+        temporary.replace(final)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _largest(path: Path, limit: int) -> int:
+    return min(limit, max(_ALWAYS_FINE, limits.COMPRESSION_RATIO * path.stat().st_size))
+
+
+def require_reasonable_size(size: float, path: Path, limit: int = limits.ARRAY_BYTES) -> None:
+    """Refuses content that is too large, or too large for the file that it comes from."""
+    if size > _largest(path, limit):
+        raise InputError(
+            f"The content is too large: the limit is {limit / 1024**3:g} GiB, and at most "
+            f"{limits.COMPRESSION_RATIO} times the file's size. Read fewer channels, split or "
+            "decompress the file, or open it with Dask and pass that to sx.correlator."
+        )
+
+
+def content(path: Path) -> bytes:
+    """A file's bytes, gunzipped if need be."""
+    require_reasonable_size(path.stat().st_size, path, limits.TEXT_BYTES)
+    with path.open("rb") as file:
+        if file.peek(2)[:2] != GZIP:
+            return file.read()
+        pieces, size = [], 0
+        try:
+            with gzip.open(file) as unzipped:
+                while piece := unzipped.read(2**24):
+                    size += len(piece)
+                    require_reasonable_size(size, path, limits.TEXT_BYTES)
+                    pieces.append(piece)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(
+                f"The gzip file is truncated or damaged ({error}). Copy it again."
+            ) from None
+    return b"".join(pieces)

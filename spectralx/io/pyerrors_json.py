@@ -1,0 +1,73 @@
+"""pyerrors' JSON format, read without pyerrors."""
+
+import json
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import InputError
+from spectralx.io.files import GZIP, content
+from spectralx.io.libraries import NOT_MONTE_CARLO, from_replicas
+from spectralx.io.reader import Reader
+
+
+class PyerrorsReader(Reader):
+    name = "pyerrors"
+
+    def detect(self, path: Path, head: bytes) -> bool:
+        if head.startswith(GZIP):
+            try:
+                head = zlib.decompressobj(wbits=31).decompress(head, 4096)
+            except zlib.error:
+                return False
+        return head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") and b'":' in head
+
+    def read(self, path: Path) -> xr.DataArray | dict[str, xr.DataArray]:
+        text = content(path)
+        try:
+            entries = json.loads(text)["obsdata"]
+            channels: dict[str, xr.DataArray] = {}
+            for i, entry in enumerate(entries):
+                if entry["type"] != "Obs":
+                    name = _tag(entry)
+                    prefix = name if name and name not in channels else str(i)
+                    channels |= {prefix + suffix: x for suffix, x in _correlators(entry).items()}
+        except InputError:
+            raise
+        except json.JSONDecodeError as error:
+            raise InputError(
+                f"line {error.lineno}: broken JSON ({error.msg}). Export it again."
+            ) from None
+        except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
+            raise InputError(
+                f"This is not pyerrors' JSON format ({error!r}). Export it with pyerrors' dump_to_json."
+            ) from None
+        return channels["0"] if list(channels) == ["0"] else channels
+
+
+def _tag(entry: dict[str, Any]) -> str | None:
+    tag = entry.get("tag") if entry["type"] == "Corr" else None
+    tags = tag["tag"] if isinstance(tag, dict) else tag
+    return str(tags[-1]) if tags and tags[-1] != "None" else None
+
+
+def _correlators(entry: dict[str, Any]) -> dict[str, xr.DataArray]:
+    """One for a list, and one for each element of a correlator matrix."""
+    if entry.get("cdata") or len(entry["data"]) != 1:
+        raise InputError(NOT_MONTE_CARLO)
+    n_t, *matrix = (int(n) for n in entry["layout"].split(",") if n.strip())
+    value = np.array(entry["value"], dtype=float).reshape(n_t, -1)
+    replicas = {r["name"]: np.array(r["deltas"], dtype=float) for r in entry["data"][0]["replica"]}
+    # A Corr marks the slices that it lacks with NaN.
+    t = np.flatnonzero(~np.isnan(value).all(axis=1))
+    found = {}
+    for i, index in enumerate(np.ndindex(*matrix)):
+        columns = 1 + t * value.shape[1] + i
+        own = {name: (rows[:, 0].astype(int), rows[:, columns]) for name, rows in replicas.items()}
+        corr = from_replicas(value[t, i], own)
+        suffix = "".join(f".{j}" for j in index) if value.shape[1] > 1 else ""
+        found[suffix] = corr.assign_coords(t=t) if entry["type"] == "Corr" or t.size < n_t else corr
+    return found

@@ -1,0 +1,34 @@
+"""The names that people give to columns and dimensions."""
+
+import re
+
+_SPELLINGS = {
+    "config": "config configs cfg cfgs conf cnfg configuration configurations traj trajectory "
+    "sample meas measurement icfg iconf iconfig ncfg nconf n",
+    "jackknife": "jackknife jack jk",
+    "bootstrap": "bootstrap boot bs",
+    "t": "t time timeslice tslice slice tau x0 x4 ta it nt ts dt",
+    "re": "re real realpart value val corr correlator c ct corrt data",
+    "im": "im imag imaginary imaginarypart imagpart",
+    "k": "k p kz pz mom momentum",
+    "channel": "channel chan ch tag op operator gamma name label",
+}
+_ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+_VALUE = "(?:ct?|corrt?|correlator|value|val)"
+_PART = re.compile(rf"(re|im)(?:al|ag|aginary)?{_VALUE}|{_VALUE}(re|im)(?:al|ag|aginary)?")
+_SLICE = re.compile(r"(?:(?:c|corr)?[ _(\[]*(?:t|time|tau|x0)?)[ _=(\[]*(-?\d+)(?:\.0*)?[)\]]?")
+
+
+def role(name: str) -> str | None:
+    """What a column of this name holds: config, t, re, im, k, channel; or None."""
+    word = re.sub(r"[\W_]", "", re.sub(r"\[.*\]$", "", name.lower()))
+    if part := _PART.fullmatch(word):
+        return part[1] or part[2]
+    stem = re.sub(r"(id|idx|index|no|nr|num|number)$", "", word)
+    return _ROLES.get(word) or _ROLES.get(stem)
+
+
+def time_slice(name: str) -> int | None:
+    """The t in a column name such as t3, t=3, C(3) or 3."""
+    found = _SLICE.fullmatch(name.lower().strip())
+    return int(found[1]) if found else None

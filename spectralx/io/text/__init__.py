@@ -1,0 +1,1 @@
+"""Text files: bytes to lines, lines to cells, cells to a labelled grid."""

@@ -1,0 +1,128 @@
+"""From rows with labels to a complete array, or to the row that spoils it."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spectralx.correlators.model import SAMPLE_DIMS
+from spectralx.errors import warn
+from spectralx.io.text.cells import is_number
+from spectralx.io.text.lines import Lines
+
+
+def assemble(
+    lines: Lines,
+    rows: np.ndarray,
+    keys: Mapping[str, np.ndarray],
+    values: np.ndarray,
+    t: list[int] | None,
+) -> xr.DataArray:
+    """`values` is (row,) if t is among the `keys`, and otherwise (row, t)."""
+    labels, codes = {}, {}
+    for name, column in keys.items():
+        labels[name], codes[name] = _levels(lines, rows, name, column)
+    if not set(keys) & set(SAMPLE_DIMS):
+        codes = {"config": _repeats(lines, rows, labels, codes), **codes}
+    shape = tuple(int(code.max()) + 1 for code in codes.values())
+
+    def place(position: tuple[int, ...]) -> str:
+        at = zip(codes, position, strict=True)
+        return ", ".join(f"{name}={labels[name][i] if name in labels else i}" for name, i in at)
+
+    flat = np.ravel_multi_index(tuple(codes.values()), shape)
+    if np.prod(shape, dtype=float) != flat.size or (np.bincount(flat) != 1).any():
+        repeated = np.flatnonzero(pd.Index(flat).duplicated())
+        if repeated.size:
+            i, first = repeated[0], np.argmax(flat == flat[repeated[0]])
+            raise lines.error(
+                rows[i],
+                f"{place(np.unravel_index(flat[i], shape))} is repeated; line "  # type: ignore[arg-type]
+                f"{lines.number(rows[first])} has it already. Remove or relabel one of them.",
+            )
+        order = np.argsort(flat)
+        gap = int(np.argmax(np.r_[flat[order] != np.arange(flat.size), True]))
+        raise lines.error(
+            rows[order[max(gap - 1, 0)]],
+            f"the row for {place(np.unravel_index(gap, shape))} is missing near here. "  # type: ignore[arg-type]
+            "Add it, or remove the incomplete configuration.",
+        )
+    grid = np.empty_like(values)
+    grid[flat] = values
+    if np.iscomplexobj(grid) and not grid.imag.any():
+        grid = grid.real
+    dims = [*codes, "t"][: len(shape) + values.ndim - 1]
+    coords = labels | ({} if t is None else {"t": np.array(t)})
+    corr = xr.DataArray(grid.reshape(shape + values.shape[1:]), coords, dims)
+    return corr.transpose(*SAMPLE_DIMS, "t", "k", "channel", missing_dims="ignore")
+
+
+def _levels(
+    lines: Lines, rows: np.ndarray, name: str, column: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A key's sorted labels, and each row's position among them."""
+    codes, found = pd.factorize(column.real if column.dtype.kind == "c" else column)
+    if column.dtype == object:
+        found = np.array([label.strip().strip('"') for label in found])
+        numeric = np.array([is_number(label) for label in found])
+        if name != "channel" and numeric.all():
+            found = np.char.replace(found, ",", ".").astype(float)
+        elif (found == "").any() or (name != "channel" and numeric.any()):
+            odd = int(np.argmax(found == "" if (found == "").any() else ~numeric))
+            raise lines.error(
+                rows[np.argmax(codes == odd)],
+                f"{name} is {str(found[odd])!r}, unlike in the other rows. Correct it, or comment it out.",
+            )
+        else:
+            note_guessed_labels(lines, found.tolist())
+    if found.dtype.kind == "f" and name != "k" and (found % 1 == 0).all():
+        found = found.astype(int)
+    if name == "t" and found.dtype.kind != "i":
+        odd = int(np.argmax(found % 1 != 0))
+        raise lines.error(
+            rows[np.argmax(codes == odd)], f"t={found[odd]} is not an integer. Count time slices."
+        )
+    labels, merged = np.unique(found, return_inverse=True)
+    if labels.dtype.kind == "U":
+        order = np.array(sorted(range(labels.size), key=lambda i: _natural(labels[i])))
+        labels, merged = labels[order], np.argsort(order)[merged]
+    return labels, merged[codes]
+
+
+def _natural(label: str) -> list:
+    """Sorts cfg9 before cfg10."""
+    return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", label))]
+
+
+def note_guessed_labels(lines: Lines, labels: list[str]) -> None:
+    odd = [label for label in labels if not label.isascii()]
+    if odd and lines.guessed_encoding:
+        warn(
+            f"The file is not UTF-8, so the label {odd[0]!r} was read as Windows-1252 and may be "
+            "misspelled. The numbers are unaffected. Save the file as UTF-8 to be sure."
+        )
+
+
+def _repeats(
+    lines: Lines,
+    rows: np.ndarray,
+    labels: Mapping[str, np.ndarray],
+    codes: Mapping[str, np.ndarray],
+) -> np.ndarray:
+    """Without configuration numbers, the n-th row with the same labels is the n-th configuration."""
+    if not codes:
+        return np.arange(rows.size)
+    flat = np.ravel_multi_index(tuple(codes.values()), [x.size for x in labels.values()])
+    repeat = pd.Series(flat).groupby(flat).cumcount().to_numpy()
+    if list(codes) == ["t"] and (np.diff(flat) < 0).any():
+        n_t = labels["t"].size
+        astray = np.flatnonzero(repeat != np.arange(flat.size) // n_t)
+        if astray.size:
+            raise lines.error(
+                rows[astray[0]],
+                f"t={labels['t'][flat[astray[0]]]} comes again before its block has all {n_t} time "
+                "slices, so a line is missing or repeated. Complete or remove that block.",
+            )
+    return repeat

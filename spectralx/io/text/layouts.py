@@ -1,0 +1,211 @@
+"""The layouts of text files, and how to tell them apart."""
+
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import warn
+from spectralx.io.reader import Reader
+from spectralx.io.spellings import role, time_slice
+from spectralx.io.text.cells import Cells, is_integer, is_number, parse, split
+from spectralx.io.text.grid import assemble, note_guessed_labels
+from spectralx.io.text.lines import Lines, read_lines
+from spectralx.io.text.preamble import Preamble, find_preamble, is_long_header
+
+#: "text" detects one of the others.
+LAYOUTS = ("text", "matrix", "numbered", "gvar", "blocks", "lsdensities", "table")
+
+
+class TextReader(Reader):
+    def __init__(self, layout: str) -> None:
+        self.name = layout
+
+    def read(self, path: Path) -> xr.DataArray | dict[str, np.ndarray]:
+        lines = read_lines(path)
+        top, layout = find_preamble(lines), self.name
+        if top.header and (
+            layout in ("text", "table") or (layout != "gvar" and not is_long_header(top.header))
+        ):
+            return _with_header(lines, top, top.header)
+        margin = next(i for i, cell in enumerate(top.first) if cell)
+        if layout == "gvar" or (layout == "text" and _is_tag(top.first[margin])):
+            return _tagged(lines, top, margin)
+        cells = _body(lines, top, len(top.first), range(margin))
+        numbers = cells.numbers[:, margin:]
+        _require_no_split_decimals(lines, top)
+        if layout == "text":
+            layout = _detect(lines, top, numbers, top.first[margin:])
+        corr = _headerless(lines, top, cells.rows, numbers, layout)
+        _require_counts(lines, top, corr, layout)
+        return corr
+
+
+def _is_tag(cell: str) -> bool:
+    return not is_number(cell) and cell.strip("*+-").lower() not in ("", "nan", "inf")
+
+
+def _body(lines: Lines, top: Preamble, width: int, text: range | list[int]) -> Cells:
+    return parse(
+        lines, range(top.start, len(lines.content)), top.separator, width, text, top.header
+    )
+
+
+def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, first: list[str]) -> str:
+    whole = (numbers.real % 1 == 0).all(axis=0)
+    leading, width = numbers[:, 0].real, numbers.shape[1]
+    steps = np.diff(leading)
+    # Large values in few digits are whole too, but they are neither written so nor in order.
+    counting = (
+        whole[0]
+        and steps.any()
+        and (is_integer(first[0]) or np.abs(leading).max() < 1e5 or (steps >= 0).all())
+    )
+    repeats = counting and np.unique(leading).size < leading.size
+    if not counting or (whole.all() and width > 4 and not (steps > 0).all()):
+        if width in (3, 4) and whole[1] and is_integer(first[1]) and not whole[2]:
+            repeats = True  # a single configuration of a long table
+        else:
+            return "matrix"
+    if repeats and width in (2, 3) and not (width == 3 and whole[1]):
+        return "blocks"
+    if repeats and width in (3, 4) and whole[1]:
+        raise lines.error(
+            top.start,
+            "the file is ambiguous: two columns of integers, and no header to say which is t. Add "
+            'one, such as "config t re", or pass format="table" if that is their order.',
+        )
+    raise lines.error(
+        top.start,
+        f"the file is ambiguous: is the first column ({first[0]}, ...) a configuration number or "
+        'C(0)? Pass format="numbered" for a number, or format="matrix" for C(0). If it is t, '
+        "add a header that calls it t.",
+    )
+
+
+def _headerless(
+    lines: Lines, top: Preamble, rows: np.ndarray, numbers: np.ndarray, layout: str
+) -> xr.DataArray:
+    if layout == "matrix":
+        return assemble(lines, rows, {}, numbers, None)
+    if layout == "numbered":
+        return assemble(lines, rows, {"config": numbers[:, 0]}, numbers[:, 1:], None)
+    names = ["config", "t"] if layout == "table" else ["t"]
+    values = numbers[:, len(names) :]
+    if values.shape[1] not in (1, 2):
+        raise lines.error(
+            top.start,
+            f"format={layout!r} needs the columns {' '.join(names)} value [imag], but there are "
+            f"{numbers.shape[1]}. Check `format`.",
+        )
+    values = values[:, 0] + 1j * values[:, 1] if values.shape[1] == 2 else values[:, 0]
+    return assemble(lines, rows, dict(zip(names, numbers.T, strict=False)), values, None)
+
+
+def _require_counts(lines: Lines, top: Preamble, corr: xr.DataArray, layout: str) -> None:
+    """lsdensities' header starts with the numbers of configurations and of time slices."""
+    if top.counts is None and layout == "lsdensities":
+        raise lines.error(
+            top.start, 'the header "configurations slices" is missing. Try format="blocks".'
+        )
+    if top.counts is not None and tuple(top.counts[:2]) != corr.shape:
+        raise lines.error(
+            top.start - 1,
+            f"count mismatch: the header promises {top.counts[0]} configurations of {top.counts[1]} "
+            f"time slices, but the file holds {corr.shape[0]} of {corr.shape[1]}. Restore the "
+            "missing data, or correct the header.",
+        )
+
+
+def _require_no_split_decimals(lines: Lines, top: Preamble) -> None:
+    plain = top.separator == "," and '"' not in lines.content[top.start]
+    if plain and "." not in "".join(top.first) and len(top.first) > 3 and len(top.first) % 2 == 0:
+        if all(
+            is_integer(whole) and len(whole) < len(rest)
+            for whole, rest in zip(top.first[::2], top.first[1::2], strict=True)
+        ):
+            raise lines.error(
+                top.start,
+                "the file is ambiguous: commas seem to separate both columns and decimals. "
+                "Save it with semicolons, or with decimal points.",
+            )
+
+
+def _tagged(lines: Lines, top: Preamble, margin: int) -> dict[str, np.ndarray]:
+    """gvar's rows: a tag, then one configuration's values, in brackets or not."""
+    groups = defaultdict(list)
+    content = lines.content
+    separator = None if content[top.start].rstrip().endswith("]") else top.separator
+    for i in range(top.start, len(content)):
+        if content[i].rstrip().endswith("]"):
+            tag, _, values = content[i].rstrip()[:-1].rpartition("[")
+            content[i] = f"{tag} {values.replace(',', ' ')}"
+    tags: dict[str, str] = {}
+    for i in range(top.start, len(content)):
+        start = content[i].split(separator, margin + 1)[margin : margin + 1] or [""]
+        if start[0] not in tags or '"' in start[0]:
+            tags[start[0]] = (split(content[i][:1000], separator)[margin:] or [""])[0]
+        groups[tags[start[0]]].append(i)
+    for tag, rows in groups.items():
+        if len(rows) == 1 and len(groups) > 1:
+            raise lines.error(
+                rows[0],
+                f"the tag {tag[:40]!r} has this one row alone. If the first column names "
+                'configurations, add a header that calls it "config"; if not, correct the row.',
+            )
+    note_guessed_labels(lines, list(groups))
+    return {
+        tag: parse(
+            lines, rows, separator, len(split(content[rows[0]], separator)), range(margin + 1)
+        ).numbers[:, margin + 1 :]
+        for tag, rows in groups.items()
+    }
+
+
+def _with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
+    roles = [role(name) for name in names]
+    long = is_long_header(names)
+    slices = {
+        c: t for c, name in enumerate(names) if (t := time_slice(name)) is not None and not roles[c]
+    }
+    if not long and not slices:
+        value_columns = list(range(1, len(names)))
+        roles = roles[:1] + [None] * len(value_columns)
+    else:
+        value_columns = (
+            [c for c, r in enumerate(roles) if r in ("re", "im")] if long else list(slices)
+        )
+    # An unnamed column of row numbers labels the configurations of a wide table.
+    first = top.first + [""] * len(names)
+    if not long and not names[0] and first[0] and "config" not in roles:
+        roles[0] = "config" if is_integer(first[0]) else "channel"
+    for c, r in enumerate(roles):
+        if r and roles.index(r) != c:
+            raise lines.error(
+                top.start,
+                f"the header has two columns for {r}: {names[roles.index(r)]!r} and {names[c]!r}. Rename one.",
+            )
+    if len(set(slices.values())) < len(slices):
+        raise lines.error(top.start, "the header names a time slice twice. Correct it.")
+    keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im")}
+    unused = [c for c in range(len(names)) if c not in value_columns and c not in keys.values()]
+    text = unused + [
+        c for r, c in keys.items() if r == "channel" or (r != "t" and not is_number(first[c]))
+    ]
+    cells = _body(lines, top, len(names), sorted(text))
+    if ignored := [names[c] for c in unused if names[c]]:
+        warn(
+            f"The columns {ignored} are not known, and were ignored. Rename any that matter to config, t, re, im, k or channel."
+        )
+    columns = {r: cells.text[c] if c in text else cells.numbers[:, c] for r, c in keys.items()}
+    if long:
+        values = cells.numbers[:, roles.index("re")]
+        values = values + 1j * cells.numbers[:, roles.index("im")] if "im" in roles else values
+        return assemble(lines, cells.rows, columns, values, None)
+    values = cells.numbers[:, value_columns]
+    if "t" in columns:  # a row for each slice, and a column for each configuration
+        rows, t = np.tile(cells.rows, values.shape[1]), np.tile(columns["t"], values.shape[1])
+        configs = np.repeat(np.arange(values.shape[1]), len(values))
+        return assemble(lines, rows, {"config": configs, "t": t}, values.T.ravel(), None)
+    return assemble(lines, cells.rows, columns, values, list(slices.values()) or None)

@@ -1,0 +1,111 @@
+"""Tells titles and headers from data at the top of a file."""
+
+import re
+from dataclasses import dataclass
+
+from spectralx.io.spellings import role, time_slice
+from spectralx.io.text.cells import is_integer, is_number, separator_of, split
+from spectralx.io.text.lines import COMMENT_MARKS, Lines
+
+_LONGEST = 200  # lines of titles
+
+
+@dataclass(frozen=True)
+class Preamble:
+    start: int  # the first row of data, among the content lines
+    separator: str | None
+    first: list[str]  # its cells
+    header: list[str] | None  # one name for each of them
+    counts: list[int] | None  # a line of sizes just above the data
+
+
+def _cells(line: str) -> list[str]:
+    if line.rstrip().endswith("]") and re.search(r"\[\s*[-+]?\d[^]]*[,\s]", line):
+        line = re.sub(r"[][,]", " ", line)  # gvar's other notation: tag [1.0, 2.0]
+    return split(line, separator_of(line))
+
+
+def is_long_header(names: list[str]) -> bool:
+    return {"t", "re"} <= set(map(role, names))
+
+
+def _is_header(names: list[str]) -> bool:
+    slices = [time_slice(name) for name in names]
+    labelled = [t for t in slices if t is not None]
+    wide = len(labelled) >= max(2, len(names) - 4)
+    if wide and all(map(is_number, (name for name in names if time_slice(name) is not None))):
+        wide = (
+            len(labelled) > 2
+            and labelled == list(range(labelled[0], labelled[-1] + 1, 1))[: len(names)]
+        )
+    named = len(names) > 2 and role(names[0]) in ("config", "t") and not any(map(is_number, names))
+    return is_long_header(names) or wide or named
+
+
+def _is_data(cells: list[str], following: list[str]) -> bool:
+    """A damaged row must still count as data, so that it is refused and not skipped."""
+    cells = [cell for cell in cells if cell]
+    numbers = [cell for cell in cells if is_number(cell)]
+    fractions = sum(not is_integer(cell) for cell in numbers)
+    if not numbers:
+        return False
+    if is_number(cells[0]):
+        return 2 * len(numbers) > len(cells) or not re.search(r"[^\W\d]{4}", " ".join(cells))
+    recurs = any(_cells(line)[:1] == cells[:1] for line in following)
+    return (fractions >= 3 and 3 * len(numbers) > 2 * len(cells)) or (
+        recurs and len(numbers) == len(cells) - 1
+    )
+
+
+def find_preamble(lines: Lines) -> Preamble:
+    content, counts = lines.content, None
+    for start, line in enumerate(content[:_LONGEST]):
+        cells, following = _cells(line), content[start + 1 : start + 20]
+        below = _cells(following[0]) if following else []
+        whole_below = all(is_integer(cell) for cell in below if is_number(cell))
+        if _is_header(cells) and not (whole_below and all(map(is_number, cells))):
+            continue
+        if len(cells) > 1 and all(map(is_integer, cells)) and counts is None and not whole_below:
+            # Sizes, unless it is a first row such as "0 1" that the next one continues.
+            if len(cells) != len(below) or (
+                len(cells) <= 3 and int(cells[0]) > 1 and below[0] in ("0", "1")
+            ):
+                counts = [int(cell) for cell in cells]
+                continue
+        header = _header_above(lines, start, cells)
+        if _is_data(cells, following) or (
+            header and any(map(is_number, cells)) and is_long_header(header)
+        ):
+            separator = separator_of(line)
+            if header and len(header) > len(cells) and not is_long_header(header):
+                raise lines.error(
+                    start,
+                    f"this row has {len(cells)} columns, but the header names {len(header)}. "
+                    "Complete the row, or correct the header.",
+                )
+            return Preamble(start, separator, cells, header, counts)
+    raise lines.error(
+        0, "no rows of numbers follow. The file must hold a correlator's measurements."
+    )
+
+
+def _header_above(lines: Lines, start: int, cells: list[str]) -> list[str] | None:
+    """The nearest line above the data that names its columns, be it a comment or not."""
+    for line in reversed(lines.every[: lines.number(start) - 1][-_LONGEST:]):
+        bare = line.strip().lstrip(COMMENT_MARKS + "/").lstrip(" ")
+        is_comment = bare != line.strip()
+        bare = re.sub(r"(?i)^(columns?|format|fields)\s*:\s*", "", bare)
+        if not bare.strip(" \t;,"):
+            continue
+        separator = next((mark for mark in ";,|\t" if mark in bare.strip(" ")), None)
+        names = split(bare.replace("#", " "), separator)
+        if _is_header(names) and not (is_comment and abs(len(names) - len(cells)) > 1):
+            # R and pandas leave the column of row names without a name.
+            unnamed = len(names) == len(cells) - 1 and (
+                is_integer(cells[0]) or not is_number(cells[0])
+            )
+            if unnamed and not is_long_header(names):
+                return ["", *names]
+            if len(names) == len(cells) or not is_comment:
+                return names
+    return None

@@ -1,0 +1,6 @@
+"""Synthetic ensembles from a known spectrum, to test the errors with your own settings."""
+
+from spectralx.mock.ensembles import closure, ensemble
+from spectralx.mock.spectra import Spectrum, continuum, pole, resonance
+
+__all__ = ["Spectrum", "closure", "continuum", "ensemble", "pole", "resonance"]

@@ -1,0 +1,170 @@
+"""Amplitudes and densities against E."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import InputError
+from spectralx.flags import Flag
+from spectralx.plot import common
+from spectralx.plot.common import Panel
+
+_DENSE = 45  # energies, from which a band reads better than error bars
+_MARKERS = "os^Dv<>P"
+
+
+def plot_result(
+    result: xr.Dataset,
+    ax: Any,
+    model: Any,
+    standard: xr.Dataset | None,
+    resonances: Sequence[float],
+) -> Any:
+    if "E" not in result.dims:
+        raise InputError(
+            "This figure runs along E. Select with a list, E=[...], or use plot_extrapolation."
+        )
+    names = [name for name in ("value", "error", "flags") if name in result]
+    result = result[names].sortby("E").compute()
+    found, ax = common.panels(
+        common.parts_of(result), ax, common.quantity_of(result), common.energy_label("E", result)
+    )
+    dims = [dim for dim in result["value"].dims if dim not in ("part", "E")]
+    count = int(np.prod([result.sizes[dim] for dim in dims]))
+    colours = _colours(count, ordered=all(result.sizes[d] == 1 for d in dims if d != "eps"))
+    named = [dim for dim in dims if result.sizes[dim] > 1 or dim == "eps"]
+    for panel in found:
+        for n, series in common.each(panel.pick(result), dims):
+            label = common.describe(series, named) or ("ε → 0" if "method" in result.attrs else "")
+            banded = series.sizes["E"] >= _DENSE and model is None and "method" not in result.attrs
+            style = {"color": colours[n], "label": panel.label(label) or None}
+            (_band if banded else _points)(panel, series, style, n)
+            if model is not None:
+                draw_model(
+                    panel,
+                    common.matching(model, series, ["E"]),
+                    "E",
+                    colours[n] if count > 1 else "0.2",
+                )
+        if standard is not None:
+            draw_standard(panel, common.matching(standard, result, ["E"]), None)
+        _annotate(panel, panel.pick(result), resonances)
+        _limit_to_resolved(panel, result if panel.shared else panel.pick(result))
+    more = ["eps"] if "eps" not in dims else []
+    common.finish(found, result, common.scalar_labels(result, *more))
+    return ax
+
+
+def _colours(count: int, ordered: bool) -> list[Any]:
+    if count == 1 or (count <= 10 and not ordered):
+        return [f"C{i}" for i in range(count)]
+    return list(mpl.colormaps["viridis" if ordered else "turbo"](np.linspace(0.03, 0.88, count)))
+
+
+def _unresolved(series: xr.Dataset) -> np.ndarray:
+    return (series["flags"].values & (Flag.UNRESOLVED | Flag.NO_PLATEAU | Flag.POOR_FIT)) != 0
+
+
+def _band(panel: Panel, series: xr.Dataset, style: dict[str, Any], _: int) -> None:
+    E, value, error = (series[name].values for name in ("E", "value", "error"))
+    weak = _unresolved(series)
+    panel.ax.plot(
+        E, np.where(weak, np.nan, value), lw=1.3, ls="--" if panel.second else "-", **style
+    )
+    panel.ax.plot(E, value, lw=0.8, ls=":", color=style["color"])
+    panel.ax.fill_between(E, value - error, value + error, color=style["color"], alpha=0.14, lw=0)
+
+
+def _points(panel: Panel, series: xr.Dataset, style: dict[str, Any], n: int) -> None:
+    E, value, error = (series[name].values for name in ("E", "value", "error"))
+    weak, marker = _unresolved(series), _MARKERS[(n + 4 * panel.second) % len(_MARKERS)]
+    look = {"fmt": marker, "ms": 3.5, "elinewidth": 0.9, "color": style["color"]}
+    panel.ax.errorbar(E[~weak], value[~weak], error[~weak], label=style["label"], **look)
+    panel.ax.errorbar(E[weak], value[weak], error[weak], mfc="white", alpha=0.55, **look)
+
+
+def draw_model(panel: Panel, model: xr.Dataset | xr.DataArray, along: str, colour: Any) -> None:
+    """A result as a band, or exact numbers as a line."""
+    banded = isinstance(model, xr.Dataset)
+    model = panel.pick(model[["value", "error"]] if banded else model).sortby(along)  # type: ignore[type-var]
+    for _, curve in common.each(model, [dim for dim in model.dims if dim != along]):  # type: ignore[type-var]
+        x = curve[along].values
+        if banded:
+            value, error = curve["value"].values, curve["error"].values
+            panel.ax.fill_between(x, value - error, value + error, color=colour, alpha=0.3, lw=0.8)
+        else:
+            panel.ax.plot(
+                x, curve.values, color=colour, lw=0.9, marker="*" * (x.size == 1), zorder=1
+            )
+    if banded:
+        panel.ax.fill_between([], [], color="0.5", alpha=0.3, label="model")
+    else:
+        panel.ax.plot([], [], color="0.2", lw=0.9, label="exact")
+
+
+def draw_standard(panel: Panel, standard: xr.Dataset, at: float | None) -> None:
+    points = panel.pick(standard[["value", "error"]])
+    x, value, error = (
+        y.values.ravel() for y in xr.broadcast(points["E"], points["value"], points["error"])
+    )
+    x = x if at is None else np.full_like(x, at)
+    panel.ax.errorbar(
+        x,
+        value,
+        error,
+        fmt="x",
+        ms=5,
+        color="k" if at is None else "C3",
+        label="standard",
+        zorder=5,
+    )
+
+
+def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> None:
+    ax, E = panel.ax, result["E"].values
+    ax.axhline(0, color="0.85", lw=0.8, zorder=0)
+    for energy in resonances:
+        ax.axvline(energy, color="0.5", lw=0.8, ls="--", zorder=0)
+    if "threshold" in result.coords and not len(resonances):
+        for energy in np.unique(result["threshold"]):
+            if E[0] <= energy <= E[-1]:
+                ax.axvline(energy, color="0.5", lw=0.8, ls="-.", zorder=0, label="E*")
+    flags = result["flags"].transpose("E", ...).values.reshape(E.size, -1)
+    if "method" in result.attrs and E.size > 1:
+        edges = np.r_[E[0], (E[1:] + E[:-1]) / 2, E[-1]]
+        for flag, colour, label in (
+            (Flag.MODEL_DEPENDENT, "orange", "model-dependent"),
+            (Flag.NOT_EXTRAPOLATED, "0.6", "no limit"),
+        ):
+            for i in np.flatnonzero((flags & flag).any(axis=1)):
+                ax.axvspan(edges[i], edges[i + 1], color=colour, alpha=0.15, lw=0, label=label)
+    if _unresolved(result).any():
+        dense = E.size >= _DENSE and not ax.containers
+        ax.plot([], [], ":" if dense else "o", color="0.4", mfc="white", ms=3.5, label="flagged")
+
+
+def _limit_to_resolved(panel: Panel, result: xr.Dataset) -> None:
+    """The huge errors of unresolved points must not flatten the rest."""
+    good = ~_unresolved(result) & np.isfinite(result["value"].values)
+    if good.sum() > good.size / 4 and _unresolved(result).any():
+        value, error = result["value"].values[good], result["error"].values[good]
+        low, high = min((value - error).min(), 0), max((value + error).max(), 0)
+        if high > low:
+            bottom, top = panel.ax.get_ylim()
+            panel.ax.set_ylim(
+                max(bottom, low - 0.3 * (high - low)), min(top, high + 0.3 * (high - low))
+            )
+
+
+def plot_model(amplitude: Callable[..., Any], E: np.ndarray, eps: np.ndarray, ax: Any) -> Any:
+    found, ax = common.panels(["real", "imag"], ax, "H(E; ε)", "E")
+    for panel in found:
+        for width, colour in zip(eps, _colours(eps.size, ordered=True), strict=True):
+            values = getattr(amplitude(E, width), str(panel.part))
+            look = {"color": colour, "ls": "--" if panel.second else "-"}
+            panel.ax.plot(E, values, label=panel.label(f"ε = {width:.3g}"), **look)
+    common.finish(found)
+    return ax

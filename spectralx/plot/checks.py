@@ -1,0 +1,119 @@
+"""The cross-checks at one point: stability in λ, and the reconstructed kernel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.kernels.target import KernelLike, as_target
+from spectralx.plot import common
+from spectralx.reconstruction.points import Coefficients, required_kernel, settings_of
+from spectralx.reconstruction.result import require_result
+from spectralx.reconstruction.smear import correlator_of, options_of, scan
+
+_VARIED = ("alpha", "E_th")
+
+
+def plot_stability(
+    result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
+) -> Any:
+    part = point.get(
+        "part",
+        result["part"].values.item()
+        if "part" in result.coords and not result["part"].ndim
+        else None,
+    )
+    result = common.select(
+        result, {k: v for k, v in point.items() if k != "part"}, ("lam", *_VARIED)
+    ).compute()
+    if "lam" not in result.dims:
+        result = _scanned(result, kernel)
+    parts = [part] if part else common.parts_of(result)
+    found, ax = common.panels(parts, ax, common.quantity_of(result), "A[g]/A[0]")
+    dims: list[Any] = [dim for dim in _VARIED if dim in result.dims]
+    for panel in found:
+        for n, series in common.each(panel.pick(result), dims):
+            colour = f"C{(n + 3 * panel.second) % 10}"
+            label = panel.label(common.describe(series, dims)) or None
+            x, value, error = (series[name].values for name in ("misfit", "value", "stat"))
+            panel.ax.errorbar(
+                x, value, error, fmt="o", ms=3, elinewidth=0.8, color=colour, label=label
+            )
+            if n == 0 and series["misfit_opt"] > 0:
+                centre, width = series["value_opt"].item(), series["error_opt"].item()
+                panel.ax.axvline(series["misfit_opt"].item(), color="k", lw=1, label="λ_opt")
+                panel.ax.axvline(
+                    series["misfit_syst"].item(), color="k", lw=1, ls="--", label="λ_syst"
+                )
+                panel.ax.axhspan(
+                    centre - width, centre + width, color=colour, alpha=0.15, lw=0, label="result"
+                )
+                if not panel.shared and width > 0:
+                    reach = min(
+                        max(
+                            6 * width,
+                            1.1
+                            * np.abs(value - centre)[x >= series["misfit_opt"].item()].max(
+                                initial=0
+                            ),
+                        ),
+                        20 * width,
+                    )
+                    panel.ax.set_ylim(centre - reach, centre + reach)
+                panel.ax.set_xscale("log")
+    common.finish(found, result, common.scalar_labels(result, "E", "eps"))
+    return ax
+
+
+def _scanned(point: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
+    require_result(point, "correlator")
+    options = options_of(point, required_kernel(point, kernel))
+    density = point.attrs["quantity"] == "density"
+    return scan(correlator_of(point), point["E"], point["eps"], None, options, density).isel(
+        E=0, eps=0
+    )
+
+
+def plot_kernel(
+    result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
+) -> Any:
+    result = common.select(result, point, ())
+    density = result.attrs.get("quantity") == "density"
+    target = as_target(required_kernel(result, kernel), density)
+    at = {name: value.values for name, value in settings_of(result).items()}
+    E, eps, low, unit = float(at["E"]), float(result["eps"]), float(at["E_th"]), float(at["unit"])
+    high = min(max(2.5 * E, 3 * low, E + 6 * eps), float(at["E_max"]))
+    omega = np.unique(
+        np.clip(np.r_[np.linspace(low, high, 500), E + eps * np.linspace(-5, 5, 201)], low, high)
+    )
+    wanted = target.parts(omega[None] * unit, np.array([[E * unit]]), np.array([[eps * unit]]), 0.0)
+    parts = [None] if density else common.parts_of(result)
+    found, ax = common.panels(
+        parts, ax, "Im K/π" if density else "K", common.energy_label("ω", result)
+    )
+    for panel in found:
+        own = panel.pick(result[["g", "misfit"]])
+        used = Coefficients.of(own["g"].values, result["t"].values, at)
+        exact = wanted[panel.part == "imag"][0]
+        panel.ax.plot(
+            omega, exact, color="0.5" if panel.second else "k", lw=1, label=panel.label("target")
+        )
+        panel.ax.plot(
+            omega,
+            used.basis(omega * unit) @ used.g,
+            "--",
+            color=f"C{int(panel.second)}",
+            label=panel.label("reconstructed"),
+        )
+        note = f"{panel.label('')}A[g]/A[0] = {own['misfit'].values.item():.2g}"
+        panel.ax.text(
+            0.98,
+            0.04 + 0.07 * panel.second,
+            note,
+            transform=panel.ax.transAxes,
+            ha="right",
+            fontsize="small",
+        )
+    common.finish(found, result, common.scalar_labels(result, "E", "eps"))
+    return ax

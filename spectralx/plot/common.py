@@ -1,0 +1,151 @@
+"""Axes, labels and selections that every figure needs."""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import InputError
+from spectralx.flags import Flag
+from spectralx.io.tables import flag_names, printable
+
+Data = TypeVar("Data", xr.DataArray, xr.Dataset)
+_SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}
+_SERIOUS = Flag.ANSATZ_MISMATCH | Flag.AUTOCORRELATED | Flag.FINITE_VOLUME | Flag.FEW_SAMPLES
+LONGEST_LEGEND = 16
+
+
+@dataclass(frozen=True)
+class Panel:
+    ax: Any
+    part: str | None
+    shared: bool  # whether both parts are on these axes
+
+    def pick(self, data: Data) -> Data:
+        if "part" in data.dims:
+            return data.sel(part=self.part)
+        if isinstance(data, xr.DataArray) and data.dtype.kind == "c":
+            return data.imag if self.part == "imag" else data.real
+        return data
+
+    def label(self, text: str) -> str:
+        return f"{prefix(self.part)}{text}" if self.shared else text
+
+    @property
+    def second(self) -> bool:
+        """Whether this must look different from the real part beneath it."""
+        return self.shared and self.part == "imag"
+
+
+def prefix(part: str | None) -> str:
+    return {"real": "Re ", "imag": "Im ", None: ""}[part]
+
+
+def parts_of(result: xr.Dataset) -> list[Any]:
+    return np.atleast_1d(result["part"].values).tolist() if "part" in result.coords else [None]
+
+
+def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list[Panel], Any]:
+    """A panel for each part, and the axes to hand back."""
+    if ax is None:
+        size = (7.5, 1.8 + 2.5 * len(parts))
+        ax = plt.subplots(len(parts), sharex=True, figsize=size, layout="constrained")[1]
+    axes = list(np.ravel(ax))
+    if len(axes) not in (1, len(parts)):
+        raise InputError(f"`ax` holds {len(axes)} axes. Give one, or one for each of {parts}.")
+    shared = len(axes) < len(parts)
+    found = [Panel(axes[0 if shared else i], part, shared) for i, part in enumerate(parts)]
+    for panel in found:
+        panel.ax.set_ylabel(("" if shared else prefix(panel.part)) + quantity)
+        if panel.ax is axes[-1] or not panel.ax.get_shared_x_axes().joined(panel.ax, axes[-1]):
+            panel.ax.set_xlabel(x_label)
+    return found, ax
+
+
+def quantity_of(result: xr.Dataset) -> str:
+    symbol = "ρ" if result.attrs.get("quantity") == "density" else "H"
+    return f"{symbol}(E; ε)" if "eps" in result.coords else f"{symbol}(E)"
+
+
+def energy_label(symbol: str, data: xr.DataArray | xr.Dataset) -> str:
+    return f"{symbol} [{'GeV' if 'a' in data.coords else 'lattice units'}]"
+
+
+def describe(data: xr.DataArray | xr.Dataset, names: Iterable[Hashable]) -> str:
+    """Scalar labels as plain text, which matplotlib will neither typeset nor hide."""
+    pieces = []
+    for name in names:
+        value = data[name].values.item()
+        shown = f"{value:.3g}" if isinstance(value, float) else value
+        pieces.append(f"{_SYMBOLS.get(str(name), name)} = {shown}")
+    text = printable(", ".join(pieces)).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def each(data: Data, dims: list[Hashable]) -> Iterator[tuple[int, Data]]:
+    """Every position along `dims`, counted."""
+    data = data.assign_coords({dim: data[dim] for dim in dims})
+    for n, index in enumerate(np.ndindex(*(data.sizes[dim] for dim in dims))):
+        yield n, data.isel(dict(zip(dims, index, strict=True)))
+
+
+def matching(other: Data, point: xr.Dataset, keep: Iterable[str]) -> Data:
+    """The part of a model or standard result that has the same labels as `point`."""
+    for dim in [d for d in other.dims if d in point.coords and d in other.coords and d not in keep]:
+        if point[dim].ndim == 0:
+            labels, wanted = other[dim].values, point[dim].values
+            close = np.isclose(labels, wanted) if labels.dtype.kind == "f" else labels == wanted
+            other = other.isel({dim: np.argmax(close) if close.any() else slice(0)})
+    return other
+
+
+def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[str]) -> xr.Dataset:
+    """The result at the nearest labels, with only the `free` dimensions left open."""
+    for dim, wanted in point.items():
+        if dim not in result["value"].dims:
+            raise InputError(f"The result has no dimension {dim!r}; it has {result['value'].dims}.")
+        labels = result[dim].values
+        numeric = labels.dtype.kind in "iuf"
+        if not numeric and wanted not in labels:
+            raise InputError(f"There is no {dim}={wanted!r}. Choose from {labels.tolist()}.")
+        index = (
+            np.argmin(np.abs(labels - float(wanted))) if numeric else np.argmax(labels == wanted)
+        )
+        result = result.isel({dim: index})
+    for dim in result["value"].dims:
+        if dim not in ("part", *free):
+            if result.sizes[dim] > 1:
+                raise InputError(
+                    f"This figure shows one point, and the result has {result.sizes[dim]} values "
+                    f"of {dim!r}. Choose one, such as {dim}={result[dim].values[0].item()!r}."
+                )
+            result = result.isel({dim: 0})
+    return result
+
+
+def finish(found: list[Panel], result: xr.Dataset | None = None, title: str = "") -> None:
+    """The legend, the title, and any reason to distrust the whole figure."""
+    ax = found[0].ax
+    handles, labels = ax.get_legend_handles_labels()
+    if handles:
+        unique = dict(zip(labels, handles, strict=True))
+        beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(unique) > 6 else {}
+        shown = list(unique)[: 2 * LONGEST_LEGEND]
+        ax.legend([unique[x] for x in shown], shown, fontsize="small", frameon=not beside, **beside)
+    if title:
+        ax.set_title(title, fontsize="medium", loc="left")
+    if result is not None:
+        doubts = np.bitwise_or.reduce(result["flags"].values, axis=None) & _SERIOUS
+        if doubts:
+            ax.set_title(
+                f"flagged: {flag_names(doubts)}", fontsize="small", loc="right", color="C3"
+            )
+
+
+def scalar_labels(result: xr.Dataset, *more: str) -> str:
+    return describe(
+        result, [n for n in (*more, "k", "channel") if n in result.coords and not result[n].ndim]
+    )

@@ -1,0 +1,74 @@
+"""Brings the warnings of a lazy result to its user, once, from wherever its blocks run."""
+
+import os
+import sys
+import threading
+import uuid
+from dataclasses import dataclass, field
+from typing import Any
+
+from spectralx.errors import SpectralWarning, warn
+from spectralx.flags import Flag
+
+_RUN = uuid.uuid4().hex
+_seen: set[tuple[str, Flag]] = set()
+_lock = threading.Lock()
+
+
+def _this_process() -> tuple[str, int]:
+    return _RUN, os.getpid()
+
+
+@dataclass(frozen=True)
+class Sender:
+    """Made in the user's process for one call, and handed to each of its tasks."""
+
+    call: str = field(default_factory=lambda: uuid.uuid4().hex)
+    origin: tuple[str, int] = field(default_factory=_this_process)
+
+    def send(self, doubts: dict[Flag, str]) -> "_Parcel | None":
+        """The task must return what this returns, as part of its result."""
+        if self.origin == _this_process():
+            for message in self._unseen(doubts).values():
+                warn(message)
+        elif _on_distributed_worker():
+            self._send_to_client(self._unseen(doubts))
+        else:
+            return _Parcel(self, doubts)
+        return None
+
+    def _unseen(self, doubts: dict[Flag, str]) -> dict[Flag, str]:
+        with _lock:
+            new = {flag: text for flag, text in doubts.items() if (self.call, flag) not in _seen}
+            _seen.update((self.call, flag) for flag in new)
+        return new
+
+    def _send_to_client(self, doubts: dict[Flag, str]) -> None:
+        import distributed
+
+        for flag, message in doubts.items():
+            name = f"spectralx-{self.call}-{flag.value}"
+            with distributed.Lock(name):
+                sent = distributed.Event(name)
+                if not sent.is_set():
+                    sent.set()
+                    distributed.warn(message, SpectralWarning)
+
+
+def _on_distributed_worker() -> bool:
+    try:
+        sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return False
+    return True
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    """A process pool has no channel but the task's result, so this warns as that is received."""
+
+    sender: Sender
+    doubts: dict[Flag, str]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.sender.send, (self.doubts,)

@@ -1,0 +1,73 @@
+"""What one point of a result says about its kernel and basis, rebuilt from its own labels."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx import registry
+from spectralx.correlators.units import to_lattice
+from spectralx.errors import InputError
+from spectralx.kernels.base import Kernel
+from spectralx.kernels.target import KernelLike, as_kernel
+from spectralx.solver.basis import Basis
+
+
+def kernel_of(result: xr.Dataset, given: KernelLike | None) -> Kernel | None:
+    """The kernel that made a result; None if it is neither given nor registered."""
+    if given is not None:
+        return as_kernel(given)
+    name = result.attrs.get("kernel")
+    return as_kernel(name) if name in registry.current().entries["kernel"] else None
+
+
+def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
+    if (kernel := kernel_of(result, given)) is None:
+        raise InputError(
+            f"This result's kernel, {result.attrs.get('kernel')!r}, is not registered here, and "
+            "archives hold no code. Pass it as `kernel=`, or install its plugin."
+        )
+    return kernel
+
+
+def settings_of(result: xr.Dataset) -> dict[str, xr.Variable]:
+    """The numbers that define each point's basis. A period of zero means none."""
+    defaults = {
+        "threshold": np.nan,
+        "E_th": 0,
+        "E_max": np.inf,
+        "alpha": 0,
+        "period": 0,
+        "parity": 1,
+    }
+    found = {
+        name: result.variables[name].to_base_variable()
+        if name in result.coords
+        else xr.Variable((), x)
+        for name, x in defaults.items()
+    }
+    return found | {"unit": to_lattice(result), "E": result.variables["E"].to_base_variable()}
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """g on the time slices that it uses, and their basis."""
+
+    basis: Basis
+    g: np.ndarray
+
+    @classmethod
+    def of(cls, g: np.ndarray, t: np.ndarray, at: Mapping[str, Any]) -> "Coefficients":
+        used = g.reshape(-1, t.size).any(axis=0)
+        used[0] |= not used.any()
+        basis = Basis(
+            tuple(t[used].tolist()),
+            float(at["E_th"] * at["unit"]),
+            float(at["E_max"] * at["unit"]),
+            float(at["alpha"]),
+            int(at["period"]) or None,
+            int(at["parity"]),
+        )
+        return cls(basis, g[..., used])

@@ -1,0 +1,127 @@
+"""The result Dataset: its variables, their descriptions, and sums of results."""
+
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.arguments import Labelled, along
+from spectralx.correlators.model import sample_dim
+from spectralx.correlators.resampling import require_same_samples, spread
+from spectralx.correlators.units import LATTICE
+from spectralx.errors import InputError
+from spectralx.flags import FLAG_DTYPE, flag_attrs
+
+VERSION = metadata.version("spectralx")
+FORMAT_VERSION = 1
+PARTS = np.array(["real", "imag"])
+ESTIMATE = ("samples", "value", "stat", "syst", "error", "flags")
+
+MEANINGS = {
+    "samples": "resampled result, in lattice units",
+    "value": "mean, in lattice units",
+    "stat": "statistical error",
+    "syst": "systematic error",
+    "error": "total error",
+    "g": "coefficients of the correlator",
+    "lam": "trade-off parameter lambda",
+    "misfit": "A[g]/A[0]",
+    "lam_syst": "lambda at which B/A is kappa times larger",
+    "misfit_syst": "A[g]/A[0] at lam_syst",
+    "correlator": "the input as used, in lattice units",
+    "covariance": "the covariance of the mean that was given",
+}
+
+
+def described(result: xr.Dataset, kind: str, options: Mapping[str, Any]) -> xr.Dataset:
+    """Add units and meanings, and the options that shaped the result."""
+    for name, variable in result.variables.items():
+        if name in MEANINGS:
+            variable.attrs = {**variable.attrs, "long_name": MEANINGS[str(name)], "units": LATTICE}
+    result.variables["flags"].attrs = flag_attrs()
+    result.attrs = {
+        "format_version": FORMAT_VERSION,
+        "spectralx_version": VERSION,
+        "kind": kind,
+        "energy_units": "GeV" if "a" in result.coords else "lattice",
+        **{name: value for name, value in options.items() if name not in _OWN_ATTRS},
+    }
+    return result
+
+
+_OWN_ATTRS = ("format_version", "spectralx_version", "kind", "energy_units")
+
+
+def in_parts(values: xr.DataArray) -> xr.DataArray:
+    return xr.concat([values.real, values.imag], "part", coords="minimal").assign_coords(part=PARTS)
+
+
+def as_complex(values: xr.DataArray) -> xr.DataArray:
+    if "part" not in values.dims:
+        return values
+    if values.sizes["part"] != 2:
+        raise InputError("A complex number needs both parts. Do not select along `part` first.")
+    return values.sel(part="real", drop=True) + 1j * values.sel(part="imag", drop=True)
+
+
+def from_samples(samples: xr.DataArray, syst: Any = 0.0, flags: Any = 0) -> xr.Dataset:
+    """The variables that every result has."""
+    dim = sample_dim(samples)
+    samples = samples.transpose(dim, "part", "E", "eps", ..., missing_dims="ignore")
+    value, stat = samples.mean(dim, skipna=False), spread(samples)
+    zero = xr.zeros_like(value.variable)
+    syst, flags = (getattr(x, "variable", x) for x in (syst, flags))
+    variables = {
+        "samples": samples.variable,
+        "value": value.variable,
+        "stat": stat.variable,
+        "syst": zero + syst,
+        "error": np.hypot(stat.variable, zero + syst),
+        "flags": zero.astype(FLAG_DTYPE) | flags,
+    }
+    plain = {name: (variable.dims, variable.data) for name, variable in variables.items()}
+    result = xr.Dataset(plain, coords=samples.coords)
+    return result.assign(flags=result["flags"].astype(FLAG_DTYPE))
+
+
+def require_result(result: xr.Dataset, *more: str) -> None:
+    missing = [name for name in ("value", "error", "flags", *more) if name not in result.variables]
+    if missing:
+        raise InputError(
+            f"This Dataset has no {', '.join(missing)}. It must be a whole result of `smear` or "
+            "`density`"
+            + (" that has not been added to another." if "g" in more else ", or the like.")
+        )
+
+
+def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
+    if not isinstance(second, xr.Dataset):
+        raise InputError(f"Only another result can be added, not a {type(second).__name__}.")
+    for term in (first, second):
+        require_result(term, "samples", "syst")
+    require_same_samples(first["samples"], second["samples"])
+    if ("part" in first.dims) != ("part" in second.dims):
+        raise InputError("One is an amplitude with parts and one is not, so they cannot be added.")
+    for name in ("E", "eps", "part"):
+        both = name in first.coords and name in second.coords
+        if both and not np.array_equal(first[name].values, second[name].values):
+            raise InputError(f"The results have different {name}. Compute both on one grid.")
+    try:
+        one, other = xr.align(first[list(ESTIMATE)], second[list(ESTIMATE)], join="exact")
+    except ValueError as error:
+        raise InputError(f"The results' labels differ: {error}. Select the same ones.") from None
+    weight = along("factor", factor, other, other["value"].dims)
+    samples = one["samples"] + other["samples"] * weight
+    if "threshold" in one.coords and "threshold" in other.coords:
+        lowest = np.minimum(one["threshold"].variable, other["threshold"].variable)
+        samples = samples.assign_coords(threshold=lowest)
+    # Nothing says how the two systematic errors are correlated, so take the worst case.
+    syst = one["syst"].variable + other["syst"].variable * abs(weight)
+    total = from_samples(samples, syst, one["flags"].variable | other["flags"].variable)
+    smeared = second if "eps" in second.dims and "eps" not in first.dims else first
+    options = {k: v for k, v in smeared.attrs.items() if k in ("kernel", "quantity", "eps_powers")}
+    for label, term in (("first", first), ("second", second)):
+        options |= {f"{label}_{name}": value for name, value in term.attrs.items()}
+    return described(total, "sum", options | {"factor": str(weight.values.tolist())})

@@ -1,0 +1,111 @@
+"""Computes Dask arrays on the active scheduler, and hands over each chunk without keeping it."""
+
+import itertools
+import sys
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import dask.array as da
+import dask.base
+import numpy as np
+from dask.callbacks import Callback
+from dask.core import flatten
+from dask.optimization import cull
+from dask.order import order
+
+#: Tasks named so feed many blocks, and are small: worth keeping until all blocks are done.
+SHARED = "shared"
+_WINDOW_BYTES = 128 * 1024**2
+_PATIENCE = 2.0  # seconds before a progress bar appears
+
+Write = Callable[[str, tuple[slice, ...], np.ndarray], None]
+
+
+@contextmanager
+def progress(total: int) -> Iterator[Callable[[], Any]]:
+    """Gives a function that advances a bar, shown for long work on a terminal or in a notebook."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if total < 2 or not watched:
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc="spectralx", unit="block", delay=_PATIENCE, leave=False) as bar:
+        yield bar.update
+
+
+def stream(arrays: Mapping[str, da.Array], write: Write) -> None:
+    """Call `write(name, region, chunk)` once for every chunk, in this thread."""
+    pending: dict[Any, list[tuple[str, tuple[slice, ...]]]] = {}
+    sizes = {}
+    for name, array in arrays.items():
+        regions = da.core.slices_from_chunks(array.chunks)
+        for key, region in zip(flatten(array.__dask_keys__()), regions, strict=True):
+            pending.setdefault(key, []).append((name, region))
+            sizes[key] = array.itemsize * np.prod([s.stop - s.start for s in region])
+    graphs = [array.__dask_graph__() for array in arrays.values()]
+    graph = cull(dict(type(graphs[0]).merge(*graphs)), list(pending))[0]
+    get = dask.base.get_scheduler(collections=list(arrays.values()))
+
+    with progress(len(pending)) as advance:
+
+        def receive(key: Any, chunk: Any) -> None:
+            for name, region in pending.pop(key):
+                write(name, region, np.asarray(chunk))
+            advance()
+
+        client = getattr(get, "__self__", None)
+        if hasattr(client, "gather"):
+            _on_cluster(client, graph, sizes, receive)
+        else:
+            _on_this_machine(get, graph, list(pending), receive)
+        if keys := list(pending):  # a third-party scheduler that runs no callbacks
+            for key, chunk in zip(keys, get(graph, keys), strict=True):
+                receive(key, chunk)
+
+
+def _on_this_machine(get: Any, graph: dict, keys: list, receive: Callable) -> None:
+    """Each chunk feeds a task that drops it; the scheduler's loop passes it by on the way."""
+    name = f"drop-{uuid.uuid4().hex}"
+    source = {(name, i): key for i, key in enumerate(keys)}
+
+    def pretask(key: Any, _: Any, state: dict) -> None:
+        if key in source:
+            receive(source[key], state["cache"][source[key]])
+
+    sinks = {sink: (_drop, key) for sink, key in source.items()}
+    callbacks = [*Callback.active, (None, None, pretask, None, None)]
+    get(graph | sinks, list(sinks), callbacks=callbacks, optimize_graph=False, chunksize=1)
+
+
+def _drop(_: Any) -> None:
+    pass
+
+
+def _on_cluster(client: Any, graph: dict, sizes: dict, receive: Callable) -> None:
+    """Submits a window of chunks at a time, so that workers cannot run far ahead of the writer."""
+    from distributed import as_completed
+
+    rank = order(graph)
+    keys = sorted(sizes, key=rank.__getitem__)
+    shared = [key for key in graph if isinstance(key, tuple) and key[0].startswith(SHARED)]
+    if shared:
+        kept = client.get(cull(graph, shared)[0], shared, sync=False)
+        graph = graph | dict(zip(shared, kept, strict=True))
+    limit = _WINDOW_BYTES * max(1, sum(client.nthreads().values()) // 2)
+    window_of = dict(zip(keys, np.cumsum([sizes[key] for key in keys]) // limit, strict=True))
+
+    def drain(futures: dict) -> None:
+        for future in as_completed(list(futures)):
+            receive(futures.pop(future), future.result())
+
+    running: dict = {}
+    for _, group in itertools.groupby(keys, window_of.__getitem__):
+        window = list(group)
+        submitted = client.get(cull(graph, window)[0], window, sync=False)
+        drain(running)
+        running = dict(zip(submitted, window, strict=True))
+        del submitted
+    drain(running)
