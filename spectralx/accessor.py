@@ -18,6 +18,8 @@ from spectralx.reconstruction.extrapolation import extrapolate
 from spectralx.reconstruction.options import Options
 from spectralx.reconstruction.standard import standard
 
+_Model = xr.Dataset | xr.DataArray
+
 
 @xr.register_dataarray_accessor("hlt")
 class CorrelatorAccessor:
@@ -203,7 +205,8 @@ class ResultAccessor:
     """`amp.hlt`, on what `smear`, `density`, `scan`, `standard` and `extrapolate` return.
 
     Each plot takes matplotlib axes as `ax` and returns them: a pair for Re and Im, or a single
-    one for a density or one selected `part`. Without `ax` it makes a figure.
+    one for a density or one selected `part`. Without `ax` it makes a figure, in which `plot`
+    gives each channel and momentum its own axes.
     """
 
     def __init__(self, data: xr.Dataset) -> None:
@@ -271,7 +274,7 @@ class ResultAccessor:
         self,
         ax: Any = None,
         *,
-        model: xr.Dataset | xr.DataArray | None = None,
+        model: _Model | Sequence[_Model] | None = None,
         standard: xr.Dataset | None = None,
         resonances: Sequence[float] = (),
     ) -> Any:
@@ -279,7 +282,8 @@ class ResultAccessor:
 
         Args:
             ax: The axes.
-            model: A model's result, drawn as bands, or an exact amplitude, drawn as lines.
+            model: A model's result, drawn as bands, or an exact amplitude, drawn as lines;
+                or a list of them.
             standard: A result of the standard approach.
             resonances: Energies to mark.
         """
@@ -312,7 +316,7 @@ class ResultAccessor:
         ax: Any = None,
         *,
         fits: Sequence[Mapping[str, Any]] = ({},),
-        model: xr.Dataset | xr.DataArray | None = None,
+        model: _Model | Sequence[_Model] | None = None,
         standard: xr.Dataset | None = None,
         **point: Any,
     ) -> Any:

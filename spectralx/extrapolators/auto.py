@@ -1,19 +1,30 @@
 """The paper's strategy: at each E, the fit that the distance Δ(E) to any structure allows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from spectralx.errors import InputError
 from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
 from spectralx.extrapolators.breit_wigner import SHAPES, BreitWignerFit, checked_resonance
-from spectralx.extrapolators.linear import joined
-from spectralx.extrapolators.polynomial import allowed_powers, count_below, fit_with_spread
+from spectralx.extrapolators.linear import fit_linear, joined, spread
+from spectralx.extrapolators.polynomial import allowed_powers, count_below, fit_powers
 
 _REACH = 0.7  # the largest ε in a polynomial fit, in units of Δ
 _ENOUGH = 3  # widths, for a polynomial to be preferred to a model
 _MODEL_WIDTHS = 5
+
+
+class _Regime(NamedTuple):
+    terms: int  # of the polynomial, at most
+    omitted: float  # the expected size of a coefficient that is left out, in units of |H|/Δ^p
+
+
+# Below threshold a positive ρ bounds each coefficient by |H|/Δ^p. Above it there is no bound,
+# and the factor is set by closure tests (docs/extrapolation.md).
+_BELOW, _ABOVE = _Regime(5, 2.0), _Regime(2, 4.0)
 
 
 class Auto(Extrapolator):
@@ -43,19 +54,55 @@ class Auto(Extrapolator):
                 return BreitWignerFit()(data, M=M, Gamma=Gamma, eps_max=eps_max)
         if n < 2:
             return None
-        return _below(data, n) if data.threshold > data.E else _above(data, Delta)
+        if data.threshold > data.E:
+            return _series(data, n, Delta, _BELOW)
+        if not distances:
+            Delta = min(Delta, _measured_Delta(data))
+        return _series(data, max(2, count_below(data, _REACH * Delta)), Delta, _ABOVE)
 
 
-def _below(data: Smeared, n: int) -> Fit:
-    """The series converges here, so take every power that the widths can determine."""
+def _series(data: Smeared, n: int, Delta: float, regime: _Regime) -> Fit:
+    """A polynomial that knows its truncation: an omitted ε^p has a size near |H|·(ε/Δ)^p.
+
+    Those terms join the fit with that prior, so it discounts the widths that they spoil.
+    """
+    size = _modulus(data)
+    scale = regime.omitted * (size[:n].max() if regime is _BELOW else size[n - 1])
+    if 1 not in data.powers:
+        Delta /= 2  # a Gaussian's series is only asymptotic, with coefficients (p - 1)!!
     fits, syst = [], []
     for part in range(len(data.parts)):
         powers = allowed_powers(data, part, parity=True)
-        fit, error = fit_with_spread(data, part, powers, min(n, len(powers)), n)
+        terms = min(n, len(powers), regime.terms)
+        step = powers[-1] - powers[-2] if len(powers) > 1 else 1
+        following = [*powers[terms:], *(powers[-1] + step * np.arange(1, 4))][:3]
+        sizes = np.r_[np.ones(terms), np.full(3, scale)]
+        design = partial(_design, np.array([*powers[:terms], *following]), sizes, Delta)
+        fit = fit_linear(data, [part], design, n, priors=3)
+        own = fit.weights().reshape(data.value.shape)[part]
+        error = np.linalg.norm(own @ design(data.eps)[..., terms:], axis=-1)
+        if regime is _BELOW:
+            others = [(terms, n), (max(terms - 1, 1), max(terms - 1, 1))]
+            variants = [fit_powers(data, part, powers[:m], cut) for m, cut in others]
+            error = np.hypot(error, spread(data, fit, variants))
         fits.append(fit)
         syst.append(error)
     return joined(data, fits, syst, "polynomial")
 
 
-def _above(data: Smeared, Delta: float) -> Fit | None:
-    raise NotImplementedError
+def _design(powers: np.ndarray, sizes: np.ndarray, Delta: float, eps: np.ndarray) -> np.ndarray:
+    return sizes * (eps[None, :, None] / Delta) ** powers
+
+
+def _modulus(data: Smeared) -> np.ndarray:
+    """|H| at each width, raised by its error."""
+    return np.sqrt(np.square(data.value).sum(axis=0) + np.einsum("pipi->i", data.covariance))
+
+
+def _measured_Delta(data: Smeared) -> float:
+    """|H/∂H| where H changes fastest beyond its errors. For H(E + iε), |∂H/∂E| = |∂H/∂ε|."""
+    difference = np.diff(np.eye(data.eps.size), axis=0)
+    noise = np.einsum("mi,pipj,mj->m", difference, data.covariance, difference)
+    change = np.sqrt(np.maximum(np.square(np.diff(data.value)).sum(axis=0) - noise, 0))
+    reach = (_modulus(data)[:-1] * np.diff(data.eps))[change > 0] / change[change > 0]
+    return max(float(reach.min(initial=np.inf)), float(data.eps[1]) / 10)

@@ -16,13 +16,14 @@ class Smeared:
         E: The energy.
         threshold: E*.
         eps: The widths, increasing.
-        parts: `("real", "imag")` for an amplitude, and `("imag",)` for a real density, Im H/π.
+        parts: `("real", "imag")` for an amplitude, and `("imag",)` for a density, Im H/π.
         value: The result, with the shape (part, eps).
         covariance: Statistical plus systematic, with the shape (part, eps, part, eps).
         kernel: The kernel's name.
         powers: The kernel's powers of ε.
         analytic: Whether Re H is even and Im H odd in ε below threshold.
         unit: The factor that takes these energies to lattice units.
+        complex_correlator: Whether ρ is complex.
     """
 
     E: float
@@ -35,6 +36,7 @@ class Smeared:
     powers: tuple[int, ...] = (1, 2, 3, 4)
     analytic: bool = True
     unit: float = 1.0
+    complex_correlator: bool = False
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from scipy.special import wofz
 from spectralx.arguments import number
 from spectralx.errors import InputError
 from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
-from spectralx.extrapolators.linear import Design, fit_part, joined, spread
+from spectralx.extrapolators.linear import Design, LinearFit, fit_linear, joined, spread
 from spectralx.extrapolators.polynomial import count_below
 
 #: A Breit-Wigner of unit weight, smeared by each kernel; x = M - E - iΓ.
@@ -34,19 +34,19 @@ class BreitWignerFit(Extrapolator):
             raise InputError(f"Too few eps: the model needs 2, and {n} are in use. Add widths.")
         if Gamma == 0 and M == data.E:
             return None
-        fits, syst = [], []
-        for part, name in enumerate(data.parts):
-            background = int(name == "real")
-            fits.append(fit_part(data, part, _design(data, name, M, Gamma, background), n))
-            # The rest of the spectrum is smooth in ε, but not constant.
-            others = {(background + 1, n), (background + 2, n), (background, max(2, n // 2))}
-            variants = [
-                fit_part(data, part, _design(data, name, M, Gamma, terms), cut)
-                for terms, cut in others
-                if terms < cut
-            ]
-            syst.append(spread(data, part, fits[-1], variants))
-        return joined(data, fits, syst, self.name, model=True)
+
+        def fit(background: int, cut: int) -> LinearFit | None:
+            design = _design(data, M, Gamma, background)
+            if design(data.eps[:1]).shape[-1] > cut * len(data.parts):
+                return None
+            return fit_linear(data, range(len(data.parts)), design, cut)
+
+        central = fit(0, n)
+        assert central is not None
+        # The rest of the spectrum is smooth in ε, but it is neither real nor constant.
+        variants = [x for x in (fit(0, max(2, n // 2)), fit(2, n)) if x is not None]
+        syst = spread(data, central, variants, richer=fit(1, n))
+        return joined(data, [central], [syst], self.name, model=True)
 
 
 def checked_resonance(data: Smeared, M: float, Gamma: float) -> tuple[float, float]:
@@ -61,11 +61,18 @@ def checked_resonance(data: Smeared, M: float, Gamma: float) -> tuple[float, flo
     return M, Gamma
 
 
-def _design(data: Smeared, part: str, M: float, Gamma: float, background: int) -> Design:
+def _design(data: Smeared, M: float, Gamma: float, background: int) -> Design:
+    """The weight A and a real constant; or, with `background`, that many complex powers of ε."""
     x = (M - data.E - 1j * Gamma) * data.unit
 
     def design(eps: np.ndarray) -> np.ndarray:
         shape = SHAPES[data.kernel](x, np.maximum(eps * data.unit, 1e-30))
-        return np.column_stack([getattr(shape, part), eps[:, None] ** np.arange(background)])
+        smooth = [eps**power + 0j for power in range(max(background, 1))]
+        columns = [shape, *smooth] if "real" in data.parts else [shape]
+        if data.complex_correlator:
+            columns += [1j * column for column in columns]
+        elif background:
+            columns += [1j * column for column in smooth]
+        return np.array([getattr(np.column_stack(columns), part) for part in data.parts])
 
     return design

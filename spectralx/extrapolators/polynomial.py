@@ -5,7 +5,7 @@ import numpy as np
 from spectralx.arguments import integer, number
 from spectralx.errors import InputError
 from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
-from spectralx.extrapolators.linear import PartFit, fit_part, joined, spread
+from spectralx.extrapolators.linear import LinearFit, fit_linear, joined, spread
 
 MAX_DEGREE = 4
 
@@ -24,12 +24,12 @@ class Polynomial(Extrapolator):
         for part in range(len(data.parts)):
             powers = allowed_powers(data, part, parity)
             terms = sum(power <= degree for power in powers)
-            if n < terms:
+            if n < max(terms, 2):
                 raise InputError(
-                    f"Too few eps: degree {degree} has {terms} parameters, and {n} widths are in "
+                    f"Too few eps: degree {degree} needs {max(terms, 2)} widths, and {n} are in "
                     "use. Lower `degree`, raise `eps_max`, or smear with more widths."
                 )
-            fit, error = fit_with_spread(data, part, powers, terms, n)
+            fit, error = _fit_with_spread(data, part, powers, terms, n)
             fits.append(fit)
             syst.append(error)
         return joined(data, fits, syst, self.name)
@@ -52,23 +52,23 @@ def allowed_powers(data: Smeared, part: int, parity: bool) -> list[int]:
     return [0, *powers]
 
 
-def fit_powers(data: Smeared, part: int, powers: list[int], n: int) -> PartFit:
-    return fit_part(data, part, lambda eps: eps[:, None] ** np.array(powers), n)
+def fit_powers(data: Smeared, part: int, powers: list[int], n: int) -> LinearFit:
+    return fit_linear(data, [part], lambda eps: eps[None, :, None] ** np.array(powers), n)
 
 
-def fit_with_spread(
+def _fit_with_spread(
     data: Smeared, part: int, powers: list[int], terms: int, n: int
-) -> tuple[PartFit, float]:
+) -> tuple[LinearFit, np.ndarray]:
     """The fit with the first `terms` powers, and its spread over degrees and cuts.
 
-    It is compared with one more term, and with the fewest widths that determine it. If there
-    is no room for another term, the last one that it has stands in for the next.
+    If there is no room for another term, the last one that it has stands in for the next.
     """
     central = fit_powers(data, part, powers[:terms], n)
     others = {(terms, cut) for cut in (terms, (terms + n) // 2) if cut < n}
+    richer = None
     if terms < min(n, len(powers)):
-        others |= {(terms + 1, n), (terms + 1, terms + 1)}
+        richer = fit_powers(data, part, powers[: terms + 1], n)
     elif terms > 1:
         others.add((terms - 1, terms - 1))
     variants = [fit_powers(data, part, powers[:size], cut) for size, cut in others]
-    return central, spread(data, part, central, variants)
+    return central, spread(data, central, variants, richer)

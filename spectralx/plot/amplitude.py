@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib as mpl
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
@@ -13,6 +14,7 @@ from spectralx.plot import common
 from spectralx.plot.common import Panel
 
 _DENSE = 45  # energies, from which a band reads better than error bars
+_MOST_FACETS = 48
 _MARKERS = "os^Dv<>P"
 
 
@@ -29,6 +31,11 @@ def plot_result(
         )
     names = [name for name in ("value", "error", "flags") if name in result]
     result = result[names].sortby("E").compute()
+    cases = [
+        d for d in result["value"].dims if d not in ("part", "E", "eps") and result.sizes[d] > 1
+    ]
+    if ax is None and cases:
+        return _facets(result, cases, model, standard, resonances)
     found, ax = common.panels(
         common.parts_of(result), ax, common.quantity_of(result), common.energy_label("E", result)
     )
@@ -42,10 +49,10 @@ def plot_result(
             banded = series.sizes["E"] >= _DENSE and model is None and "method" not in result.attrs
             style = {"color": colours[n], "label": panel.label(label) or None}
             (_band if banded else _points)(panel, series, style, n)
-            if model is not None:
+            for one in as_list(model):
                 draw_model(
                     panel,
-                    common.matching(model, series, ["E"]),
+                    common.matching(one, series, ["E"]),
                     "E",
                     colours[n] if count > 1 else "0.2",
                 )
@@ -56,6 +63,41 @@ def plot_result(
     more = ["eps"] if "eps" not in dims else []
     common.finish(found, result, common.scalar_labels(result, *more))
     return ax
+
+
+def _facets(
+    result: xr.Dataset, cases: list[Any], model: Any, standard: Any, resonances: Any
+) -> Any:
+    """Channels differ in size, so each gets axes of its own."""
+    count, parts = int(np.prod([result.sizes[d] for d in cases])), len(common.parts_of(result))
+    if count > _MOST_FACETS:
+        raise InputError(
+            f"{count} channels and momenta do not fit in one figure; the limit is {_MOST_FACETS}. "
+            f"Select some along {cases[0]!r} first."
+        )
+    columns = min(count, max(3, int(np.ceil(np.sqrt(count)))))
+    rows = -(-count // columns)
+    figure = plt.figure(
+        figsize=(1.3 + 3.6 * columns, rows * (0.9 + 1.7 * parts)), layout="constrained"
+    )
+    grid, axes = figure.add_gridspec(rows * parts, columns), []
+    for n, case in common.each(result, cases):
+        row, column = divmod(n, columns)
+        own = [figure.add_subplot(grid[row * parts, column])]
+        own += (
+            [figure.add_subplot(grid[row * parts + 1, column], sharex=own[0])] if parts > 1 else []
+        )
+        plot_result(case, own, model, standard, resonances)
+        own[0].set_title(common.describe(case, cases), fontsize="medium", loc="left")
+        if legend := own[0].get_legend():
+            if n == 0:
+                labels = [text.get_text() for text in legend.get_texts()]
+                figure.legend(
+                    legend.legend_handles, labels, loc="outside right upper", fontsize="small"
+                )
+            legend.remove()
+        axes += own
+    return np.array(axes)
 
 
 def _colours(count: int, ordered: bool) -> list[Any]:
@@ -86,6 +128,10 @@ def _points(panel: Panel, series: xr.Dataset, style: dict[str, Any], n: int) -> 
     panel.ax.errorbar(E[weak], value[weak], error[weak], mfc="white", alpha=0.55, **look)
 
 
+def as_list(model: Any) -> list[Any]:
+    return list(model) if isinstance(model, list | tuple) else [] if model is None else [model]
+
+
 def draw_model(panel: Panel, model: xr.Dataset | xr.DataArray, along: str, colour: Any) -> None:
     """A result as a band, or exact numbers as a line."""
     banded = isinstance(model, xr.Dataset)
@@ -107,6 +153,8 @@ def draw_model(panel: Panel, model: xr.Dataset | xr.DataArray, along: str, colou
 
 def draw_standard(panel: Panel, standard: xr.Dataset, at: float | None) -> None:
     points = panel.pick(standard[["value", "error"]])
+    if not points["value"].size:
+        return
     x, value, error = (
         y.values.ravel() for y in xr.broadcast(points["E"], points["value"], points["error"])
     )
@@ -151,6 +199,7 @@ def _limit_to_resolved(panel: Panel, result: xr.Dataset) -> None:
     good = ~_unresolved(result) & np.isfinite(result["value"].values)
     if good.sum() > good.size / 4 and _unresolved(result).any():
         value, error = result["value"].values[good], result["error"].values[good]
+        error = np.minimum(error, np.ptp(value) / 4 + np.median(error))
         low, high = min((value - error).min(), 0), max((value + error).max(), 0)
         if high > low:
             bottom, top = panel.ax.get_ylim()

@@ -104,16 +104,8 @@ def plot_kernel(
             used.basis(omega * unit) @ used.g,
             "--",
             color=f"C{int(panel.second)}",
-            label=panel.label("reconstructed"),
+            label=panel.label(f"reconstructed, A[g]/A[0] = {own['misfit'].values.item():.2g}"),
         )
-        note = f"{panel.label('')}A[g]/A[0] = {own['misfit'].values.item():.2g}"
-        panel.ax.text(
-            0.98,
-            0.04 + 0.07 * panel.second,
-            note,
-            transform=panel.ax.transAxes,
-            ha="right",
-            fontsize="small",
-        )
+        panel.ax.legend(fontsize="small")
     common.finish(found, result, common.scalar_labels(result, "E", "eps"))
     return ax

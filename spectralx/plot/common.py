@@ -102,18 +102,23 @@ def matching(other: Data, point: xr.Dataset, keep: Iterable[str]) -> Data:
     return other
 
 
-def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[str]) -> xr.Dataset:
+def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable]) -> xr.Dataset:
     """The result at the nearest labels, with only the `free` dimensions left open."""
     for dim, wanted in point.items():
         if dim not in result["value"].dims:
             raise InputError(f"The result has no dimension {dim!r}; it has {result['value'].dims}.")
         labels = result[dim].values
         numeric = labels.dtype.kind in "iuf"
-        if not numeric and wanted not in labels:
-            raise InputError(f"There is no {dim}={wanted!r}. Choose from {labels.tolist()}.")
-        index = (
-            np.argmin(np.abs(labels - float(wanted))) if numeric else np.argmax(labels == wanted)
-        )
+        try:
+            index = (
+                np.argmin(np.abs(labels - float(wanted)))
+                if numeric
+                else labels.tolist().index(wanted)
+            )
+        except (TypeError, ValueError):
+            raise InputError(
+                f"There is no {dim}={wanted!r}. Choose from {labels.tolist()}."
+            ) from None
         result = result.isel({dim: index})
     for dim in result["value"].dims:
         if dim not in ("part", *free):

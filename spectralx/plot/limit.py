@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.plot import common
-from spectralx.plot.amplitude import draw_model, draw_standard
+from spectralx.plot.amplitude import as_list, draw_model, draw_standard
 from spectralx.reconstruction.extrapolation import prepare, with_part
 
 
@@ -40,8 +40,8 @@ def plot_extrapolation(
             elinewidth=0.9,
             label=panel.label("smeared"),
         )
-        if model is not None:
-            draw_model(panel, common.matching(model, result, ["eps"]), "eps", "0.2")
+        for one in as_list(model):
+            draw_model(panel, common.matching(one, result, ["eps"]), "eps", "0.2")
         if standard is not None:
             draw_standard(panel, common.matching(standard, result, []), 0.0)
     common.finish(found, result, common.scalar_labels(result, "E"))
@@ -61,6 +61,7 @@ def _draw_fit(
     scalars = xr.Dataset({k: v for k, v in options.items() if isinstance(v, int | float)})
     label = common.describe(scalars.assign(method=limit["method"]), ["method", *scalars])
     label, colour = label.replace("method = ", "", 1).replace("none", "no limit"), f"C{n % 10}"
+    label = f"auto: {label}" if method == "auto" else label
     for panel in found:
         i = int(panel.part == "imag")
         if fit is None:

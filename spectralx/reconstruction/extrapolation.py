@@ -70,6 +70,7 @@ class Extrapolation:
             tuple(map(int, str(self.attrs.get("eps_powers", "1 2 3 4")).split())),
             bool(self.attrs.get("eps_parity", False)),
             float(at["unit"]),
+            bool(self.attrs.get("complex_correlator", False)),
         )
         return data, syst
 
@@ -147,14 +148,11 @@ def _mix_parts(overlaps: np.ndarray, at: Arrays, n: int) -> np.ndarray:
 
     Their shares are whatever reproduces the recorded `syst`.
     """
-    if len(overlaps) == n:
-        blocks = [overlaps, overlaps]
-    else:
-        own = np.array([overlaps[:n, :n], overlaps[n:, n:]])
-        sizes = np.diagonal(own, axis1=1, axis2=2)
-        design = np.vstack([sizes.T, sizes[::-1].T])
-        shares = np.maximum(np.linalg.lstsq(design, at["syst"].ravel() ** 2, rcond=None)[0], 0)
-        blocks = [np.tensordot(order, own, 1) for order in (shares, shares[::-1])]
+    own = np.array([overlaps[:n, :n], overlaps[n:, n:]])
+    sizes = np.diagonal(own, axis1=1, axis2=2)
+    design = np.vstack([sizes.T, sizes[::-1].T])
+    shares = np.maximum(np.linalg.lstsq(design, at["syst"].ravel() ** 2, rcond=None)[0], 0)
+    blocks = [np.tensordot(order, own, 1) for order in (shares, shares[::-1])]
     mixed = np.kron(np.diag([1, 0]), blocks[0]) + np.kron(np.diag([0, 1]), blocks[1])
     size = np.sqrt(np.maximum(np.diag(mixed), 1e-300))
     return mixed / size / size[:, None]
@@ -197,6 +195,10 @@ def prepare(
     require_result(result, "samples", "syst")
     if "eps" not in result.dims:
         raise InputError("This result has no dimension `eps`, so there is nothing to extrapolate.")
+    if "part" in result.dims and result.attrs.get("quantity") == "density":
+        raise InputError(
+            "This density is complex. Extrapolate those of corr.real and corr.imag one by one."
+        )
     if "part" in result.coords and not np.array_equal(result["part"], PARTS):
         raise InputError("The extrapolation needs both parts. Select along `part` afterwards.")
     extrapolator = (

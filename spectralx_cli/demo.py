@@ -1,0 +1,124 @@
+"""The paper's analysis of D_s → ℓνγ*, end to end, on a synthetic ensemble."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+import spectralx as sx
+from spectralx_cli.figures import save
+
+_FIGURES = (
+    "model",
+    "effective_mass",
+    "stability",
+    "kernel",
+    "smeared_wide",
+    "smeared_narrow",
+    "limit_below_1",
+    "limit_below_2",
+    "limit_at_resonance",
+    "limit_above",
+    "amplitude",
+)
+FILES = ("smeared.nc", "amplitude.nc", "total.csv", *(f"{name}.png" for name in _FIGURES))
+
+M_DS, M_PHI, GAMMA_PHI, M_PHI_PRIME, M_J_PSI = 1.990, 1.019, 0.005, 1.680, 3.097  # GeV
+T_W, Z_V, Z_A = 22, 0.70638, 0.7428
+E = np.round(np.linspace(0.04, 2.0, 50), 6)
+EPS = np.array([0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6])
+
+
+def run(folder: Path) -> None:
+    click.echo(
+        "Synthetic data with the paper's parameters; the paper's own data are not public here."
+    )
+    click.echo("As in the paper, the smallest width, 50 MeV, is too narrow for the volume.")
+    decay = sx.mock.radiative_decay()
+    meson = decay.two_point.hlt.ground_state()
+    charge = xr.DataArray([-1 / 3, 2 / 3], coords={"channel": ["strange", "charm"]})
+    bare = decay.three_point.hlt.average_momenta(sign=-1)
+    corr = bare.hlt.amputate(meson, T_W, renormalisation=Z_A * Z_V, charge=charge)
+    strange = corr.sel(channel="strange").hlt.with_threshold(M_PHI)
+    charm = corr.sel(channel="charm").hlt.with_threshold(M_J_PSI)
+
+    smeared = strange.hlt.smear(E, EPS)
+    limit = smeared.hlt.extrapolate(resonances=[(np.hypot(M_PHI, corr["k"]), GAMMA_PHI)])
+    earlier = bare.hlt.amputate(
+        meson, T_W, ordering="first", renormalisation=Z_A * Z_V, charge=charge
+    )
+    first = earlier.sum("channel").hlt.standard(E, ordering="first", threshold=0.12)
+    smeared.hlt.save(folder / "smeared.nc")
+    limit.hlt.save(folder / "amplitude.nc")
+    limit.hlt.add(charm.hlt.standard(E)).hlt.add(first).hlt.to_csv(folder / "total.csv")
+
+    k = corr["k"].values[0]
+    figures = _figures(
+        strange.sel(k=k), smeared.sel(k=k), limit.sel(k=k), decay.spectra[k, "strange"]
+    )
+    for name, axes in zip(_FIGURES, figures, strict=True):
+        save(axes, folder / f"{name}.png")
+    click.echo(limit.sel(k=k, E=[0.28, 0.64, 1.44]).hlt.summary())
+    click.echo(f"Wrote {len(FILES)} files to {folder}. Start with {folder / 'amplitude.png'}.")
+
+
+def _figures(
+    corr: xr.DataArray, smeared: xr.Dataset, limit: xr.Dataset, spectrum: sx.mock.Spectrum
+) -> Iterator[Any]:
+    """The paper's figures at its smallest momentum, in the order of _FIGURES."""
+    a, phi = corr["a"].item(), corr["threshold"].item()
+    peaks = [phi, np.hypot(M_PHI_PRIME, corr["k"].item())]
+    fine = np.linspace(0.02, 2.0, 397)
+    standard = corr.hlt.standard(E[E < 0.85 * phi])
+    ground = corr.hlt.ground_state()
+
+    yield sx.models.BreitWigner(1.0, 0.1).plot(fine, [0, 0.05, 0.1, 0.25, 0.5])
+    axes = corr.hlt.plot_effective_mass(fit=ground)
+    axes.axhline(phi, color="0.2", lw=0.9, label="exact")
+    axes.legend()
+    yield axes
+    axes = corr.hlt.scan(1.2, 0.6).hlt.plot_stability()
+    exact = spectrum.amplitude(1.2, 0.6, a=a).item()
+    for ax, value in zip(axes, (exact.real, exact.imag), strict=True):
+        ax.axhline(value, color="C3", lw=0.9, label="exact")
+    axes[0].legend(fontsize="small")
+    yield axes
+    yield smeared.hlt.plot_kernel(E=1.2, eps=0.2)
+
+    for widths in ([0.3, 0.4, 0.6], [0.1, 0.15, 0.2]):
+        dominance = sx.models.vector_meson_dominance(ground, fine, widths)
+        models = [dominance, spectrum.amplitude(fine, widths, a=a)]
+        below = standard if min(widths) == 0.1 else None
+        yield smeared.sel(eps=widths).hlt.plot(model=models, standard=below, resonances=peaks)
+
+    def against_eps(energy: float, fits: list[dict[str, Any]]) -> Any:
+        exact = spectrum.amplitude(energy, np.linspace(0, 0.6, 120), a=a)
+        return smeared.hlt.plot_extrapolation(E=energy, fits=fits, model=exact, standard=standard)
+
+    polynomial: dict[str, Any] = {"method": "polynomial"}
+    for energy, cut in ((0.28, 0.25), (0.64, 0.15)):
+        yield against_eps(
+            energy,
+            [
+                polynomial | {"degree": 2, "eps_max": cut},
+                polynomial | {"degree": 4, "eps_max": 2 * cut},
+                {},
+            ],
+        )
+    yield against_eps(
+        1.0, [{"eps_max": 0.25, "method": "breit_wigner", "M": phi, "Gamma": GAMMA_PHI}]
+    )
+    yield against_eps(1.44, [*(polynomial | {"degree": d, "eps_max": 0.3} for d in (0, 1)), {}])
+
+    # The synthetic φ is stable, as on the lattice, but the model restores its width.
+    stable = sx.mock.pole(phi, 0.01 * corr["k"].item())
+    rest = spectrum.amplitude(fine, 0, a=a) - stable.amplitude(fine, 0, a=a)
+    physical = rest + stable.amplitude(fine, GAMMA_PHI, a=a).values
+    axes = limit.hlt.plot(model=physical, resonances=peaks)
+    height = 0.6 * np.abs(rest).max().item() * 10
+    axes[0].set_ylim(-height, height)
+    axes[1].set_ylim(-0.4 * height, height)
+    yield axes

@@ -1,0 +1,49 @@
+"""What `spectralx info` and `spectralx plugins` print."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx import Flag, registry
+from spectralx.io.tables import printable
+
+
+def _brief(values: Any) -> str:
+    items = [
+        f"{x:.6g}" if isinstance(x, float) else printable(x) for x in np.ravel(values).tolist()
+    ]
+    return ", ".join(items if len(items) <= 8 else [*items[:3], "...", *items[-2:]])
+
+
+def describe_archive(result: xr.Dataset) -> Iterator[str]:
+    yield "Dimensions"
+    for dim, size in result.sizes.items():
+        yield f"  {printable(dim)} ({size})" + (
+            f": {_brief(result[dim])}" if dim in result.coords else ""
+        )
+    yield "Settings"
+    facts = {name: x.values for name, x in result.coords.items() if name not in result.dims}
+    for name, value in (result.attrs | facts).items():
+        yield f"  {printable(name)}: {_brief(value)}"
+    flags = result["flags"].values
+    yield f"Flags: {np.count_nonzero(flags)} of {flags.size} points are flagged"
+    for flag in Flag:
+        if count := np.count_nonzero(flags & flag):
+            yield f"  {str(flag.name).lower()}: {count}"
+
+
+def describe_plugins() -> Iterator[str]:
+    found = registry.current()
+    for kind, entries in found.entries.items():
+        yield f"{kind.title()}s"
+        for name, claims in sorted(entries.items()):
+            owners = [
+                "built in" if owner.startswith("spectralx.") else owner for owner, _ in claims
+            ]
+            yield f"  {printable(name):<16}{' and '.join(owners)}" + " (name clash)" * (
+                len(owners) > 1
+            )
+    for name, reason in found.failures.items():
+        yield f"Failed to load: {name}: {reason}"

@@ -1,0 +1,255 @@
+"""The commands. Each imports spectralx only once it runs."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spectralx_cli.parameters import GRID, LAM, PRECISION, RESONANCE, SETTING, T_RANGE
+from spectralx_cli.running import deliver, plain_messages, require_writable, scheduler
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+_force = click.option("--force", is_flag=True, help="Replace existing files.")
+
+
+def _result_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in (
+        click.option(
+            "--workers", type=click.IntRange(1), help="Dask's workers. Default: one per core."
+        ),
+        click.option(
+            "--scheduler",
+            "scheduler_name",
+            default="threads",
+            help="threads (default), processes, synchronous, distributed, or tcp://host:port.",
+        ),
+        _force,
+        click.option(
+            "-o", "--output", type=_FILE, help="An archive, or a .csv table. Default: print."
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def _given(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Takes these options out, and keeps those that were set, so that Python's defaults hold."""
+    return {name: value for name in names if (value := options.pop(name)) not in (None, ())}
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="spectralx")
+def main() -> None:
+    """Amplitudes and spectral densities from lattice correlators, by the HLT method.
+
+    \b
+    Examples:
+      spectralx demo
+      spectralx smear etas.data --period 64 --threshold 0.416 --E 0.3:0.5:5 --eps 0.1,0.2 -o out.nc
+      spectralx plot out.nc -o out.png
+    """
+
+
+@main.command()
+@click.argument("file", type=_FILE)
+@click.option("--E", "E", type=GRID, required=True, help="Energies: 0.3,0.4 or start:stop:count.")
+@click.option("--eps", type=GRID, required=True, help="Smearing widths, in the same way.")
+@click.option("--threshold", type=float, help="E*, the lowest energy in the spectrum.")
+@click.option("--kernel", help="See `spectralx plugins`. Default: lattice_cauchy.")
+@click.option("--density", is_flag=True, help="The smeared spectral density, by default Gaussian.")
+@click.option("--period", type=int, help="The time extent, if the correlator is periodic.")
+@click.option("--parity", type=int, help="-1 if C(period - t) = -C(t).")
+@click.option("--a", "a", type=float, help="The lattice spacing in fm; energies are then in GeV.")
+@click.option("--L", "L", type=int, help="The spatial extent in sites.")
+@click.option("--format", help="The file's format, if it is ambiguous.")
+@click.option("--channel", multiple=True, help="A name or a quoted glob. May be repeated.")
+@click.option(
+    "--samples", type=click.Choice(["config", "jackknife", "bootstrap"]), help="What the rows are."
+)
+@click.option("--t-start", type=int, help="The first time slice, if unlabelled. Default: 0.")
+@click.option("--bin-size", type=int, help="Configurations per jackknife bin.")
+@click.option("--t-range", type=T_RANGE, help="The time slices to use, inclusive.")
+@click.option("--lam", type=LAM, help="auto (default), stability, or a number.")
+@click.option("--covariance", type=click.Choice(["auto", "sample"]), help="Default: auto.")
+@click.option("--alpha", type=float, help="The exponent of A[g]'s weight. Default: 0.")
+@click.option("--E-th", "E_th", type=float, help="The lower end of A[g]. Default: 0.9 E*.")
+@click.option("--E-max", "E_max", type=float, help="The upper end of A[g]. Default: infinity.")
+@click.option("--kappa", type=float, help="For the paper's systematic error. Default: 10.")
+@click.option("--precision", type=PRECISION, help="auto (default), or decimal digits.")
+@_result_options
+def smear(
+    file: Path,
+    density: bool,
+    bin_size: int | None,
+    output: Path | None,
+    force: bool,
+    scheduler_name: str,
+    workers: int | None,
+    **options: Any,
+) -> None:
+    """Compute H(E; eps) from the correlator in FILE.
+
+    start:stop:count includes both ends.
+
+    \b
+    Examples:
+      spectralx smear etas.data --period 64 --threshold 0.416 --E 0.3:0.5:5 --eps 0.1,0.2 -o out.nc
+      spectralx smear etab.h5 --channel '1s0.*' --t-start 1 --threshold 0.256 \\
+          --E 0.1:1:46 --eps 0.1 --density -o etab.nc
+    """
+    require_writable(output, force)
+    reading = _given(
+        options, "format", "channel", "samples", "t_start", "period", "parity", "a", "L"
+    )
+    if len(reading.get("channel", ())) == 1:
+        reading["channel"] = reading["channel"][0]
+    with plain_messages(), scheduler(scheduler_name, workers):
+        import spectralx as sx
+
+        corr = sx.read(file, **reading)
+        corr = corr if bin_size is None else corr.hlt.jackknife(bin_size)
+        method = corr.hlt.density if density else corr.hlt.smear
+        deliver(method(chunks="auto", **_given(options, *list(options))), output)
+
+
+@main.command()
+@click.argument("archive", type=_FILE)
+@click.option(
+    "--method", default="auto", help="auto (default), polynomial, breit_wigner, or a plugin."
+)
+@click.option(
+    "--resonance", "resonances", type=RESONANCE, multiple=True, help="For auto. May be repeated."
+)
+@click.option("--degree", type=int, help="For polynomial: 0 to 4.")
+@click.option("--eps-max", type=float, help="The largest width in the fit.")
+@click.option("--parity", is_flag=True, help="For polynomial: full parity below threshold.")
+@click.option("--M", "M", type=float, help="For breit_wigner: the position.")
+@click.option("--Gamma", "Gamma", type=float, help="For breit_wigner: the half width.")
+@click.option(
+    "--option", "extra", type=SETTING, multiple=True, help="For a plugin. May be repeated."
+)
+@_result_options
+def extrapolate(
+    archive: Path,
+    method: str,
+    parity: bool,
+    extra: tuple[tuple[str, str], ...],
+    output: Path | None,
+    force: bool,
+    scheduler_name: str,
+    workers: int | None,
+    **options: Any,
+) -> None:
+    """Take the result in ARCHIVE to eps = 0.
+
+    \b
+    Examples:
+      spectralx extrapolate out.nc -o limit.nc
+      spectralx extrapolate out.nc --method polynomial --degree 2 --eps-max 0.1
+    """
+    import json
+
+    require_writable(output, force)
+    options = _given(options, *list(options)) | ({"parity": True} if parity else {})
+    for name, text in extra:
+        try:
+            options[name] = json.loads(text)
+        except ValueError:
+            options[name] = text
+    with plain_messages(), scheduler(scheduler_name, workers):
+        import spectralx as sx
+
+        with sx.load(archive, chunks={}) as result:
+            deliver(result.hlt.extrapolate(method, **options), output)
+
+
+@main.command()
+@click.argument("archive", type=_FILE)
+@click.option("-o", "--output", type=_FILE, help="A .png, .pdf or .svg file. Default: ARCHIVE.png.")
+@click.option(
+    "--kind",
+    type=click.Choice(["result", "stability", "kernel", "extrapolation", "correlator"]),
+    default="result",
+    help="Default: the result against E.",
+)
+@click.option(
+    "--at", "point", type=SETTING, multiple=True, help="The nearest label. May be repeated."
+)
+@_force
+def plot(archive: Path, output: Path | None, kind: str, point: tuple, force: bool) -> None:
+    """Draw the result in ARCHIVE.
+
+    \b
+    Examples:
+      spectralx plot out.nc -o out.png
+      spectralx plot out.nc --kind stability --at E=0.4 --at eps=0.1 -o stability.pdf
+    """
+    output = output or archive.with_suffix(".png")
+    require_writable(output, force)
+    with plain_messages():
+        import spectralx as sx
+        from spectralx_cli import figures
+
+        with sx.load(archive, chunks={}) as result:
+            figures.save(figures.draw(result, kind, dict(point)), output)
+    click.echo(f"Wrote {output}")
+
+
+@main.command()
+@click.argument("archive", type=_FILE)
+@click.option("--table", is_flag=True, help="Print every point as well.")
+def info(archive: Path, table: bool) -> None:
+    """Show the settings behind ARCHIVE, and count its flags.
+
+    \b
+    Example:
+      spectralx info out.nc
+    """
+    with plain_messages():
+        import spectralx as sx
+        from spectralx_cli.info import describe_archive
+
+        with sx.load(archive, chunks={}) as result:
+            click.echo("\n".join(describe_archive(result)))
+            if table:
+                deliver(result, None)
+
+
+@main.command()
+def plugins() -> None:
+    """List the kernels, extrapolators and readers that are installed.
+
+    \b
+    Example:
+      spectralx plugins
+    """
+    with plain_messages():
+        from spectralx_cli.info import describe_plugins
+
+        click.echo("\n".join(describe_plugins()))
+
+
+@main.command()
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="demo-output",
+    help="The folder to write to. Default: demo-output.",
+)
+@_force
+def demo(output: Path, force: bool) -> None:
+    """Run the paper's analysis of Ds -> l nu gamma* on synthetic data.
+
+    \b
+    Example:
+      spectralx demo -o demo-output
+    """
+    with plain_messages():
+        from spectralx_cli import demo
+
+        output.mkdir(parents=True, exist_ok=True)
+        for name in demo.FILES:
+            require_writable(output / name, force)
+        demo.run(output)

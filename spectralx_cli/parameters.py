@@ -1,0 +1,61 @@
+"""How the command line spells grids, ranges and settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+_LONGEST_GRID = 10_000_000
+
+
+class Spelled(click.ParamType):
+    """A value that `parse` understands, or a message with an example."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any], example: str) -> None:
+        self.name, self.parse, self.example = name, parse, example
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self.parse(value) if isinstance(value, str) else value
+        except ValueError:
+            self.fail(f"{value!r} is not understood. Write {self.example}.", param, ctx)
+
+
+def _grid(text: str) -> list[float]:
+    values = []
+    for piece in text.split(","):
+        if ":" not in piece:
+            values.append(float(piece))
+            continue
+        start, stop, count = piece.split(":")
+        low, high, n = float(start), float(stop), int(count)
+        if not 1 <= n <= _LONGEST_GRID or (n == 1 and low != high):
+            raise ValueError
+        # Rounded, so that .sel(E=0.35) finds what 0.3:0.5:5 made.
+        values += [float(f"{low + (high - low) * i / max(n - 1, 1):.15g}") for i in range(n)]
+    return values
+
+
+def _pair(kind: type) -> Callable[[str], tuple]:
+    def parse(text: str) -> tuple:
+        first, second = text.replace(",", ":").split(":")
+        return kind(first), kind(second)
+
+    return parse
+
+
+def _setting(text: str) -> tuple[str, str]:
+    name, value = text.split("=", 1)
+    return name, value
+
+
+def _word_or(kind: type, *words: str) -> Callable[[str], Any]:
+    return lambda text: text if text in words else kind(text)
+
+
+GRID = Spelled("grid", _grid, "a list such as 0.1,0.2, or start:stop:count such as 0.3:0.5:5")
+T_RANGE = Spelled("first:last", _pair(int), "two time slices, such as 2:30")
+RESONANCE = Spelled("M:Gamma", _pair(float), "a position and a half width, such as 1.04:0.005")
+SETTING = Spelled("name=value", _setting, "name=value, such as channel=1s0.ll")
+LAM = Spelled("lam", _word_or(float, "auto", "stability"), "auto, stability or a number")
+PRECISION = Spelled("digits", _word_or(int, "auto"), "auto or a number of digits")

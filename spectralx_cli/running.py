@@ -1,0 +1,86 @@
+"""What surrounds a command: messages, output files and the Dask scheduler."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """A user's mistake is one line and exit status 1; a warning is one line too."""
+    os.environ.setdefault("MPLBACKEND", "agg")
+    from spectralx import InputError, SpectralWarning
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        click.echo(f"Warning: {message}", err=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        warnings.simplefilter("always", SpectralWarning)
+        try:
+            yield
+        except BrokenPipeError:
+            raise
+        except (InputError, OSError, ImportError, MemoryError) as error:
+            raise click.ClickException(str(error) or type(error).__name__) from None
+
+
+def require_writable(path: Path | None, force: bool) -> None:
+    """Checked before any work is done."""
+    if path is not None and os.path.lexists(path) and not force:
+        raise click.ClickException(
+            f"{path} exists. Pass --force to replace it, or choose another name."
+        )
+    if path is not None and not path.parent.is_dir():
+        raise click.ClickException(f"The folder {path.parent} does not exist. Create it first.")
+
+
+def deliver(result: "xr.Dataset", path: Path | None) -> None:
+    if path is None:
+        click.echo(result.drop_vars(["samples", "g"], errors="ignore").compute().hlt.summary())
+        return
+    if path.suffix.lower() == ".csv":
+        result.drop_vars(["samples", "g"], errors="ignore").compute().hlt.to_csv(path)
+    else:
+        result.hlt.save(path)
+    click.echo(f"Wrote {path}")
+
+
+@contextmanager
+def scheduler(name: str, workers: int | None) -> Iterator[None]:
+    import dask
+
+    from spectralx.io.optional import require
+
+    if name in ("threads", "processes", "synchronous", "sync"):
+        with dask.config.set(scheduler=name, num_workers=workers):
+            yield
+        return
+    if name != "distributed" and "://" not in name:
+        raise click.BadParameter(
+            f"{name!r} is not threads, processes, synchronous, distributed or tcp://host:port.",
+            param_hint="--scheduler",
+        )
+    distributed = require("distributed", "This scheduler")
+    if name == "distributed":
+        local = {
+            "threads_per_worker": 1,
+            "dashboard_address": None,
+            "silence_logs": logging.CRITICAL,
+        }
+        client = distributed.Client(n_workers=workers, **local)
+    elif workers is not None:
+        raise click.UsageError("--workers cannot resize a running cluster. Leave it out.")
+    else:
+        client = distributed.Client(name, timeout=10)
+    with client:
+        yield

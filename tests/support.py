@@ -1,0 +1,68 @@
+"""Synthetic data, and closed forms that share no code with the package."""
+
+import mpmath
+import numpy as np
+import xarray as xr
+from scipy.special import wofz
+
+import spectralx as sx
+
+ENERGIES, WEIGHTS = np.array([0.4, 0.75, 1.3]), np.array([1.0, 0.8, 2.0])
+SPECTRUM = sx.mock.pole(0.4, 1.0) + sx.mock.pole(0.75, 0.8) + sx.mock.pole(1.3, 2.0)
+KERNELS = {
+    "cauchy": lambda x, eps: 1 / (x - 1j * eps),
+    "lattice_cauchy": lambda x, eps: 1 / (np.exp(x - 1j * eps) - 1),
+    "gaussian": lambda x, eps: 1j * np.sqrt(np.pi / 2) / eps * wofz(-x / np.sqrt(2) / eps),
+}
+E, EPS = [0.2, 0.45, 0.7], [0.1, 0.25]
+GEV = 0.1973269804593025 / 0.08  # of one lattice unit, at a = 0.08 fm
+
+
+def synthetic(seed=0, n=120, t=range(25), **options):
+    return sx.mock.ensemble(SPECTRUM, t, n, seed=seed, **options)
+
+
+def channels(labels=("a", "b"), **options):
+    each = [(i + 1) * synthetic(i, **options) for i in range(len(labels))]
+    return xr.concat(each, "channel").assign_coords(channel=list(labels))
+
+
+def exact(E, eps, kernel="lattice_cauchy", energies=ENERGIES, weights=WEIGHTS):
+    x = energies - np.reshape(E, (-1, 1, 1))
+    H = KERNELS[kernel](x, np.reshape(eps, (-1, 1))) @ weights
+    return np.array([H.real, H.imag])
+
+
+def pulls(result, truth):
+    return np.abs(result.value.values - truth) / result.error.values
+
+
+def assert_same(found, expected, sigmas=1e-3, scale=1.0):
+    """Equal to a small part of the statistical error."""
+    allowed = sigmas * expected.stat.variable + 1e-300
+    for name in ("value", "stat", "syst", "samples"):
+        change = abs(found[name].variable / scale - expected[name].variable)
+        assert (change <= allowed).values.all(), name
+
+
+def normal_equations(corr, E, eps, lam, E_th, alpha=0, E_max=np.inf):
+    """Value and error of Im H with the Cauchy kernel, by the textbook route in mpmath."""
+    ctx = mpmath.MPContext()
+    ctx.dps = 50
+    t, x = corr.t.values.tolist(), corr.values
+    mean, cov = x.mean(axis=0), np.cov(x.T) / len(x)
+    cuts = sorted({E_th, E_max, *(c for c in (E - eps, E, E + eps, 2, 5) if E_th < c < E_max)})
+
+    def K(w):
+        return eps / ((w - E) ** 2 + ctx.mpf(eps) ** 2)
+
+    def gram(n):
+        rate = n - ctx.mpf(alpha)
+        return (ctx.exp(-rate * E_th) - ctx.exp(-rate * E_max)) / rate
+
+    norm = ctx.quad(lambda w: ctx.exp(alpha * w) * K(w) ** 2, cuts)
+    f = [ctx.quad(lambda w, n=n: ctx.exp((ctx.mpf(alpha) - n) * w) * K(w), cuts) for n in t]
+    A = ctx.matrix([[gram(m + n) for n in t] for m in t])
+    g = ctx.lu_solve(A + lam * norm / np.abs(mean).max() ** 2 * ctx.matrix(cov.tolist()), f)
+    g = np.array(g.tolist(), dtype=float).ravel()
+    return g @ mean, np.sqrt(g @ cov @ g)

@@ -1,0 +1,128 @@
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from support import assert_same, synthetic
+
+import spectralx as sx
+from spectralx_cli.demo import FILES, GAMMA_PHI
+from spectralx_cli.main import main
+
+SMEAR = "smear corr.dat --threshold 0.4 --E 0.1:0.5:5 --eps 0.05,0.1,0.2"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("corr.dat", synthetic())
+
+
+def run(command, status=0):
+    result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "processes", "distributed"])
+def test_smear_gives_what_python_gives(scheduler):
+    run(f"{SMEAR} --kernel gaussian --t-range 2:20 -o out.nc --scheduler {scheduler} --workers 1")
+    found = sx.load("out.nc")
+    assert found.E.values.tolist() == [0.1, 0.2, 0.3, 0.4, 0.5]
+    assert_same(
+        found, synthetic().hlt.smear(found.E, found.eps, kernel="gaussian", t_range=(2, 20))
+    )
+
+
+def test_from_file_to_limit_table_and_figures():
+    run(f"{SMEAR} -o out.nc")
+    run("extrapolate out.nc --resonance 0.4:0.01 -o limit.nc")
+    assert_same(sx.load("limit.nc"), sx.load("out.nc").hlt.extrapolate(resonances=[(0.4, 0.01)]))
+    assert "pade" in run("extrapolate out.nc --method pade --option numerator=0")
+    run("extrapolate out.nc --method polynomial --degree 1 -o limit.csv")
+    assert len(Path("limit.csv").read_text().splitlines()) == 11
+    for i, options in enumerate(
+        [
+            "",
+            "--kind correlator",
+            "--kind extrapolation --at E=0.1",
+            "--kind stability --at E=0.3 --at eps=0.1",
+        ]
+    ):
+        run(f"plot out.nc {options} -o {i}.png")
+        assert Path(f"{i}.png").read_bytes().startswith(b"\x89PNG")
+    info = run("info limit.nc")
+    assert "kernel: lattice_cauchy" in info
+    assert "model_dependent: 6" in info
+
+
+def test_nothing_is_overwritten_without_force():
+    Path("out.nc").write_text("precious")
+    assert "--force" in run(f"{SMEAR} -o out.nc", 1)
+    assert Path("out.nc").read_text() == "precious"
+    run(f"{SMEAR} -o out.nc --force")
+    assert sx.load("out.nc").sizes["E"] == 5
+
+
+@pytest.mark.parametrize(
+    ("command", "status", "message"),
+    [
+        ("smear corr.dat --E 0.3 --eps 0.1", 1, "threshold"),
+        ("smear absent.dat --E 0.3 --eps 0.1", 1, "does not exist"),
+        ("smear corr.dat --E 0.3:0.5 --eps 0.1", 2, "start:stop:count"),
+        (f"{SMEAR} --kernel nope", 1, "Known: cauchy"),
+        (f"{SMEAR} --eps 0 -o out.nc", 1, "pole on the contour"),
+        (f"{SMEAR} --eps 0 --scheduler processes", 1, "pole on the contour"),
+        (f"{SMEAR} --scheduler fast", 2, "threads"),
+        (f"{SMEAR} -o missing/out.nc", 1, "does not exist"),
+        ("info corr.dat", 1, "not a netCDF"),
+    ],
+)
+def test_a_mistake_gives_one_message(command, status, message):
+    output = run(command, status)
+    assert message in output
+    assert output.count("Error") == 1
+    assert "Traceback" not in output
+    assert [path.name for path in Path().iterdir()] == ["corr.dat"]
+
+
+def test_a_warning_is_one_line():
+    assert run(f"{SMEAR} --threshold 0.8 -o out.nc").count("Warning: The data do not fit") == 1
+
+
+def test_plugins_are_listed_with_their_source():
+    assert "r_ratio         spectralx_inclusive" in run("plugins")
+
+
+def test_help_has_examples_and_needs_no_numpy():
+    assert all("Example" in run(f"{name} --help") for name in main.commands)
+    script = "import sys, spectralx_cli.main; print('numpy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+
+
+def test_etab_ground_state_from_the_command_line(shared):
+    options = "--channel '1s0.*' --t-start 1 --threshold 0.256 --E 0.2:0.32:25 --eps 0.08 --density"
+    assert "Warning" not in run(f"smear {shared}/data/etab.h5 {options} -o etab.nc")
+    run("plot etab.nc")
+    peak = sx.load("etab.nc").value.sel(channel=["1s0.ll", "1s0.gg"]).idxmax("E")
+    assert (abs(peak - 0.25616) < 0.01).all()
+
+
+def test_the_demo_finds_the_exact_amplitude():
+    run("demo")
+    assert sorted(path.name for path in Path("demo-output").iterdir()) == sorted(FILES)
+    limit = sx.load("demo-output/amplitude.nc")
+    for k in limit.k.values:
+        found = limit.sel(k=k)
+        found = found.where(abs(found.E - found.threshold) > 10 * GAMMA_PHI, drop=True)
+        truth = (
+            sx.mock.radiative_decay()
+            .spectra[k, "strange"]
+            .amplitude(found.E, 0, a=0.07957)
+            .values[:, 0]
+        )
+        assert np.mean(abs(found.value[0] - truth.real) < 2 * found.error[0]) > 0.85
+    assert "--force" in run("demo", 1)
