@@ -119,7 +119,7 @@ def cauchy_smear(
         def integrand(x: float) -> np.ndarray:
             H = np.asarray(amplitude(np.array([x])), dtype=complex)
             if not np.isfinite(H).all():
-                raise InputError(f"The model amplitude is {H} at E={x:g}. It must be finite.")
+                raise InputError(f"The model amplitude is {H} at E={x:g}. Give every pole a width.")
             return H * width / np.pi / ((x - rows) ** 2 + width**2)
 
         # One mesh in E' serves the whole grid, so each feature of H is found only once.

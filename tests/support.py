@@ -28,8 +28,8 @@ def channels(labels=("a", "b"), **options):
 
 
 def exact(E, eps, kernel="lattice_cauchy", energies=ENERGIES, weights=WEIGHTS):
-    x = energies - np.reshape(E, (-1, 1, 1))
-    H = KERNELS[kernel](x, np.reshape(eps, (-1, 1))) @ weights
+    x = energies - np.asarray(E).reshape(-1, 1, 1)
+    H = KERNELS[kernel](x, np.asarray(eps).reshape(-1, 1)) @ weights
     return np.array([H.real, H.imag])
 
 

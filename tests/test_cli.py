@@ -56,7 +56,7 @@ def test_from_file_to_limit_table_and_figures():
         assert Path(f"{i}.png").read_bytes().startswith(b"\x89PNG")
     info = run("info limit.nc")
     assert "kernel: lattice_cauchy" in info
-    assert "model_dependent: 6" in info
+    assert "model_dependent: 8" in info
 
 
 def test_nothing_is_overwritten_without_force():

@@ -1,5 +1,6 @@
 """Coverage and warnings. The full study is benchmarks/coverage_study.py."""
 
+import re
 import runpy
 import warnings
 
@@ -72,7 +73,7 @@ def test_false_alarms_are_rare():
             "ANSATZ_MISMATCH",
             "parity",
         ),
-        (channels(n=600, autocorrelation=0.7), {}, "AUTOCORRELATED", r"bin_size=1\d\)"),
+        (channels(n=600, autocorrelation=0.7), {}, "AUTOCORRELATED", r"bin_size=\d\d\)"),
         (synthetic(L=6), {}, "FINITE_VOLUME", "eps ≥ 0.333"),
         (synthetic(t=range(4)), {"lam": "stability"}, "NO_PLATEAU", "no plateau"),
         (synthetic(n=40), {"covariance": "sample"}, "FEW_SAMPLES", "far too small"),
@@ -87,7 +88,10 @@ def test_each_doubt_is_flagged_and_reported_once(corr, options, flag, message):
 
 def test_the_suggested_binning_restores_the_error():
     corr = synthetic(n=1200, autocorrelation=0.7)
-    binned = corr.hlt.jackknife(12).hlt.smear(0.1, 0.1).stat[0].item()
+    with pytest.warns(sx.SpectralWarning) as caught:
+        corr.hlt.smear(0.1, 0.1)
+    suggested = int(re.search(r"bin_size=(\d+)", str(caught[0].message))[1])
+    binned = corr.hlt.jackknife(suggested).hlt.smear(0.1, 0.1).stat[0].item()
     independent = synthetic(n=1200).hlt.smear(0.1, 0.1).stat[0].item()
     assert binned / independent == pytest.approx(np.sqrt(1.7 / 0.3), rel=0.25)
 

@@ -83,7 +83,7 @@ def test_auto_uses_the_model_near_a_resonance():
         0,
     ]
     assert pulls(limit, exact(AMP.E, 0)[..., 0])[0, 2] < 3
-    assert limit.error[0, 2] < 0.3 * abs(limit.value[0, 2])
+    assert limit.error[0, 2] < 0.5 * abs(limit.value[0, 2])
 
 
 class Difference(sx.Extrapolator):

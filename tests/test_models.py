@@ -35,6 +35,7 @@ def test_the_convolution_formula(Gamma):
     np.testing.assert_allclose(found, model.amplitude(energies[:, None], widths), rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:divide by zero")
 def test_a_pole_on_the_axis_cannot_be_convolved():
     with pytest.raises(sx.InputError, match="width"):
         cauchy_smear(lambda x: 1 / (x - np.sqrt(2)) ** 2, 1.0, 0.1)

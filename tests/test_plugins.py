@@ -2,7 +2,7 @@ import subprocess
 import sys
 from importlib import metadata
 
-import mpmath
+import math
 import numpy as np
 import pytest
 from scipy.special import expit
@@ -109,7 +109,7 @@ def test_a_reader_plugin_is_detected(tmp_path):
         ({"__call__": lambda self, w, E, eps: expit((E - w) / eps.max())}, "other points|misses"),
         ({"mp": lambda self, ctx, w, E, eps: ctx.exp(-w)}, "differ"),
         (
-            {"mp": lambda self, ctx, w, E, eps: 1 / (1 + mpmath.exp((w - E) / eps))},
+            {"mp": lambda self, ctx, w, E, eps: 1 / (1 + math.exp((w - E) / eps))},
             "functions of `ctx`",
         ),
         ({"analytic": True}, "conjugate"),

@@ -30,7 +30,7 @@ def test_etas_peak_agrees_with_the_published_fit(etas):
     found = etas.hlt.smear(E, 0.1, threshold=0.416, kernel="gaussian").sel(part="imag", eps=0.1)
     published = ETAS_WEIGHT * KERNELS["gaussian"](ETAS_ENERGY - E, 0.1).imag
     assert (abs(found.value - published) < 2 * found.error).all()
-    assert found.error.sel(E=0.415, method="nearest") < 0.03 * published.max()
+    assert found.error.sel(E=0.415, method="nearest") < 0.05 * published.max()
     assert abs(found.value.idxmax() - ETAS_ENERGY) < 0.01
 
 

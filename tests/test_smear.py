@@ -63,7 +63,9 @@ def test_quadrature_converges_for_awkward_kernels(kernel, breaks):
 
         return sum(quad(square, *ends, limit=500)[0] for ends in zip(cuts, cuts[1:], strict=False))
 
-    assert norm(found.g.values) / norm(0 * found.g.values) == pytest.approx(found.misfit, rel=1e-5)
+    assert norm(found.g.values) / norm(0 * found.g.values) == pytest.approx(
+        found.misfit.item(), rel=1e-5
+    )
 
 
 @given(

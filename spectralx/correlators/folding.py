@@ -51,10 +51,14 @@ def fold(corr: xr.DataArray) -> xr.DataArray:
     pieces = {int(T): _fold(corr, int(T), parity) for T in np.unique(period.values)}
     if len(pieces) == 1:
         return next(iter(pieces.values()))
-    padded = xr.align(*pieces.values(), join="outer")
-    folded = padded[0]
-    for T, piece in zip(pieces, padded, strict=True):
-        folded = folded.where(period != T, piece)
+    # Past its own period/2, a channel repeats its mirror image.
+    t = np.unique(np.concatenate([piece["t"].values for piece in pieces.values()]))
+    folded = None
+    for T, piece in pieces.items():
+        sign = xr.where(xr.Variable("t", 2 * t > T), parity, 1)
+        padded = piece.reindex(t=np.minimum(t, T - t)).assign_coords(t=t) * sign
+        folded = padded if folded is None else folded.where(period != T, padded)
+    assert folded is not None
     return folded
 
 

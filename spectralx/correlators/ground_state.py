@@ -19,7 +19,7 @@ _SHORTEST = 3
 _ACCEPTABLE_P = 0.05
 _POOR_P = 0.001
 # A window's χ² turns acceptable while excited states still shift it by about one σ.
-_MARGIN = 1.3
+_MARGIN = 1.6
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
@@ -21,11 +22,12 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     result = result.drop_encoding()
     result.attrs = {"spectralx_version": VERSION, **result.attrs, "format_version": FORMAT_VERSION}
     lazy = [name for name, variable in result.data_vars.items() if variable.chunks]
+    small = result.drop_vars(lazy).compute()
     with atomically(path) as temporary:
         try:
-            result.drop_vars(lazy).compute().to_netcdf(
-                temporary, format="NETCDF4", engine="netcdf4"
-            )
+            # Under any other scheduler xarray would take a lock across the cluster.
+            with dask.config.set(scheduler="synchronous"):
+                small.to_netcdf(temporary, format="NETCDF4", engine="netcdf4")
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"netCDF cannot hold part of this result: {error} Rename, convert or drop that "

@@ -150,11 +150,14 @@ class NetcdfReader(Reader):
         marked = (
             b"_NCProperties" in head or b"_Netcdf4Dimid" in head or path.suffix in (".nc", ".nc4")
         )
-        return head[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05") or (head[:8] == _HDF5 and marked)
+        return head[:4] in (b"CDF\x01", b"CDF\x02") or (head[:8] == _HDF5 and marked)
 
     def read(self, path: Path) -> xr.DataArray | dict[str, xr.DataArray]:
+        with path.open("rb") as file:
+            # The C library pads a truncated classic file with zeros, where SciPy refuses it.
+            engine = "scipy" if file.read(3) == b"CDF" else "netcdf4"
         options: dict[str, Any] = {
-            "engine": "netcdf4",
+            "engine": engine,
             "decode_times": False,
             "decode_timedelta": False,
         }

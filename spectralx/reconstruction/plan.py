@@ -58,7 +58,7 @@ class Plan:
         return tuple(self.sizes[dim] for dim in self.dims(name))
 
     def finite_volume(self, case: Case) -> np.ndarray:
-        return (self.eps > 0) & (self.eps * case.unit * case.L < SMALLEST_EPS_L)
+        return (self.eps > 0) & (self.eps < SMALLEST_EPS_L / (case.unit * case.L))
 
     def block(self, index: Index, E: slice, eps: slice) -> Block:
         sizes = self.sizes | {"E": self.E[E].size, "eps": self.eps[eps].size}

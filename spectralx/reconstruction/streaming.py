@@ -98,7 +98,7 @@ def _on_cluster(client: Any, graph: dict, sizes: dict, receive: Callable) -> Non
     window_of = dict(zip(keys, np.cumsum([sizes[key] for key in keys]) // limit, strict=True))
 
     def drain(futures: dict) -> None:
-        for future in as_completed(list(futures)):
+        for future in as_completed(list(futures), loop=client.loop):
             receive(futures.pop(future), future.result())
 
     running: dict = {}

@@ -49,7 +49,7 @@ def combine(
     elif by_evidence:
         mu = np.array(1 / problem.tau)
     else:
-        mu, stable = plateau(curves, 1 / problem.largest_tau)
+        mu, stable = plateau(curves, 1 / problem.tau, 1 / problem.largest_tau)
 
     H, A = curves.H(mu), curves.A(mu)
     g = (curves.kernel * modes.filter(mu)) @ modes.to_g.T

@@ -1,12 +1,17 @@
 """Checks of one correlator against what the method assumes. Each gives a message, or None."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from spectralx.solver.basis import Basis, frame
-from spectralx.solver.covariance import Samples
-from spectralx.solver.factorisation import Factors
+from spectralx.solver.covariance import Noise, Samples
+from spectralx.solver.factorisation import factorise
+from spectralx.solver.tradeoff import evidence, log_likelihood
 
-_EXCESS_VARIANCE = 1e5
+_EXCESS_VARIANCE = 1e3
+_EXCESS_CHI2 = 10  # per time slice
+_DECISIVE_GAIN = 7  # in log likelihood
 _FEW_SAMPLES = 10
 
 
@@ -25,11 +30,14 @@ def natural_variance(basis: Basis, samples: Samples) -> float:
     return float(needed)
 
 
-def ansatz_mismatch(factors: Factors, tau: float, natural: float) -> str | None:
-    """Data outside the ansatz are fitted only by a huge, oscillating ρ, or not at all."""
-    variance = 1 + tau * factors.modes.s**2
-    chi2 = (np.square(factors.mean).sum(axis=0) / variance).mean()
-    if tau < _EXCESS_VARIANCE * natural and chi2 < 10:
+def ansatz_mismatch(basis: Basis, samples: Samples, shrunk: Noise, natural: float) -> str | None:
+    """Data outside the ansatz need a huge, oscillating ρ, or a lower E_th, or fit no ρ at all."""
+    lower = replace(basis, E_th=0.8 * basis.E_th)
+    given, wider = (factorise(frame(x).R, shrunk, samples.mean) for x in (basis, lower))
+    tau, wider_tau = (evidence(x, 10 * _EXCESS_VARIANCE * natural) for x in (given, wider))
+    chi2 = (np.square(given.mean).sum(axis=0) / (1 + tau * given.modes.s**2)).mean()
+    gain = log_likelihood(wider, wider_tau) - log_likelihood(given, tau)
+    if tau < _EXCESS_VARIANCE * natural and chi2 < _EXCESS_CHI2 and gain < _DECISIVE_GAIN:
         return None
     return (
         "The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω) between E_th and E_max. The usual "
@@ -61,7 +69,7 @@ def autocorrelation(samples: Samples) -> str | None:
     return (
         f"The configurations are autocorrelated (τ_int ≈ {tau_int:.1f}), so `stat` is too small "
         f"by a factor of about {np.sqrt(2 * tau_int):.1f}. Bin them first: try "
-        f"corr.hlt.jackknife(bin_size={int(np.ceil(4 * tau_int))})."
+        f"corr.hlt.jackknife(bin_size={max(2, min(round(6 * tau_int), n // _FEW_SAMPLES))})."
     )
 
 

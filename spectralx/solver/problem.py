@@ -45,13 +45,10 @@ def analyse(basis: Basis, samples: Samples, covariance: str | np.ndarray) -> Pro
         noise = sample_noise(samples) if plain else shrunk_noise(samples)
     factors = factorise(R, noise, samples.mean)
     tau = evidence(factors, largest)
-    checked, checked_tau = factors, tau
-    if not noise.held_out:
-        # A poor covariance can look like a poor ansatz, so judge that with the shrunk one.
-        checked = factorise(R, shrunk_noise(samples, hold_out=False), samples.mean)
-        checked_tau = evidence(checked, largest)
+    # A poor covariance can look like a poor ansatz, so judge that with the shrunk one.
+    shrunk = Noise(noise.whitening) if noise.held_out else shrunk_noise(samples, hold_out=False)
     found = {
-        Flag.ANSATZ_MISMATCH: diagnostics.ansatz_mismatch(checked, checked_tau, natural),
+        Flag.ANSATZ_MISMATCH: diagnostics.ansatz_mismatch(basis, samples, shrunk, natural),
         Flag.AUTOCORRELATED: diagnostics.autocorrelation(samples),
         Flag.FEW_SAMPLES: diagnostics.few_samples(samples, plain),
     }

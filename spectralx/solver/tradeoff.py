@@ -10,6 +10,7 @@ _STEPS = 4  # of the stability scan, per decade of λ
 _PLATEAU_DECADES = 3
 _DEPTH_DECADES = 2
 _PLATEAU_SIGMAS = 1.5
+_NOISE_SIGMAS = 3.0
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,23 @@ class Curves:
         return _squares(self.kernel * self.modes.filter(mu))
 
 
+def log_likelihood(factors: Factors, tau: np.ndarray | float) -> np.ndarray:
+    """Of the data under a white-noise prior on ρ: mode i has the variance 1 + τ s_i²."""
+    variance = 1 + np.multiply.outer(tau, factors.modes.s**2)
+    return -(np.log(variance) + np.square(factors.mean).sum(axis=0) / variance).sum(axis=-1) / 2
+
+
 def evidence(factors: Factors, largest: float) -> float:
     """The variance τ of a white-noise prior on ρ that the data favour, at most `largest`.
 
-    Mode i of the mean has variance 1 + τ s_i². The prior on √τ is flat, so that a correlator
-    with no signal gets the largest ρ that its noise could hide, not zero.
+    The prior on √τ is flat, so that a correlator with no signal gets the largest ρ that its
+    noise could hide, not zero.
     """
-    s2, power = factors.modes.s**2, np.square(factors.mean).sum(axis=0)
-    low = min(-np.log(s2[0]), np.log(largest) - 1)
+    low = min(-2 * np.log(factors.modes.s[0]), np.log(largest) - 1)
     high = np.log(largest)
     for points in (160, 41, 41):
         log_tau = np.linspace(low, high, points)
-        variance = 1 + np.exp(log_tau)[:, None] * s2
-        cost = (np.log(variance) + power / variance).sum(axis=1) - log_tau
+        cost = -2 * log_likelihood(factors, np.exp(log_tau)) - log_tau
         best = int(np.clip(np.argmin(cost), 1, points - 2))
         low, high = log_tau[best - 1], log_tau[best + 1]
     # The vertex of a parabola makes τ a smooth function of the data.
@@ -54,22 +59,25 @@ def evidence(factors: Factors, largest: float) -> float:
     return float(np.exp(log_tau[best] + np.clip(shift, -1, 1) * (high - low) / 2))
 
 
-def plateau(curves: Curves, smallest: float) -> tuple[np.ndarray, np.ndarray]:
+def plateau(curves: Curves, noisy: float, smallest: float) -> tuple[np.ndarray, np.ndarray]:
     """μ in the statistics-dominated regime, and whether there is such a regime above `smallest`.
 
     Going down in λ, a plateau starts where H stays within 1.5 σ for the next three decades,
-    σ being the error at the smaller λ. The choice lies two decades into it.
+    σ being the error at the smaller λ. The choice lies two decades into it. Below μ = `noisy`
+    the new modes are mostly noise, so there a plateau need only hold within 3 σ.
     """
     modes, width = curves.modes, _PLATEAU_DECADES * _STEPS
     decades = max(np.log10(modes.s[0] ** 2 / smallest), 1) + _PLATEAU_DECADES
     mu = modes.s[0] ** 2 * 10 ** (-np.arange(int(decades * _STEPS)) / _STEPS)
     kernel = curves.kernel.reshape(-1, modes.s.size).T
     H = (modes.filter(mu) * curves.mean[:, None]) @ kernel
-    allowed = _PLATEAU_SIGMAS**2 * (np.square(modes.filter(mu)) @ np.square(kernel))
+    variance = np.square(modes.filter(mu)) @ np.square(kernel)
     starts = mu.size - width
+    allowed = np.where(mu[:starts, None] < noisy, _NOISE_SIGMAS, _PLATEAU_SIGMAS) ** 2
     flat = np.ones((starts, kernel.shape[1]), dtype=bool)
     for j in range(1, width + 1):
-        flat &= np.square(H[:, j : j + starts] - H[:, :starts]).sum(0) <= allowed[j : j + starts]
+        drift = np.square(H[:, j : j + starts] - H[:, :starts]).sum(axis=0)
+        flat &= drift <= allowed * variance[j : j + starts]
     found = flat.any(axis=0)
     start = np.where(found, flat.argmax(axis=0), starts - 1)
     shape = curves.remainder.shape

@@ -12,7 +12,7 @@ from spectralx.io.spellings import role, time_slice
 from spectralx.io.text.cells import Cells, is_integer, is_number, parse, split
 from spectralx.io.text.grid import assemble, note_guessed_labels
 from spectralx.io.text.lines import Lines, read_lines
-from spectralx.io.text.preamble import Preamble, find_preamble, is_long_header
+from spectralx.io.text.preamble import Preamble, find_preamble, is_long_header, is_tag
 
 #: "text" detects one of the others.
 LAYOUTS = ("text", "matrix", "numbered", "gvar", "blocks", "lsdensities", "table")
@@ -30,7 +30,7 @@ class TextReader(Reader):
         ):
             return _with_header(lines, top, top.header)
         margin = next(i for i, cell in enumerate(top.first) if cell)
-        if layout == "gvar" or (layout == "text" and _is_tag(top.first[margin])):
+        if layout == "gvar" or (layout == "text" and is_tag(top.first[margin])):
             return _tagged(lines, top, margin)
         cells = _body(lines, top, len(top.first), range(margin))
         numbers = cells.numbers[:, margin:]
@@ -40,10 +40,6 @@ class TextReader(Reader):
         corr = _headerless(lines, top, cells.rows, numbers, layout)
         _require_counts(lines, top, corr, layout)
         return corr
-
-
-def _is_tag(cell: str) -> bool:
-    return not is_number(cell) and cell.strip("*+-").lower() not in ("", "nan", "inf")
 
 
 def _body(lines: Lines, top: Preamble, width: int, text: range | list[int]) -> Cells:

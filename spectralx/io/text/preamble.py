@@ -25,6 +25,11 @@ def _cells(line: str) -> list[str]:
     return split(line, separator_of(line))
 
 
+def is_tag(cell: str) -> bool:
+    """A name, as opposed to a number or what is left of a failed one."""
+    return not is_number(cell) and cell.strip("*+-").lower() not in ("", "nan", "inf")
+
+
 def is_long_header(names: list[str]) -> bool:
     return {"t", "re"} <= set(map(role, names))
 
@@ -49,7 +54,7 @@ def _is_data(cells: list[str], following: list[str]) -> bool:
     fractions = sum(not is_integer(cell) for cell in numbers)
     if not numbers:
         return False
-    if is_number(cells[0]):
+    if not is_tag(cells[0]):
         return 2 * len(numbers) > len(cells) or not re.search(r"[^\W\d]{4}", " ".join(cells))
     recurs = any(_cells(line)[:1] == cells[:1] for line in following)
     return (fractions >= 3 and 3 * len(numbers) > 2 * len(cells)) or (
