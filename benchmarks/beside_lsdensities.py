@@ -27,7 +27,10 @@ POINTS = E[[25, 35, 50]]
 
 
 def theirs(samples: xr.DataArray, folder: str) -> Any:
-    """With its default λ scan, one α, and the 105 digits of its command line."""
+    """With one α and the 105 digits of its command line.
+
+    Its default step in λ, 0.5, makes the scan ten times slower than the coarse one used here.
+    """
     settings = rhoUtils.Inputs()
     vars(settings).update(
         time_extent=64,
@@ -49,7 +52,8 @@ def theirs(samples: xr.DataArray, folder: str) -> Any:
     data.evaluate_covmatrix()
     data.fill_mp_sample()
     matrices = rhoUtils.MatrixBundle(Bmatrix=data.mpcov, bnorm=data.mpcentral[0] ** 2)
-    solver = InverseProblemWrapper(settings, AlgorithmParameters(), matrices, data, POINTS)
+    scan = AlgorithmParameters(lambdaMax=50, lambdaStep=25)
+    solver = InverseProblemWrapper(settings, scan, matrices, data, POINTS)
     solver.prepareHLT()
     return solver
 

@@ -64,6 +64,8 @@ def production() -> None:
 
 
 def workers() -> None:
+    """With the allocator setting that docs/performance.md recommends for a cluster."""
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     corr = synthetic(50, 32)
     work = partial(
         corr.hlt.smear, np.linspace(0.1, 1.2, 4000), np.geomspace(0.002, 0.3, 20), kernel="gaussian"
@@ -71,10 +73,10 @@ def workers() -> None:
     threads, cluster = [], []
     for n in (1, 2):
         with dask.config.set(scheduler="threads", num_workers=n):
-            threads.append(seconds(work, 3))
+            threads.append(seconds(work, 5))
         with distributed.Client(n_workers=n, threads_per_worker=1, dashboard_address=None):
             work()
-            cluster.append(seconds(work, 3))
+            cluster.append(seconds(work, 5))
     for name, (one, two) in (("threads", threads), ("distributed", cluster)):
         print(f"{name}: one worker {one:.2f} s, two {two:.2f} s, ×{one / two:.2f}")
 

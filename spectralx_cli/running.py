@@ -77,7 +77,9 @@ def scheduler(name: str, workers: int | None) -> Iterator[None]:
             "dashboard_address": None,
             "silence_logs": logging.CRITICAL,
         }
-        client = distributed.Client(n_workers=workers, **local)
+        # Dask's default makes glibc hand every temporary array back to the system.
+        with dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}):
+            client = distributed.Client(n_workers=workers, **local)
     elif workers is not None:
         raise click.UsageError("--workers cannot resize a running cluster. Leave it out.")
     else:

@@ -9,6 +9,7 @@ import dask
 import numpy as np
 import pytest
 from support import assert_same, channels
+from threadpoolctl import threadpool_info
 
 import spectralx as sx
 from spectralx.reconstruction import blocks, streaming, tasks
@@ -100,6 +101,21 @@ def test_a_streamed_archive_equals_an_eager_one_and_stays_lazy(tmp_path):
     expected = EAGER.hlt.extrapolate(resonances=[(0.4, 0.01)])
     assert_same(sx.load(tmp_path / "b.nc"), expected)
     assert sx.load(tmp_path / "b.nc").method.equals(expected.method)
+
+
+def test_blas_has_one_thread_in_every_block_and_gets_the_rest_back():
+    def threads():
+        return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
+
+    before, seen = threads(), set()
+
+    def kernel(omega, E, eps):
+        seen.update(threads())
+        return np.exp(-omega / eps)
+
+    for _ in range(3):
+        CORR.hlt.smear(*GRID, kernel=kernel, chunks=CHUNKS).compute(scheduler="threads")
+    assert (seen, threads()) == ({1}, before)
 
 
 def test_bad_lazy_data_raise_when_computed():

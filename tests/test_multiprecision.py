@@ -1,7 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import mpmath
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -1,8 +1,8 @@
+import math
 import subprocess
 import sys
 from importlib import metadata
 
-import math
 import numpy as np
 import pytest
 from scipy.special import expit

@@ -64,28 +64,27 @@ def fold(corr: xr.DataArray) -> xr.DataArray:
 
 def _fold(corr: xr.DataArray, period: int, parity: xr.Variable) -> xr.DataArray:
     plan = Fold.of(corr["t"].values, period)
-    first, second = corr.isel(t=plan.first), corr.variable.isel(t=plan.second)
-
-    def sign(mirrored: np.ndarray) -> Any:
-        signs = 1 + xr.Variable("t", mirrored.astype(int)) * (parity.astype(int) - 1)
-        return signs.astype(object) if is_exact(corr) else signs
-
+    sign = parity.set_dims(corr.dims).data if parity.ndim else parity.values
+    along_t = [-1 if dim == "t" else 1 for dim in corr.dims]
+    halves = []
+    for index, mirrored in ((plan.first, plan.first_mirrored), (plan.second, plan.second_mirrored)):
+        halves += [
+            corr.variable.isel(t=index).data,
+            np.where(mirrored.reshape(along_t), sign, 1) / 2,
+        ]
     if is_exact(corr):
         # Plain arithmetic would round to the user's current mp.dps.
-        average = np.frompyfunc(_exact_average, 4, 1)
-        values = xr.apply_ufunc(
-            average, first.variable, sign(plan.first_mirrored), second, sign(plan.second_mirrored)
-        )
+        values = np.frompyfunc(_exact_sum, 4, 1)(*halves)
     else:
-        values = first.variable * (sign(plan.first_mirrored) / 2)
-        values = values + second * (sign(plan.second_mirrored) / 2)
-    return first.copy(deep=False, data=values.transpose(*corr.dims).data).assign_coords(t=plan.t)
+        values = halves[0] * halves[1] + halves[2] * halves[3]
+    return corr.isel(t=plan.first).copy(deep=False, data=values).assign_coords(t=plan.t)
 
 
-def _exact_average(x: Any, x_sign: int, y: Any, y_sign: int) -> Any:
+def _exact_sum(x: Any, x_weight: float, y: Any, y_weight: float) -> Any:
     ctx = x.context
-    halves = ctx.fmul(x, x_sign / 2, exact=True), ctx.fmul(y, y_sign / 2, exact=True)
-    return ctx.fadd(*halves, exact=True)
+    return ctx.fadd(
+        ctx.fmul(x, x_weight, exact=True), ctx.fmul(y, y_weight, exact=True), exact=True
+    )
 
 
 def folded_if_periodic(corr: xr.DataArray) -> xr.DataArray:

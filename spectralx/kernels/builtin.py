@@ -70,15 +70,13 @@ class Gaussian(_PeakedAtE):
     powers = (2, 4)
 
     def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        # At ε = 0 this width gives the limit 1/x to rounding accuracy.
-        scale = np.sqrt(0.5) / np.maximum(eps, 1e-100)
-        y = np.asarray((omega - E) * scale)
-        values = np.empty(y.shape, dtype=complex)
-        values.real = 2 * scale * dawsn(y)
-        # Underflow is slow, so stop short of it.
-        near = np.abs(y) < 26
-        values.imag = np.sqrt(np.pi) * scale * near * np.exp(-np.square(np.where(near, y, 0)))
-        return values
+        real, imag = _gaussian(omega, E, eps)
+        return real + 1j * imag
+
+    def _weighted(
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        return None if rate else _gaussian(omega, E, eps)
 
     def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:
         if not eps:
@@ -86,6 +84,16 @@ class Gaussian(_PeakedAtE):
         y = (omega - E) / (ctx.sqrt(2) * eps)
         dawson = y * ctx.hyp1f1(1, 1.5, -y * y)
         return ctx.mpc(ctx.sqrt(2) * dawson, ctx.sqrt(ctx.pi / 2) * ctx.exp(-y * y)) / eps
+
+
+def _gaussian(omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # At ε = 0 this width gives the limit 1/x to rounding accuracy.
+    scale = np.sqrt(0.5) / np.maximum(eps, 1e-100)
+    y = np.asarray((omega - E) * scale)
+    # Underflow is slow, and most of the mesh is far from the peak.
+    near, bell = np.abs(y) < 26, np.zeros(y.shape)
+    bell[near] = np.exp(-np.square(y[near]))
+    return dawsn(y) * (2 * scale), bell * (np.sqrt(np.pi) * scale)
 
 
 @hookimpl

@@ -3,9 +3,10 @@
 import itertools
 import operator
 import uuid
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -16,9 +17,10 @@ from spectralx import limits
 from spectralx.errors import InputError
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.reconstruction import tasks
+from spectralx.reconstruction.blas import one_blas_thread
 from spectralx.reconstruction.notices import Sender
 from spectralx.reconstruction.plan import Index, Plan
-from spectralx.reconstruction.streaming import SHARED, progress, stream
+from spectralx.reconstruction.streaming import SHARED, progress, run
 
 _BLOCK_POINTS = 2048
 _BLOCK_BYTES = 32 * 1024**2
@@ -29,58 +31,82 @@ Chunks = dict[Hashable, tuple[int, ...]]
 Doubts = dict[Flag, str]
 
 
+class _Position(NamedTuple):
+    """Of one block: its case, and its number and extent along E and along eps."""
+
+    case: Index
+    i: int
+    E: slice
+    j: int
+    eps: slice
+
+
 def compute(plan: Plan) -> tuple[dict[str, np.ndarray], Doubts]:
     """Every variable in memory, and one message for each cause of doubt."""
     _require_memory(plan)
-    chunks = _chunks(plan, "auto")
-    arrays: dict[str, np.ndarray] = {}
+    graph, positions = _graph(plan, _chunks(plan, "auto"), None)
+    arrays = {name: _allocate(plan, name) for name in plan.variables if len(positions) > 1}
     doubts: Doubts = {}
 
-    def write(name: str, region: tuple[slice, ...], values: np.ndarray) -> None:
-        if name == "doubts":
-            doubts.update(values.item() | doubts)
-        elif values.shape == plan.shape(name):
-            arrays[name] = values
-        else:
-            if name not in arrays:
-                arrays[name] = _allocate(plan, name)
-            arrays[name][region] = values
+    def receive(key: Any, solved: dict[str, Any]) -> None:
+        at = positions[key]
+        doubts.update(solved["doubts"] | doubts)
+        region: dict[Hashable, slice] = {"E": at.E, "eps": at.eps}
+        region |= {dim: slice(n, n + 1) for dim, n in zip(plan.case_dims, at.case, strict=True)}
+        for name in plan.variables:
+            if len(positions) == 1:
+                arrays[name] = solved[name]
+            else:
+                arrays[name][tuple(region.get(d, slice(None)) for d in plan.dims(name))] = solved[
+                    name
+                ]
 
     if len(plan.cases) * plan.E.size * plan.eps.size * _cost(plan) > _DIRECT_POINTS:
-        stream(_graph(plan, chunks, None), write)
-        return {name: arrays[name] for name in plan.variables}, doubts
+        size = sum(array.nbytes for array in arrays.values()) // len(positions)
+        run(graph, dict.fromkeys(positions, size), receive)
+        return arrays, doubts
 
-    problems: dict[Any, Any] = {}
-    projections: dict[Any, Any] = {}
-    blocks = list(_blocks(plan, chunks))
-    with progress(len(blocks)) as advance:
-        for index, (i, E), (j, eps) in blocks:
-            case = plan.cases[index]
-            basis = case.series.basis
-            if (case.data, basis) not in problems:
-                problems[case.data, basis] = tasks.analyse_series(case.series, plan.data[case.data])
-            if (key := (basis, case.unit, i, j)) not in projections:
-                grid = plan.E[E] * case.unit, plan.eps[eps] * case.unit
-                projections[key] = tasks.project_block(plan.target, basis, *grid)
-            block = plan.block(index, E, eps)
-            solved = tasks.solve_block(block, problems[case.data, basis], projections[key])
-            doubts = solved.pop("doubts") | doubts
-            at = {"E": E, "eps": eps}
-            at |= {str(d): slice(n, n + 1) for d, n in zip(plan.case_dims, index, strict=True)}
-            for name, values in solved.items():
-                write(name, tuple(at.get(str(d), slice(None)) for d in plan.dims(name)), values)
+    # A small call runs the same tasks, without a scheduler.
+    shared: dict[Any, Any] = {}
+    with one_blas_thread(), progress(len(positions)) as advance:
+        for key in positions:
+            combine, *inputs = graph[key]
+            shared |= {needed: graph[needed][0]() for needed in inputs if needed not in shared}
+            receive(key, combine(*(shared[needed] for needed in inputs)))
             advance()
     return arrays, doubts
 
 
 def defer(plan: Plan, chunks: Any, warn: bool) -> dict[str, da.Array]:
     """Every variable as a Dask array."""
-    wanted = _chunks(plan, chunks)
-    arrays = _graph(plan, wanted, Sender() if warn else None)
-    return {
-        name: arrays[name].rechunk(tuple(wanted.get(dim, -1) for dim in plan.dims(name)))
-        for name in plan.variables
-    }
+    wanted, inputs = _chunks(plan, chunks), []
+    if isinstance(plan.data, da.Array):
+        inputs = [plan.data.rechunk((1,) * (plan.data.ndim - 2) + (-1, -1))]
+        plan = replace(plan, data=inputs[0])
+    graph, positions = _graph(plan, wanted, Sender() if warn else None)
+    token = uuid.uuid4().hex
+    picks: dict[str, dict[Any, Any]] = {name: {} for name in plan.variables}
+    for n, (solved, at) in enumerate(positions.items()):
+        # The small variables are picked from a summary, so that the samples travel only once.
+        summary = f"summary-{token}", n
+        graph[summary] = (_without_samples, solved)
+        number = {"E": at.i, "eps": at.j, **dict(zip(plan.case_dims, at.case, strict=True))}
+        for name in plan.variables:
+            key = (f"{name}-{token}", *(number.get(dim, 0) for dim in plan.dims(name)))
+            picks[name][key] = (operator.itemgetter(name), solved if name == "samples" else summary)
+
+    whole = HighLevelGraph.from_collections(f"smear-{token}", graph, inputs)
+    cuts = wanted | {dim: (1,) * plan.sizes[dim] for dim in plan.case_dims}
+    arrays = {}
+    for name in plan.variables:
+        layer, dims = f"{name}-{token}", plan.dims(name)
+        layers = {**whole.layers, layer: picks[name]}
+        links = {**whole.dependencies, layer: {f"smear-{token}"}}
+        own = [cuts.get(dim, (plan.sizes[dim],)) for dim in dims]
+        meta = np.empty((0,) * len(dims), _dtype(name))
+        array = da.Array(HighLevelGraph(layers, links), layer, own, meta=meta)
+        arrays[name] = array.rechunk(tuple(wanted.get(dim, -1) for dim in dims))
+    return arrays
 
 
 def _cost(plan: Plan) -> int:
@@ -90,7 +116,7 @@ def _cost(plan: Plan) -> int:
 
 
 def _dtype(name: str) -> np.dtype:
-    return FLAG_DTYPE if name == "flags" else np.dtype(object if name == "doubts" else float)
+    return FLAG_DTYPE if name == "flags" else np.dtype(float)
 
 
 def _allocate(plan: Plan, name: str) -> np.ndarray:
@@ -141,76 +167,45 @@ def _chunks(plan: Plan, given: Any) -> Chunks:
     return chunks
 
 
-def _blocks(
-    plan: Plan, chunks: Chunks
-) -> Iterator[tuple[Index, tuple[int, slice], tuple[int, slice]]]:
+def _graph(plan: Plan, chunks: Chunks, sender: Sender | None) -> tuple[dict, dict[Any, _Position]]:
+    """One task factorises each correlator, one projects each block, and one combines each pair."""
+    token = uuid.uuid4().hex
+    graph: dict[Any, Any] = {}
+    keys: dict[Any, Any] = {}
+    positions = {}
+
+    def once(stage: str, identity: tuple, *task: Any) -> tuple:
+        key = keys.setdefault((stage, *identity), (f"{SHARED}-{stage}-{token}", len(keys)))
+        graph.setdefault(key, task)
+        return key
+
     def slices(dim: str) -> list[tuple[int, slice]]:
         edges = itertools.pairwise(itertools.accumulate(chunks[dim], initial=0))
         return list(enumerate(itertools.starmap(slice, edges)))
 
-    return itertools.product(plan.cases, slices("E"), slices("eps"))
-
-
-def _graph(plan: Plan, chunks: Chunks, sender: Sender | None) -> dict[str, da.Array]:
-    """One task factorises each correlator, one projects each block, and one combines each pair."""
-    token = uuid.uuid4().hex
-    graph: dict[Any, Any] = {}
-    shared: dict[Any, Any] = {}
-    data = plan.data
-    if isinstance(data, da.Array):
-        data = data.rechunk((1,) * (data.ndim - 2) + (-1, -1))
-    layout = {name: plan.dims(name) for name in plan.variables}
-    layout["doubts"] = layout["misfit"]
-    picks: dict[str, dict[Any, Any]] = {name: {} for name in layout}
-
-    def once(stage: str, identity: tuple, task: tuple) -> tuple:
-        key = shared.setdefault((stage, *identity), (f"{SHARED}-{stage}-{token}", len(shared)))
-        graph.setdefault(key, task)
-        return key
-
-    for n, (index, (i, E), (j, eps)) in enumerate(_blocks(plan, chunks)):
+    for index, (i, E), (j, eps) in itertools.product(plan.cases, slices("E"), slices("eps")):
         case = plan.cases[index]
-        basis = case.series.basis
-        analyse = partial(tasks.analyse_series, case.series)
-        if isinstance(data, da.Array):
-            task: tuple = (analyse, (data.name, *case.data, 0, 0))
+        basis, analyse = case.series.basis, partial(tasks.analyse_series, case.series)
+        if isinstance(plan.data, da.Array):
+            problem = once(
+                "factor", (case.data, basis), analyse, (plan.data.name, *case.data, 0, 0)
+            )
         else:
-            task = (partial(analyse, data[case.data]),)
-        problem = once("factor", (case.data, basis), task)
+            problem = once("factor", (case.data, basis), partial(analyse, plan.data[case.data]))
         grid = plan.E[E] * case.unit, plan.eps[eps] * case.unit
-        task = (partial(tasks.project_block, plan.target, basis, *grid),)
-        projection = once("project", (basis, case.unit, i, j), task)
-        solved, summary = (f"combine-{token}", n), (f"summary-{token}", n)
-        graph[solved] = (partial(_solve, plan.block(index, E, eps), sender), problem, projection)
-        # The small variables are picked from a summary, so that the samples travel only once.
-        graph[summary] = (_without_samples, solved)
-        position = {"E": i, "eps": j, **dict(zip(plan.case_dims, index, strict=True))}
-        for name, dims in layout.items():
-            key = (f"{name}-{token}", *(position.get(dim, 0) for dim in dims))
-            picks[name][key] = (operator.itemgetter(name), solved if name == "samples" else summary)
-
-    inputs = [data] if isinstance(data, da.Array) else []
-    whole = HighLevelGraph.from_collections(f"smear-{token}", graph, inputs)
-    cuts = chunks | {dim: (1,) * plan.sizes[dim] for dim in plan.case_dims}
-    arrays = {}
-    for name, dims in layout.items():
-        own = [cuts.get(dim, (plan.sizes[dim],)) for dim in dims]
-        if name == "doubts":
-            own = [(1,) * len(cut) for cut in own]
-        meta = np.empty((0,) * len(dims), _dtype(name))
-        layer = f"{name}-{token}"
-        layers = {**whole.layers, layer: picks[name]}
-        links = {**whole.dependencies, layer: {f"smear-{token}"}}
-        arrays[name] = da.Array(HighLevelGraph(layers, links), layer, own, meta=meta)
-    return arrays
+        project = partial(tasks.project_block, plan.target, basis, *grid)
+        projection = once("project", (basis, case.unit, i, j), project)
+        key = f"combine-{token}", len(positions)
+        graph[key] = (partial(_solve, plan.block(index, E, eps), sender), problem, projection)
+        positions[key] = _Position(index, i, E, j, eps)
+    return graph, positions
 
 
 def _solve(block: tasks.Block, sender: Sender | None, *inputs: Any) -> dict[str, Any]:
     solved = tasks.solve_block(block, *inputs)
-    doubts = solved["doubts"]
-    solved["doubts"] = np.full((1,) * solved["misfit"].ndim, doubts, dtype=object)
-    solved["parcel"] = sender.send(doubts) if sender and doubts else None
-    return solved
+    return solved | {
+        "parcel": sender.send(solved["doubts"]) if sender and solved["doubts"] else None
+    }
 
 
 def _without_samples(solved: dict[str, Any]) -> dict[str, Any]:

@@ -18,9 +18,9 @@ from spectralx.errors import InputError, warn
 from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.kernels.target import KernelLike, as_target
+from spectralx.reconstruction.blas import one_blas_thread
 from spectralx.reconstruction.points import Coefficients, kernel_of, settings_of
 from spectralx.reconstruction.result import PARTS, described, require_result
-from spectralx.reconstruction.tasks import one_blas_thread
 from spectralx.solver.covariance import variance_factor
 from spectralx.solver.projection import residual_overlaps
 from spectralx.solver.quadrature import Target

@@ -12,6 +12,7 @@ import dask.base
 import numpy as np
 from dask.callbacks import Callback
 from dask.core import flatten
+from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.order import order
 
@@ -38,32 +39,41 @@ def progress(total: int) -> Iterator[Callable[[], Any]]:
 
 def stream(arrays: Mapping[str, da.Array], write: Write) -> None:
     """Call `write(name, region, chunk)` once for every chunk, in this thread."""
-    pending: dict[Any, list[tuple[str, tuple[slice, ...]]]] = {}
+    regions: dict[Any, list[tuple[str, tuple[slice, ...]]]] = {}
     sizes = {}
     for name, array in arrays.items():
-        regions = da.core.slices_from_chunks(array.chunks)
-        for key, region in zip(flatten(array.__dask_keys__()), regions, strict=True):
-            pending.setdefault(key, []).append((name, region))
+        slices = da.core.slices_from_chunks(array.chunks)
+        for key, region in zip(flatten(array.__dask_keys__()), slices, strict=True):
+            regions.setdefault(key, []).append((name, region))
             sizes[key] = array.itemsize * np.prod([s.stop - s.start for s in region])
-    graphs = [array.__dask_graph__() for array in arrays.values()]
-    graph = cull(dict(type(graphs[0]).merge(*graphs)), list(pending))[0]
-    get = dask.base.get_scheduler(collections=list(arrays.values()))
 
-    with progress(len(pending)) as advance:
+    def receive(key: Any, chunk: Any) -> None:
+        for name, region in regions[key]:
+            write(name, region, np.asarray(chunk))
 
-        def receive(key: Any, chunk: Any) -> None:
-            for name, region in pending.pop(key):
-                write(name, region, np.asarray(chunk))
+    graph = HighLevelGraph.merge(*(array.dask for array in arrays.values()))
+    run(cull(dict(graph), list(sizes))[0], sizes, receive)
+
+
+def run(graph: dict, sizes: dict[Any, Any], receive: Callable[[Any, Any], None]) -> None:
+    """Call `receive(key, result)` once for each key of `sizes`, which gives its bytes."""
+    get: Any = dask.base.get_scheduler(cls=da.Array)
+    pending = dict(sizes)
+    with progress(len(sizes)) as advance:
+
+        def deliver(key: Any, result: Any) -> None:
+            receive(key, result)
+            del pending[key]
             advance()
 
         client = getattr(get, "__self__", None)
         if hasattr(client, "gather"):
-            _on_cluster(client, graph, sizes, receive)
+            _on_cluster(client, graph, sizes, deliver)
         else:
-            _on_this_machine(get, graph, list(pending), receive)
+            _on_this_machine(get, graph, list(sizes), deliver)
         if keys := list(pending):  # a third-party scheduler that runs no callbacks
-            for key, chunk in zip(keys, get(graph, keys), strict=True):
-                receive(key, chunk)
+            for key, result in zip(keys, get(graph, keys), strict=True):
+                deliver(key, result)
 
 
 def _on_this_machine(get: Any, graph: dict, keys: list, receive: Callable) -> None:

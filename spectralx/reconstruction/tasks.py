@@ -1,19 +1,15 @@
 """The three units of work, on plain arrays. They run directly or as Dask tasks."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from spectralx.correlators.folding import Fold
 from spectralx.errors import InputError
 from spectralx.flags import Flag
+from spectralx.reconstruction.blas import one_blas_thread
 from spectralx.solver.basis import Basis
 from spectralx.solver.combination import Rule
 from spectralx.solver.covariance import Samples, variance_factor
@@ -53,24 +49,6 @@ class Block:
     shapes: dict[str, tuple[int, ...]]
     times: np.ndarray  # the result's t, which may be more than one channel uses
     finite_volume: np.ndarray  # by point
-
-
-_blas_lock = threading.Lock()
-_blas_users: list[Any] = []
-_controller = cache(ThreadpoolController)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The matrices are small, and Dask has the cores. The last thread out restores the limit."""
-    with _blas_lock:
-        _blas_users.append(None if _blas_users else _controller().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _blas_lock:
-            if limiter := _blas_users.pop():
-                limiter.restore_original_limits()
 
 
 def project_block(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> Projection:

@@ -102,13 +102,14 @@ def _shrunk_whitening(rows: np.ndarray, floor: np.ndarray | float = 0.0) -> np.n
     chain[1:] /= np.sqrt(np.maximum(1 - neighbour**2, 1e-12) * (n - 1) / (n - 2))[:, None]
     z = x @ chain.T
     S = z.T @ z
-    scatter = np.square(z).T @ np.square(z) - np.square(S) / n
+    squares = np.square(z)
+    scatter = squares.T @ squares - np.square(S) / n
     np.fill_diagonal(S, 0)
     signal = np.square(S).sum()
     intensity = (scatter.sum() - np.trace(scatter)) / signal if signal else 1.0
     S *= 1 - np.clip(intensity, 1 / n, 1)
     np.fill_diagonal(S, 1)
-    return solve_triangular(np.linalg.cholesky(S), chain / sigma, lower=True, check_finite=False)
+    return np.linalg.solve(np.linalg.cholesky(S), chain) / sigma
 
 
 def _stand_in_measurements(samples: Samples) -> np.ndarray:

@@ -42,3 +42,8 @@ _split = _interpolation(np.r_[NODES, NODES + 1] / 2) * np.sqrt(np.tile(WEIGHTS, 
 
 #: Orthogonal map from two half panels to their parent's polynomial, then the finer detail.
 MERGE = np.hstack([_split.T, np.linalg.qr(_split.T, mode="complete")[0][:, ORDER:]])
+
+
+def squared_norms(x: np.ndarray) -> np.ndarray:
+    """Along the last axis, without a temporary array."""
+    return np.einsum("...i,...i->...", x, x)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectralx.solver.basis import Basis, frame
-from spectralx.solver.legendre import MERGE, NODES, ORDER, WEIGHTS
+from spectralx.solver.legendre import MERGE, NODES, ORDER, WEIGHTS, squared_norms
 from spectralx.solver.quadrature import Level, Target, nodes, refine
 
-_BATCH = 256  # points whose panels fit in the processor's cache
+# Points refined together. Few keep a small call's memory warm; many mean long array operations,
+# during which other threads can run.
+_SMALL_CALL, _SMALL_BATCH, _LARGE_BATCH = 1024, 256, 2048
 
 
 @dataclass(frozen=True)
@@ -23,23 +25,25 @@ class Projection:
     @property
     def norm(self) -> np.ndarray:
         """A[0]."""
-        return self.remainder + _squares(self.coordinates)
+        return self.remainder + squared_norms(self.coordinates)
 
 
 def project(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> Projection:
     """Project the kernel at each (E[i], eps[i])."""
     Q = frame(basis).Q
     coordinates, remainders = [], []
-    for start in range(0, E.size, _BATCH):
-        batch = slice(start, start + _BATCH)
+    # Without a hint a point can have hundreds of panels, which bounds the batch.
+    size = _LARGE_BATCH if E.size > _SMALL_CALL and target.feature else _SMALL_BATCH
+    for start in range(0, E.size, size):
+        batch = slice(start, start + size)
         values, detail = _coarsen(refine(target, basis, E[batch], eps[batch]))
         values = values.reshape(len(values), E[batch].size, -1)
         inside, tail = values[..., : len(Q)], values[..., len(Q) :]
         coordinates.append(inside @ Q)
         # Summed directly: a difference of norms would lose a misfit below 1e-16.
         remainders.append(
-            _squares(inside - coordinates[-1] @ Q.T)
-            + _squares(tail)
+            squared_norms(inside - coordinates[-1] @ Q.T)
+            + squared_norms(tail)
             + detail.reshape(*values.shape[:2], -1).sum(axis=-1)
         )
     return Projection(E, eps, np.concatenate(coordinates, axis=1), np.hstack(remainders))
@@ -60,10 +64,10 @@ def residual_overlaps(
     width = np.concatenate([level.width[level.final] for level in levels])
     kernel = np.concatenate([level.values for level in levels], axis=1)
     kernel = kernel.reshape(len(kernel), -1)
-    omega, root = nodes(basis, low, width, NODES)
-    weighted = (root * np.sqrt(WEIGHTS)).reshape(-1, 1) * basis(omega.ravel(), basis.alpha / 2)
+    omega, root = nodes(basis, low, width, NODES, np.sqrt(WEIGHTS))
+    weighted = root.reshape(-1, 1) * basis(omega.ravel(), basis.alpha / 2)
     residual = g.reshape(len(kernel), -1) @ weighted.T - kernel
-    return residual @ residual.T, _squares(kernel)
+    return residual @ residual.T, squared_norms(kernel)
 
 
 def _coarsen(levels: list[Level]) -> tuple[np.ndarray, np.ndarray]:
@@ -76,13 +80,9 @@ def _coarsen(levels: list[Level]) -> tuple[np.ndarray, np.ndarray]:
     values, detail = np.empty((parts, 0, ORDER)), np.empty((parts, 0))
     for level in reversed(levels):
         merged = values.reshape(parts, -1, 2 * ORDER) @ MERGE
-        finer = detail.reshape(parts, -1, 2).sum(axis=-1) + _squares(merged[..., ORDER:])
+        finer = detail.reshape(parts, -1, 2).sum(axis=-1) + squared_norms(merged[..., ORDER:])
         values = np.empty((parts, level.final.size, ORDER))
         values[:, level.final], values[:, ~level.final] = level.values, merged[..., :ORDER]
         detail = np.zeros((parts, level.final.size))
         detail[:, ~level.final] = finer
     return values, detail
-
-
-def _squares(x: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i->...", x, x)

@@ -13,10 +13,11 @@ import numpy as np
 from spectralx import limits
 from spectralx.errors import InputError
 from spectralx.solver.basis import Basis, frame
-from spectralx.solver.legendre import DEFECT, ORDER, POINTS, ROOT_WEIGHTS
+from spectralx.solver.legendre import DEFECT, ORDER, POINTS, ROOT_WEIGHTS, squared_norms
 
 # On the interpolant, relative to the kernel's norm. Integrals converge as its square.
 TOLERANCE = 2e-7
+_TILE = 8192  # panels sampled at once, so that they stay in the processor's cache
 _DEEPEST = 90
 _NARROWEST = 1e-13
 
@@ -60,11 +61,9 @@ def refine(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> list
     while True:
         tried = np.flatnonzero(~too_coarse(point, low, width))
         owner = point[tried]
-        values = _sample(target, basis, E[owner], eps[owner], low[tried], width[tried])
-        inner = values[..., :ORDER]
-        with np.errstate(over="ignore", invalid="ignore"):
-            norm = np.einsum("ijk,ijk->ij", inner, inner)
-            defect = np.square(values @ DEFECT).sum(axis=-1)
+        values, norm, defect = _sample(
+            target, basis, E[owner], eps[owner], low[tried], width[tried]
+        )
         if not np.isfinite(norm + defect).all():
             i = tried[np.argmin(np.isfinite(norm + defect).all(axis=0))]
             _refuse_not_finite(target, basis, E[point[i]], eps[point[i]], low[i], width[i])
@@ -73,7 +72,7 @@ def refine(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> list
         settled = settled + _sum_by_point(norm * good, owner, E.size)
         final = np.zeros(point.size, dtype=bool)
         final[tried[good]] = True
-        levels.append(Level(point, low, width, final, inner[:, good]))
+        levels.append(Level(point, low, width, final, values[:, good]))
         if final.all():
             return levels
         point, low, width = point[~final], low[~final], width[~final] / 2
@@ -88,11 +87,11 @@ def refine(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> list
 
 
 def nodes(
-    basis: Basis, low: np.ndarray, width: np.ndarray, x: np.ndarray
+    basis: Basis, low: np.ndarray, width: np.ndarray, x: np.ndarray, root_weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """ω at the fractions x of each panel, and √(dω/dx) there."""
-    omega = low[:, None] + width[:, None] * x
-    root = np.repeat(np.sqrt(width)[:, None], x.size, axis=1)
+    """ω at the fractions x of each panel, and the square root of its quadrature weight."""
+    omega = np.column_stack([low, width]) @ np.array([np.ones_like(x), x])
+    root = np.sqrt(width)[:, None] * root_weights
     tail = np.flatnonzero(low < 0)
     last = frame(basis).edges[-1]
     root[tail] *= np.sqrt(last) / -omega[tail]
@@ -102,15 +101,22 @@ def nodes(
 
 def _sample(
     target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, low: np.ndarray, width: np.ndarray
-) -> np.ndarray:
-    omega, root = nodes(basis, low, width, POINTS)
-    root *= ROOT_WEIGHTS
-    with np.errstate(all="ignore"):
-        parts = target.parts(omega, E[:, None], eps[:, None], basis.alpha / 2)
-        values = np.empty((len(parts), *omega.shape))
-        for part, out in zip(parts, values, strict=True):
-            np.multiply(part, root, out=out)
-    return values
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The weighted kernel at each panel's nodes, its squared norm, and its squared defect."""
+    values = norm = defect = np.empty(0)
+    for start in range(0, max(low.size, 1), _TILE):
+        tile = slice(start, start + _TILE)
+        omega, root = nodes(basis, low[tile], width[tile], POINTS, ROOT_WEIGHTS)
+        with np.errstate(all="ignore"):
+            parts = target.parts(omega, E[tile, None], eps[tile, None], basis.alpha / 2)
+            if not start:
+                values = np.empty((len(parts), low.size, POINTS.size))
+                norm, defect = np.empty((2, len(parts), low.size))
+            for part, out in zip(parts, values[:, tile], strict=True):
+                np.multiply(part, root, out=out)
+            norm[:, tile] = squared_norms(values[:, tile, :ORDER])
+            defect[:, tile] = squared_norms(values[:, tile] @ DEFECT)
+    return values[..., :ORDER], norm, defect
 
 
 def _sum_by_point(values: np.ndarray, point: np.ndarray, n: int) -> np.ndarray:
@@ -147,7 +153,7 @@ def _place(target: Target, E: float, eps: float) -> str:
 def _refuse_not_finite(
     target: Target, basis: Basis, E: float, eps: float, low: float, width: float
 ) -> NoReturn:
-    omega = nodes(basis, np.array([low]), np.array([width]), POINTS)[0]
+    omega = nodes(basis, np.array([low]), np.array([width]), POINTS, ROOT_WEIGHTS)[0]
     with np.errstate(all="ignore"):
         bare = np.array(target.parts(omega, np.array([[E]]), np.array([[eps]]), 0.0))
     finite = np.isfinite(bare).all(axis=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectralx.solver.factorisation import Factors, Modes
+from spectralx.solver.legendre import squared_norms
 
 _STEPS = 4  # of the stability scan, per decade of λ
 _PLATEAU_DECADES = 3
@@ -27,11 +28,11 @@ class Curves:
         return (self.kernel * self.modes.filter(mu)) @ self.mean.T
 
     def A(self, mu: np.ndarray) -> np.ndarray:
-        return self.remainder + _squares(self.kernel * self.modes.unfitted(mu))
+        return self.remainder + squared_norms(self.kernel * self.modes.unfitted(mu))
 
     def B(self, mu: np.ndarray) -> np.ndarray:
         """gᵀ Cov g."""
-        return _squares(self.kernel * self.modes.filter(mu))
+        return squared_norms(self.kernel * self.modes.filter(mu))
 
 
 def log_likelihood(factors: Factors, tau: np.ndarray | float) -> np.ndarray:
@@ -105,7 +106,3 @@ def systematic_point(curves: Curves, mu: np.ndarray, kappa: float) -> np.ndarray
         low, excess_low = np.where(above, middle, low), np.where(above, excess, excess_low)
         high, excess_high = np.where(above, high, middle), np.where(above, excess_high, excess)
     return np.where(reached, np.exp(middle), 0.0)
-
-
-def _squares(x: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i->...", x, x)
