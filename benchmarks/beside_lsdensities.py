@@ -93,7 +93,8 @@ def main() -> None:
         ours = samples.hlt.density(energy, WIDTH, lam=1e-2 * energy**2, covariance="sample")
         difference = abs(ours.value.item() - float(value)) / float(error)
         print(
-            f"E = {energy:.3f}: {float(value):.10f} and {ours.value.item():.10f}, {difference:.1e} σ apart"
+            f"E = {energy:.3f}: {float(value):.10f} and {ours.value.item():.10f}, "
+            f"{difference:.1e} σ apart"
         )
 
 

@@ -7,6 +7,7 @@ import tempfile
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import dask
@@ -33,7 +34,7 @@ def growth() -> None:
 
     for name in ("grid", "channels", "samples"):
         costs = [cost(job(**{name: factor})) for factor in (1, 10, 100)]
-        steps = [after / before for before, after in zip(costs, costs[1:], strict=False)]
+        steps = [after / before for before, after in pairwise(costs)]
         print(
             f"{name} ×10, ×10 again:",
             "; ".join(f"time ×{t:.1f}, memory ×{m:.1f}" for t, m in steps),
@@ -59,7 +60,8 @@ def production() -> None:
 
         plain = seconds(write)
     print(
-        f"production: {size / 1e9:.2f} GB in {time:.1f} s, peak {peak / 1e9:.2f} GB; plain write {plain:.1f} s"
+        f"production: {size / 1e9:.2f} GB in {time:.1f} s, peak {peak / 1e9:.2f} GB; "
+        f"plain write {plain:.1f} s"
     )
 
 
@@ -70,15 +72,19 @@ def workers() -> None:
     work = partial(
         corr.hlt.smear, np.linspace(0.1, 1.2, 4000), np.geomspace(0.002, 0.3, 20), kernel="gaussian"
     )
-    threads, cluster = [], []
-    for n in (1, 2):
-        with dask.config.set(scheduler="threads", num_workers=n):
-            threads.append(seconds(work, 5))
-        with distributed.Client(n_workers=n, threads_per_worker=1, dashboard_address=None):
-            work()
-            cluster.append(seconds(work, 5))
-    for name, (one, two) in (("threads", threads), ("distributed", cluster)):
-        print(f"{name}: one worker {one:.2f} s, two {two:.2f} s, ×{one / two:.2f}")
+    local = {"threads_per_worker": 1, "dashboard_address": None, "set_as_default": False}
+    with (
+        distributed.Client(n_workers=1, **local) as one,
+        distributed.Client(n_workers=2, **local) as two,
+    ):
+        for name, pair in (("threads", ("threads",) * 2), ("distributed", (one, two))):
+            times = []
+            # In turn, so that a drift in the machine's speed hits both alike.
+            for n, scheduler in list(enumerate(pair, 1)) * 8:
+                with dask.config.set(scheduler=scheduler, num_workers=n):
+                    times.append(seconds(work))
+            slow, fast = np.median(np.reshape(times[2:], (-1, 2)), axis=0)
+            print(f"{name}: one worker {slow:.2f} s, two {fast:.2f} s, ×{slow / fast:.2f}")
 
 
 def multiprecision() -> None:
@@ -87,7 +93,8 @@ def multiprecision() -> None:
         smear = partial(corr.hlt.smear, eps=0.1, kernel=kernel, lam=0)
         first = seconds(partial(smear, 0.5))
         print(
-            f"λ = 0, {kernel}: first point {first:.2f} s, then {seconds(partial(smear, E[::10])) / 10:.2f} s each"
+            f"λ = 0, {kernel}: first point {first:.2f} s, then "
+            f"{seconds(partial(smear, E[::10])) / 10:.2f} s each"
         )
 
 

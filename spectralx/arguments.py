@@ -94,6 +94,7 @@ def along(
             )
         elif given.sizes[dim] != onto.sizes[dim]:
             raise InputError(
-                f"`{name}` has {given.sizes[dim]} values along {dim!r}; {onto.sizes[dim]} are needed."
+                f"`{name}` has {given.sizes[dim]} values along {dim!r}; {onto.sizes[dim]} "
+                "are needed."
             )
     return xr.Variable(given.dims, reals(name, given.values, infinite))

@@ -124,7 +124,7 @@ def cauchy_smear(
 
         # One mesh in E' serves the whole grid, so each feature of H is found only once.
         ends = np.unique([energies.min() - width.max(), energies.max() + width.max()])
-        cuts = np.linspace(*ends, int(min(np.ptp(ends) / width.min(), 1000)) + 2)
+        cuts = np.linspace(ends[0], ends[1], int(min(np.ptp(ends) / width.min(), 1000)) + 2)
         pieces = [(-np.inf, ends[0], None), (*ends, cuts[1:-1]), (ends[1], np.inf, None)]
         smeared[:, inside] = 0
         for low, high, points in pieces:

@@ -82,7 +82,7 @@ def _check_values(kernel: Kernel, energies: np.ndarray, widths: np.ndarray) -> N
         _expect(
             np.allclose(alone, values[i, j, n], **close),
             f"At {where} it depends on the other points.",
-        )  # type: ignore[arg-type]
+        )
         if as_target(kernel).precise_parts:
             precise = kernel.mp(ctx, *map(ctx.mpf, point))
             _expect(
@@ -93,7 +93,7 @@ def _check_values(kernel: Kernel, energies: np.ndarray, widths: np.ndarray) -> N
             _expect(
                 np.allclose(complex(precise), alone, **close),
                 f"`mp` and `__call__` differ at {where}.",
-            )  # type: ignore[arg-type]
+            )
     if kernel.analytic:
         below = np.array([[0.9]]), np.array([[0.3]])
         plus, minus = (kernel(*below, np.array([[x]])) for x in (0.1, -0.1))
@@ -120,11 +120,11 @@ def check_extrapolator(extrapolator: Extrapolator, *, E: float = 0.1, **options:
     def fitted(value: np.ndarray, scale: float = 1.0) -> Any:
         covariance = (scale * sigma) ** 2 * correlation.reshape(2, 8, 2, 8)
         data = Smeared(E, 0.6, eps, ("real", "imag"), scale * value, covariance, analytic=False)
-        fit = extrapolator(data, **options)
+        fit: Any = extrapolator(data, **options)
         _expect(fit is not None, f"It gives no limit at E={E}. Pass an E at which it applies.")
         _expect(np.array_equal(data.value, scale * value), "It must not change its input.")
         try:
-            require_valid_fit(extrapolator, data, fit)  # type: ignore[arg-type]
+            require_valid_fit(extrapolator, data, fit)
         except InputError as error:
             raise AssertionError(str(error)) from error
         return fit

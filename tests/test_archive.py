@@ -49,7 +49,7 @@ def test_the_version_1_archive_opens_whole():
     old = sx.load(Path(__file__).parent / "data/format_1.nc")
     assert old.format_version == 1
     assert set(old.data_vars) == {
-        *"samples value stat syst error g lam misfit flags correlator".split()
+        *["samples", "value", "stat", "syst", "error", "g", "lam", "misfit", "flags", "correlator"]
     }
     assert pulls(old, exact(old.E, old.eps)).max() < 3
     np.testing.assert_allclose(
@@ -95,7 +95,8 @@ def test_a_killed_write_leaves_the_old_file(tmp_path):
     AMP.hlt.save(tmp_path / "a.nc")
     script = (
         "import os, spectralx as sx; corr = sx.read('a.nc')\n"
-        "corr.hlt.smear(0.5, 0.1, kernel=lambda *a: os.kill(os.getpid(), 9), chunks=1).hlt.save('a.nc')"
+        "corr.hlt.smear(0.5, 0.1, kernel=lambda *a: os.kill(os.getpid(), 9), "
+        "chunks=1).hlt.save('a.nc')"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
     assert sx.load(tmp_path / "a.nc").identical(AMP)

@@ -28,9 +28,11 @@ def forbidden(*args, **kwargs):
 def cluster():
     distributed = pytest.importorskip("distributed")
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(n_workers=2, **options) as local:
-        with distributed.Client(local, set_as_default=False) as client:
-            yield client
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as local,
+        distributed.Client(local, set_as_default=False) as client,
+    ):
+        yield client
 
 
 @pytest.fixture(params=["synchronous", "threads", "processes", "distributed"])
@@ -56,8 +58,9 @@ def test_building_a_lazy_result_solves_nothing(monkeypatch):
 def test_factorisations_and_projections_are_shared(monkeypatch, tmp_path, how):
     calls = []
     for name in ("analyse_series", "project_block"):
+        original = getattr(tasks, name)
 
-        def counted(*args, name=name, real=getattr(tasks, name)):
+        def counted(*args, name=name, real=original):
             calls.append(name)
             return real(*args)
 

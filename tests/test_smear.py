@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -61,7 +63,7 @@ def test_quadrature_converges_for_awkward_kernels(kernel, breaks):
         def square(w):
             return (g @ np.exp(-w * found.t.values) - kernel(w, 0.5, 0.002)) ** 2
 
-        return sum(quad(square, *ends, limit=500)[0] for ends in zip(cuts, cuts[1:], strict=False))
+        return sum(quad(square, *ends, limit=500)[0] for ends in pairwise(cuts))
 
     assert norm(found.g.values) / norm(0 * found.g.values) == pytest.approx(
         found.misfit.item(), rel=1e-5

@@ -40,7 +40,18 @@ def cells(layout):
 @settings(max_examples=300)
 @given(
     layout=st.sampled_from(
-        "matrix named numbered pandas gvar blocks lsdensities long labelled transposed".split()
+        [
+            "matrix",
+            "named",
+            "numbered",
+            "pandas",
+            "gvar",
+            "blocks",
+            "lsdensities",
+            "long",
+            "labelled",
+            "transposed",
+        ]
     ),
     dialect=st.sampled_from(
         [(" ", "."), ("\t", "."), (",", "."), (", ", "."), (";", "."), (";", ","), ("\t", ",")]
@@ -50,7 +61,19 @@ def cells(layout):
     ),
     end=st.sampled_from(["\n", "\r\n", "\r"]),
     habits=st.sets(
-        st.sampled_from("quotes trailing fortran comments blank title upper gzip remark".split())
+        st.sampled_from(
+            [
+                "quotes",
+                "trailing",
+                "fortran",
+                "comments",
+                "blank",
+                "title",
+                "upper",
+                "gzip",
+                "remark",
+            ]
+        )
     ),
 )
 def test_a_file_as_people_save_it_gives_the_same_numbers(
@@ -172,6 +195,9 @@ def test_less_common_forms(tmp_path, text, options, expected):
         ("config t re value\n1 0 0.5 0.4\n", "two columns for re"),
         ("config,t0,t1\n1,0.5,0.4\n1,0.6,0.3\n", "line 3: config=1 is repeated"),
         ("a1 0.5 0.4 0.3\na2 0.5 0.4 0.3\n", 'line 1: .*calls it "config"'),
+        ("0.5 0.4\n#DIV/0! 0.3\n0.5 0.4\n", "line 2: '#DIV/0!'"),
+        ("config,t,pion\n1,0,0.5\n1,1,0.4\n", "line 2: .*no column for C"),
+        ("2.5001e_01,9.4312e_02\n2.4e-01,9.2e-02\n", "line 1: "),
         ("# nothing\n", "empty"),
         ("some words\n", "no rows of numbers"),
         (b"0.5 0.4\n\0\0\0\0", "line 2: NUL"),

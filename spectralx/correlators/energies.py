@@ -7,7 +7,7 @@ import xarray as xr
 
 from spectralx.arguments import Labelled, along
 from spectralx.correlators.folding import folded_if_periodic
-from spectralx.correlators.model import SAMPLE_DIMS, fact, is_exact, other_dims
+from spectralx.correlators.model import fact, is_exact, other_dims, sample_dim
 from spectralx.correlators.resampling import resampled, spread
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
@@ -99,15 +99,14 @@ def _described(corr: xr.DataArray, threshold: Any) -> xr.Variable:
 
 def _suggestion(corr: xr.DataArray) -> str:
     """The effective energy of the first channel, at the last slice where it is still precise."""
-    dims = [dim for dim in corr.dims if dim in SAMPLE_DIMS]
-    if corr.chunks or not dims or corr.sizes["t"] < 3 or is_exact(corr):
+    if corr.chunks or is_exact(corr) or (corr["t"].values >= 0).sum() < 4:
         return ""
     first = corr.isel(dict.fromkeys(other_dims(corr), 0))
     if first.dtype.kind == "c":
         first = max(first.real, first.imag, key=lambda part: float(abs(part).sum()))
     mass = effective_mass(first.isel(t=first["t"].values >= 0))
-    mean, relative = mass.mean(mass.dims[mass.dims.index("t") - 1]), spread(mass)
-    relative = (relative / mean.where(mean > 0)).fillna(np.inf).values
+    mean = mass.mean(sample_dim(mass))
+    relative = (spread(mass) / mean.where(mean > 0)).fillna(np.inf).values
     if not np.isfinite(relative).any():
         return ""
     i = np.flatnonzero(relative <= max(0.002, 4 * relative.min()))[-1]

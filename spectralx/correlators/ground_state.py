@@ -1,5 +1,6 @@
 """A correlated one-state fit, repeated on every sample."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -118,10 +119,8 @@ class _Data:
         samples = Samples(mean[None], (values - mean)[:, None], self.bootstrap)
         whitening = shrunk_noise(samples, hold_out=False).whitening
         if len(values) >= 10 * t.size and not self.bootstrap:
-            try:
+            with suppress(InputError):  # if singular, keep the shrunk one
                 whitening = sample_noise(samples).whitening
-            except InputError:
-                pass  # singular, so keep the shrunk one
         white = np.vstack([mean, values]) @ whitening.T
 
         def shape(energy: np.ndarray) -> np.ndarray:

@@ -118,9 +118,9 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
 
 
 def _check(result: xr.Dataset, path: Path) -> None:
-    version = result.attrs.get("format_version")
+    version: Any = result.attrs.get("format_version")
     ours = "spectralx_version" in result.attrs and isinstance(version, int | np.integer)
-    if ours and version > FORMAT_VERSION:  # type: ignore[operator]
+    if ours and version > FORMAT_VERSION:
         raise InputError(
             f"{path} has the newer format version {version}; spectralx {VERSION} reads up to "
             f"{FORMAT_VERSION}. Upgrade spectralx."

@@ -32,7 +32,8 @@ def _parsing(kind: str) -> Iterator[None]:
         raise
     except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
-            f"The file is truncated, damaged or not {kind} ({error}). Copy it again, or check `format`."
+            f"The file is truncated, damaged or not {kind} ({error}). Copy it again, or "
+            "check `format`."
         ) from None
 
 
@@ -180,7 +181,8 @@ class NetcdfReader(Reader):
             require_reasonable_size(sum(x.nbytes for x in found.values()), path)
             if not found:
                 raise InputError(
-                    f"No variable has samples and a dimension t; the dimensions are {tuple(data.dims)}. "
+                    "No variable has samples and a dimension t; the dimensions are "
+                    f"{tuple(data.dims)}. "
                     "Open it with xarray, rename them, and pass it to sx.correlator."
                 )
             found = {name: _complex(x.load()) for name, x in found.items()}

@@ -43,7 +43,8 @@ class PyerrorsReader(Reader):
             ) from None
         except (LookupError, TypeError, ValueError, AttributeError, RecursionError) as error:
             raise InputError(
-                f"This is not pyerrors' JSON format ({error!r}). Export it with pyerrors' dump_to_json."
+                f"This is not pyerrors' JSON format ({error!r}). Export it with pyerrors' "
+                "dump_to_json."
             ) from None
         return channels["0"] if list(channels) == ["0"] else channels
 

@@ -62,7 +62,8 @@ def read(
             corr = corr.assign_coords(t=t_start + np.arange(corr.sizes["t"]))
         elif t_start and t_start != corr["t"].values.min():
             raise InputError(
-                f"t_start={t_start}, but the file labels its first slice t={corr['t'].values.min()}. "
+                f"t_start={t_start}, but the file labels its first slice "
+                f"t={corr['t'].values.min()}. "
                 "Leave t_start out, and shift with assign_coords if those labels are wrong."
             )
         return correlator(corr, period=period, parity=parity, a=a, L=L)

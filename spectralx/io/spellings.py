@@ -16,7 +16,7 @@ _SPELLINGS = {
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
 _VALUE = "(?:ct?|corrt?|correlator|value|val)"
 _PART = re.compile(rf"(re|im)(?:al|ag|aginary)?{_VALUE}|{_VALUE}(re|im)(?:al|ag|aginary)?")
-_SLICE = re.compile(r"(?:(?:c|corr)?[ _(\[]*(?:t|time|tau|x0)?)[ _=(\[]*(-?\d+)(?:\.0*)?[)\]]?")
+_SLICE = re.compile(r"(?:(?:c|corr)?[ _(\[]*(?:t|time|tau|x0)?)[ _=(\[]*(-?[0-9]+)(?:\.0*)?[)\]]?")
 
 
 def role(name: str) -> str | None:

@@ -43,7 +43,7 @@ def _rows(result: xr.Dataset) -> pd.DataFrame:
     dims = first + [dim for dim in ("E", "eps", "part") if dim in result["value"].dims]
     columns = {dim: result[dim].variable for dim in dims}
     scalars = [name for name in ("channel", "k", "E", "eps", "part") if name in result.coords]
-    columns = {name: result[name].variable for name in scalars if name not in dims} | columns  # type: ignore[assignment]
+    columns = {name: result[name].variable for name in scalars if name not in dims} | columns
     for name, variable in result.data_vars.items():
         if set(variable.dims) <= set(dims) and not set(variable.dims) & set(SAMPLE_DIMS):
             columns[name] = variable.variable

@@ -63,8 +63,8 @@ class _Parts:
             parts = values.real, values.imag
             if rate:
                 weight = np.exp(rate * omega)
-                parts = tuple(np.where(part == 0, 0, part * weight) for part in parts)  # type: ignore[assignment]
-        assert parts is not None
+                real, imag = (np.where(part == 0, 0, part * weight) for part in parts)
+                parts = real, imag
         return (parts[1] / np.pi,) if self.density else parts
 
     def in_mpmath(self, ctx: Any, omega: Any, E: Any, eps: Any) -> tuple[Any, ...]:

@@ -1,6 +1,6 @@
 """A synthetic stand-in for the paper's ensemble, whose data are not distributed with it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -53,10 +53,10 @@ def radiative_decay(seed: int = 0) -> RadiativeDecay:
     overlap = np.sqrt(_MESON_WEIGHT / (2 * _M_DS * unit)) * np.exp(-_M_DS * unit * _T_W)
 
     def measured(spectrum: Spectrum, slices: int) -> np.ndarray:
-        noise = {"noise": 2e-3, "growth": 0.08, "correlation_length": 8.0}
+        noise: dict[str, Any] = {"noise": 2e-3, "growth": 0.08, "correlation_length": 8.0}
         return ensemble(
             spectrum, range(slices), _CONFIGS, a=_A, seed=int(rng.integers(2**31)), **noise
-        ).values  # type: ignore[arg-type]
+        ).values
 
     momenta = np.round(_M_DS * np.array([0.1, 0.25, 0.35]), 6)
     spectra, signed = {}, np.r_[-momenta[::-1], momenta]

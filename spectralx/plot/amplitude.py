@@ -77,7 +77,7 @@ def _facets(
         )
     columns = min(count, max(3, int(np.ceil(np.sqrt(count)))))
     rows = -(-count // columns)
-    figure = plt.figure(
+    figure: Any = plt.figure(
         figsize=(1.3 + 3.6 * columns, rows * (0.9 + 1.7 * parts)), layout="constrained"
     )
     grid, axes = figure.add_gridspec(rows * parts, columns), []
@@ -132,11 +132,11 @@ def as_list(model: Any) -> list[Any]:
     return list(model) if isinstance(model, list | tuple) else [] if model is None else [model]
 
 
-def draw_model(panel: Panel, model: xr.Dataset | xr.DataArray, along: str, colour: Any) -> None:
+def draw_model(panel: Panel, model: Any, along: str, colour: Any) -> None:
     """A result as a band, or exact numbers as a line."""
-    banded = isinstance(model, xr.Dataset)
-    model = panel.pick(model[["value", "error"]] if banded else model).sortby(along)  # type: ignore[type-var]
-    for _, curve in common.each(model, [dim for dim in model.dims if dim != along]):  # type: ignore[type-var]
+    banded = type(model) is xr.Dataset
+    model = panel.pick(model[["value", "error"]] if banded else model).sortby(along)
+    for _, curve in common.each(model, [dim for dim in model.dims if dim != along]):
         x = curve[along].values
         if banded:
             value, error = curve["value"].values, curve["error"].values

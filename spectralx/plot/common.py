@@ -92,7 +92,7 @@ def each(data: Data, dims: list[Hashable]) -> Iterator[tuple[int, Data]]:
         yield n, data.isel(dict(zip(dims, index, strict=True)))
 
 
-def matching(other: Data, point: xr.Dataset, keep: Iterable[str]) -> Data:
+def matching(other: Data, point: xr.Dataset, keep: list[Hashable]) -> Data:
     """The part of a model or standard result that has the same labels as `point`."""
     for dim in [d for d in other.dims if d in point.coords and d in other.coords and d not in keep]:
         if point[dim].ndim == 0:
@@ -120,7 +120,7 @@ def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable
                 f"There is no {dim}={wanted!r}. Choose from {labels.tolist()}."
             ) from None
         result = result.isel({dim: index})
-    for dim in result["value"].dims:
+    for dim in map(str, result["value"].dims):
         if dim not in ("part", *free):
             if result.sizes[dim] > 1:
                 raise InputError(

@@ -1,4 +1,4 @@
-"""Keeps BLAS to one thread while spectralx works: its matrices are small, and Dask has the cores."""
+"""Keeps BLAS to one thread at work: the matrices are small, and Dask has the cores."""
 
 import os
 import threading
@@ -12,14 +12,14 @@ from threadpoolctl import ThreadpoolController
 
 
 class _Limit:
-    """Counts the threads at work. The first one in sets the limit, and the last one out lifts it."""
+    """The first thread in sets the limit, and the last one out lifts it."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.users = 0
         self.limiter: Any = None
         self.controller = ThreadpoolController()
-        # threadpoolctl lets only the thread that limited OpenBLAS restore it, so one thread does both.
+        # threadpoolctl lets only the thread that limited OpenBLAS restore it.
         self.keeper = ThreadPoolExecutor(1, "spectralx-blas")
 
     def enter(self) -> None:

@@ -172,7 +172,7 @@ def _graph(plan: Plan, chunks: Chunks, sender: Sender | None) -> tuple[dict, dic
     token = uuid.uuid4().hex
     graph: dict[Any, Any] = {}
     keys: dict[Any, Any] = {}
-    positions = {}
+    positions: dict[Any, _Position] = {}
 
     def once(stage: str, identity: tuple, *task: Any) -> tuple:
         key = keys.setdefault((stage, *identity), (f"{SHARED}-{stage}-{token}", len(keys)))

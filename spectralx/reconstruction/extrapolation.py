@@ -171,7 +171,8 @@ def require_valid_fit(extrapolator: Extrapolator, data: Smeared, fit: Fit) -> No
     ):
         raise InputError(
             f"Extrapolator {extrapolator.name!r} at E={data.E:g} must return None or an sx.Fit "
-            f"with a finite, real value of shape {(parts,)} and weights of shape {(parts, parts, n)}."
+            f"with a finite, real value of shape {(parts,)} and weights of shape "
+            f"{(parts, parts, n)}."
         )
 
 
@@ -215,7 +216,7 @@ def prepare(
     core = {name: ["part", "eps"] for name in ("value", "syst", "flags")}
     core["samples"] = [dim, "part", "eps"]
     found = kernel_of(result, kernel) if "g" in result else None
-    target = found and as_target(found, result.attrs.get("quantity") == "density")
+    target = as_target(found, result.attrs.get("quantity") == "density") if found else None
     if target:
         core |= {"g": ["part", "eps", "t"], "misfit": ["part", "eps"]}
     inputs = {name: result.variables[name] for name in core}

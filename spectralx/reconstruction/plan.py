@@ -89,7 +89,8 @@ def make_plan(
 ) -> Plan:
     """`scanned` holds the options that become dimensions of the result."""
     dim, others = sample_dim(corr), other_dims(corr)
-    case_sizes = {**{d: v.size for d, v in scanned.items()}, **{d: corr.sizes[d] for d in others}}
+    case_sizes: dict[Hashable, int] = {name: values.size for name, values in scanned.items()}
+    case_sizes |= {name: corr.sizes[name] for name in others}
     _check_size(E.size * eps.size, int(np.prod(list(case_sizes.values()))))
     settings = _settings(corr, options, scanned)
     facts = {
@@ -151,13 +152,15 @@ def _variables(
     dim: str, options: Options, density: bool, is_complex: bool
 ) -> dict[str, tuple[Hashable, ...]]:
     of_kernel: tuple[Hashable, ...] = ("E", "eps") if density else ("part", "E", "eps")
-    of_result = ("part", "E", "eps") if is_complex else of_kernel
-    variables = {"samples": (dim, *of_result)}
-    variables |= dict.fromkeys(("value", "stat", "syst", "error"), of_result)  # type: ignore[arg-type]
-    variables |= {"g": (*of_kernel, "t"), "lam": of_kernel, "misfit": of_kernel, "flags": of_result}  # type: ignore[dict-item]
-    if not (isinstance(options.lam, str) and options.lam == "auto"):
-        variables |= dict.fromkeys(("lam_syst", "misfit_syst"), of_kernel)  # type: ignore[arg-type]
-    return variables  # type: ignore[return-value]
+    of_result: tuple[Hashable, ...] = ("part", "E", "eps") if is_complex else of_kernel
+    variables: dict[str, tuple[Hashable, ...]] = {
+        "samples": (dim, *of_result),
+        "g": (*of_kernel, "t"),
+    }
+    variables |= dict.fromkeys(["value", "stat", "syst", "error", "flags"], of_result)
+    by_evidence = isinstance(options.lam, str) and options.lam == "auto"
+    names = ["lam", "misfit"] + ([] if by_evidence else ["lam_syst", "misfit_syst"])
+    return variables | dict.fromkeys(names, of_kernel)
 
 
 def _settings(
@@ -178,7 +181,8 @@ def _settings(
     alpha = setting("alpha", xr.Variable((), 0.0), {"long_name": "weight exponent", "units": "1"})
     if (E_th > threshold).values.any() or (E_th.values < 0).any():
         raise InputError(
-            f"`E_th` must lie between 0 and the threshold {threshold.values}, not at {E_th.values}: "
+            f"`E_th` must lie between 0 and the threshold {threshold.values}, not at "
+            f"{E_th.values}: "
             "ρ below E_th would go unchecked."
         )
     if (E_max <= threshold).values.any():

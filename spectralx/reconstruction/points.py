@@ -60,7 +60,7 @@ class Coefficients:
 
     @classmethod
     def of(cls, g: np.ndarray, t: np.ndarray, at: Mapping[str, Any]) -> "Coefficients":
-        used = g.reshape(-1, t.size).any(axis=0)
+        used = np.asarray(g.reshape(-1, t.size).any(axis=0))
         used[0] |= not used.any()
         basis = Basis(
             tuple(t[used].tolist()),

@@ -102,12 +102,13 @@ def options_of(result: xr.Dataset, kernel: Kernel) -> Options:
     """The options that reproduce a result from `correlator_of(result)`, but for λ."""
     covariance = result.attrs["covariance"]
     t = result["t"].values
+    settings: dict[str, Any] = {name: result[name].reset_coords(drop=True) for name in _SETTINGS}
     return Options(
         kernel=kernel,
         covariance=result["covariance"] if covariance == "matrix" else covariance,
         t_range=None if t[0] else (0, int(t[-1])),
         kappa=result.attrs["kappa"],
-        **{name: result[name].reset_coords(drop=True) for name in _SETTINGS},
+        **settings,
     )
 
 
@@ -163,7 +164,7 @@ def _given_covariances(plan: Plan, n_scanned: int) -> xr.Variable:
     matrices = np.zeros([plan.sizes["t" if dim == "t2" else dim] for dim in dims])
     for case in plan.cases.values():
         used = np.searchsorted(plan.times, case.series.fold.t)
-        matrices[(*np.ix_(used, used), *case.data)] = case.series.covariance
+        matrices[(..., *case.data)][np.ix_(used, used)] = case.series.covariance
     return xr.Variable(dims, matrices)
 
 

@@ -30,12 +30,13 @@ def standard(
     signed = (-1 if first else 1) * energies.variable
     if (signed >= lowest).values.any():
         raise InputError(
-            f"The standard approach diverges at or above the threshold {lowest.values.min():g}, and "
+            "The standard approach diverges at or above the threshold "
+            f"{lowest.values.min():g}, and "
             f"{'-E' if first else 'E'} reaches {signed.values.max():g}. Use `smear` there."
         )
     corr = corr.assign_coords(threshold=lowest)
     unit, t = to_lattice(corr), corr["t"].variable.to_base_variable()
-    last = t.max()
+    last: Any = t.max()
     period = fact(corr, "period")
     if period.values.any():
         # An odd correlator vanishes at period/2, so its size there says nothing about the tail.

@@ -43,7 +43,7 @@ def sample_noise(samples: Samples) -> Noise:
     n, _, n_t = samples.deviations.shape
     x = samples.deviations.reshape(-1, n_t) * np.sqrt(samples.variance_factor)
     sigma = np.linalg.norm(x, axis=0)
-    R = np.linalg.qr(x / sigma, mode="r")
+    R = np.asarray(np.linalg.qr(x / sigma, mode="r"))
     rank = np.linalg.matrix_rank(R, tol=_SINGULAR)
     if rank < n_t:
         raise InputError(

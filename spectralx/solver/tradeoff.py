@@ -79,7 +79,7 @@ def plateau(curves: Curves, noisy: float, smallest: float) -> tuple[np.ndarray, 
     for j in range(1, width + 1):
         drift = np.square(H[:, j : j + starts] - H[:, :starts]).sum(axis=0)
         flat &= drift <= allowed * variance[j : j + starts]
-    found = flat.any(axis=0)
+    found = np.asarray(flat.any(axis=0))
     start = np.where(found, flat.argmax(axis=0), starts - 1)
     shape = curves.remainder.shape
     return mu[start + _DEPTH_DECADES * _STEPS].reshape(shape), found.reshape(shape)

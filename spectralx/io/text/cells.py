@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,9 @@ _BATCH = 20_000
 _REAL = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdDqQ][+-]?\d+)?"
 _NUMBER = re.compile(rf"{_REAL}|[+-]?\d*[.,]\d+[+-]\d{{3}}", re.ASCII)
 _COMPLEX = re.compile(rf"\(?({_REAL})\+?((?<=\+){_REAL}|(?=-){_REAL})[jJi]\)?", re.ASCII)
-_REMARK = re.compile(r"""(?:(?<=[\s,;])|(?<=\d))(?:[#!]|//|(?<=\s)%)[^"]*$""")
+_REMARK = re.compile(
+    r"""(?:(?<=[\s,;])|(?<=\d))(?:#(?!N/A|[A-Z/0]+[!?])|(?<!/0)!|//|(?<=\s)%)[^"]*$"""
+)
 _RUN_TOGETHER = re.compile(r"(?<=\d[eEdD][+-]\d\d)(?=-\d*\.)")
 
 
@@ -132,12 +135,12 @@ class _Table:
         fields = np.dtype(
             [(str(c), object if c in self.text else float) for c in range(self.width)]
         )
-        options = {"delimiter": self.separator, "comments": None, "quotechar": '"'}
+        options: dict[str, Any] = {"delimiter": self.separator, "comments": None, "quotechar": '"'}
         try:
             with warnings.catch_warnings(action="error"):
                 found = np.loadtxt(
                     plain, fields if self.text else float, ndmin=1 + (not self.text), **options
-                )  # type: ignore[call-overload]
+                )
                 labels = found
                 if self.text and plain is not batch:
                     labels = np.loadtxt(
@@ -146,7 +149,7 @@ class _Table:
                         usecols=self.text,
                         ndmin=1,
                         **options,
-                    )  # type: ignore[call-overload]
+                    )
         except (ValueError, Warning):
             return None
         numbers = found
@@ -205,7 +208,8 @@ class _Table:
             cause = "is not finite (NaN or inf)"
         raise self.lines.error(
             row,
-            f"{cell[:40]!r} in column {column + 1} {cause}. Correct it, or remove the configuration.",
+            f"{cell[:40]!r} in column {column + 1} {cause}. Correct it, or remove the "
+            "configuration.",
         )
 
 

@@ -28,8 +28,8 @@ def assemble(
         codes = {"config": _repeats(lines, rows, labels, codes), **codes}
     shape = tuple(int(code.max()) + 1 for code in codes.values())
 
-    def place(position: tuple[int, ...]) -> str:
-        at = zip(codes, position, strict=True)
+    def place(position: int) -> str:
+        at = zip(codes, np.unravel_index(position, shape), strict=True)
         return ", ".join(f"{name}={labels[name][i] if name in labels else i}" for name, i in at)
 
     flat = np.ravel_multi_index(tuple(codes.values()), shape)
@@ -39,14 +39,14 @@ def assemble(
             i, first = repeated[0], np.argmax(flat == flat[repeated[0]])
             raise lines.error(
                 rows[i],
-                f"{place(np.unravel_index(flat[i], shape))} is repeated; line "  # type: ignore[arg-type]
+                f"{place(int(flat[i]))} is repeated; line "
                 f"{lines.number(rows[first])} has it already. Remove or relabel one of them.",
             )
         order = np.argsort(flat)
         gap = int(np.argmax(np.r_[flat[order] != np.arange(flat.size), True]))
         raise lines.error(
             rows[order[max(gap - 1, 0)]],
-            f"the row for {place(np.unravel_index(gap, shape))} is missing near here. "  # type: ignore[arg-type]
+            f"the row for {place(gap)} is missing near here. "
             "Add it, or remove the incomplete configuration.",
         )
     grid = np.empty_like(values)
@@ -73,7 +73,8 @@ def _levels(
             odd = int(np.argmax(found == "" if (found == "").any() else ~numeric))
             raise lines.error(
                 rows[np.argmax(codes == odd)],
-                f"{name} is {str(found[odd])!r}, unlike in the other rows. Correct it, or comment it out.",
+                f"{name} is {str(found[odd])!r}, unlike in the other rows. Correct it, or "
+                "comment it out.",
             )
         else:
             note_guessed_labels(lines, found.tolist())
@@ -82,7 +83,7 @@ def _levels(
     if name == "t" and found.dtype.kind != "i":
         odd = int(np.argmax(found % 1 != 0))
         raise lines.error(
-            rows[np.argmax(codes == odd)], f"t={found[odd]} is not an integer. Count time slices."
+            rows[np.argmax(codes == odd)], f"t={found[odd]} is no integer. Count slices."
         )
     labels, merged = np.unique(found, return_inverse=True)
     if labels.dtype.kind == "U":

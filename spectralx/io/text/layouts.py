@@ -108,24 +108,23 @@ def _require_counts(lines: Lines, top: Preamble, corr: xr.DataArray, layout: str
     if top.counts is not None and tuple(top.counts[:2]) != corr.shape:
         raise lines.error(
             top.start - 1,
-            f"count mismatch: the header promises {top.counts[0]} configurations of {top.counts[1]} "
+            f"count mismatch: the header promises {top.counts[0]} configurations of "
+            f"{top.counts[1]} "
             f"time slices, but the file holds {corr.shape[0]} of {corr.shape[1]}. Restore the "
             "missing data, or correct the header.",
         )
 
 
 def _require_no_split_decimals(lines: Lines, top: Preamble) -> None:
-    plain = top.separator == "," and '"' not in lines.content[top.start]
-    if plain and "." not in "".join(top.first) and len(top.first) > 3 and len(top.first) % 2 == 0:
-        if all(
-            is_integer(whole) and len(whole) < len(rest)
-            for whole, rest in zip(top.first[::2], top.first[1::2], strict=True)
-        ):
-            raise lines.error(
-                top.start,
-                "the file is ambiguous: commas seem to separate both columns and decimals. "
-                "Save it with semicolons, or with decimal points.",
-            )
+    line, cells = lines.content[top.start], top.first
+    if top.separator != "," or '"' in line or "." in line or len(cells) < 4 or len(cells) % 2:
+        return
+    if all(is_integer(x) and len(x) < len(y) for x, y in zip(cells[::2], cells[1::2], strict=True)):
+        raise lines.error(
+            top.start,
+            "the file is ambiguous: commas seem to separate both columns and decimals. "
+            "Save it with semicolons, or with decimal points.",
+        )
 
 
 def _tagged(lines: Lines, top: Preamble, margin: int) -> dict[str, np.ndarray]:
@@ -165,6 +164,10 @@ def _with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
     slices = {
         c: t for c, name in enumerate(names) if (t := time_slice(name)) is not None and not roles[c]
     }
+    if not long and ("t" in roles[1:] or ("t" in roles and any(roles[1:]))):
+        raise lines.error(
+            top.start, f"the header {names} has no column for C(t). Call that column re or value."
+        )
     if not long and not slices:
         value_columns = list(range(1, len(names)))
         roles = roles[:1] + [None] * len(value_columns)
@@ -180,7 +183,8 @@ def _with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
         if r and roles.index(r) != c:
             raise lines.error(
                 top.start,
-                f"the header has two columns for {r}: {names[roles.index(r)]!r} and {names[c]!r}. Rename one.",
+                f"the header has two columns for {r}: {names[roles.index(r)]!r} and "
+                f"{names[c]!r}. Rename one.",
             )
     if len(set(slices.values())) < len(slices):
         raise lines.error(top.start, "the header names a time slice twice. Correct it.")
@@ -192,7 +196,8 @@ def _with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
     cells = _body(lines, top, len(names), sorted(text))
     if ignored := [names[c] for c in unused if names[c]]:
         warn(
-            f"The columns {ignored} are not known, and were ignored. Rename any that matter to config, t, re, im, k or channel."
+            f"The columns {ignored} are not known, and were ignored. Rename any that "
+            "matter to config, t, re, im, k or channel."
         )
     columns = {r: cells.text[c] if c in text else cells.numbers[:, c] for r, c in keys.items()}
     if long:
@@ -201,7 +206,7 @@ def _with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
         return assemble(lines, cells.rows, columns, values, None)
     values = cells.numbers[:, value_columns]
     if "t" in columns:  # a row for each slice, and a column for each configuration
-        rows, t = np.tile(cells.rows, values.shape[1]), np.tile(columns["t"], values.shape[1])
+        rows, times = np.tile(cells.rows, values.shape[1]), np.tile(columns["t"], values.shape[1])
         configs = np.repeat(np.arange(values.shape[1]), len(values))
-        return assemble(lines, rows, {"config": configs, "t": t}, values.T.ravel(), None)
+        return assemble(lines, rows, {"config": configs, "t": times}, values.T.ravel(), None)
     return assemble(lines, cells.rows, columns, values, list(slices.values()) or None)

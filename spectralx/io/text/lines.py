@@ -12,6 +12,7 @@ from spectralx.io.files import content
 
 COMMENT_MARKS = "#%!"
 _FILLER = " \t\f\v;,\"'|\x1a"
+_SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 _LOOKALIKES = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
@@ -44,7 +45,12 @@ class Lines:
 
 def _content(lines: list[str]) -> list[str]:
     starts = (*COMMENT_MARKS, "//")
-    return [x for x in lines if (bare := x.lstrip(_FILLER)) and not bare.startswith(starts)]
+    return [
+        line
+        for line in lines
+        if (bare := line.lstrip(_FILLER))
+        and (not bare.startswith(starts) or bare.startswith(_SPREADSHEET_ERRORS))
+    ]
 
 
 def read_lines(path: Path) -> Lines:

@@ -8,6 +8,7 @@ from spectralx.io.text.cells import is_integer, is_number, separator_of, split
 from spectralx.io.text.lines import COMMENT_MARKS, Lines
 
 _LONGEST = 200  # lines of titles
+_STARTS_AS_FRACTION = re.compile(r"[+-]?\d*[.,]\d{3}")
 
 
 @dataclass(frozen=True)
@@ -35,16 +36,25 @@ def is_long_header(names: list[str]) -> bool:
 
 
 def _is_header(names: list[str]) -> bool:
-    slices = [time_slice(name) for name in names]
-    labelled = [t for t in slices if t is not None]
-    wide = len(labelled) >= max(2, len(names) - 4)
-    if wide and all(map(is_number, (name for name in names if time_slice(name) is not None))):
-        wide = (
-            len(labelled) > 2
-            and labelled == list(range(labelled[0], labelled[-1] + 1, 1))[: len(names)]
-        )
-    named = len(names) > 2 and role(names[0]) in ("config", "t") and not any(map(is_number, names))
-    return is_long_header(names) or wide or named
+    roles = [role(name) for name in names]
+    slices = [t for t in map(time_slice, names) if t is not None]
+    numbers = [name for name in names if is_number(name)]
+    if numbers:
+        # Bare numbers name columns only if they count, as pandas' do.
+        counting = len(slices) > 2 and slices == list(range(slices[0], slices[0] + len(slices)))
+        return counting and len(numbers) == len(slices) >= len(names) - 4
+    wide = len(slices) >= max(2, len(names) - 4)
+    named = len(names) > 2 and roles[0] in ("config", "t")
+    return wide or named or is_long_header(names) or {"config", "t"} <= set(roles)
+
+
+def _are_sizes(cells: list[str], below: list[str]) -> bool:
+    """Integers above the data are sizes, unless they are a first row such as "0 1"."""
+    if len(cells) < 2 or not all(map(is_integer, cells)):
+        return False
+    return len(cells) != len(below) or (
+        len(cells) <= 3 and int(cells[0]) > 1 and below[0] in ("0", "1")
+    )
 
 
 def _is_data(cells: list[str], following: list[str]) -> bool:
@@ -52,6 +62,8 @@ def _is_data(cells: list[str], following: list[str]) -> bool:
     cells = [cell for cell in cells if cell]
     numbers = [cell for cell in cells if is_number(cell)]
     fractions = sum(not is_integer(cell) for cell in numbers)
+    if 2 * sum(bool(_STARTS_AS_FRACTION.match(cell)) for cell in cells) > max(len(cells), 2):
+        return True
     if not numbers:
         return False
     if not is_tag(cells[0]):
@@ -70,13 +82,9 @@ def find_preamble(lines: Lines) -> Preamble:
         whole_below = all(is_integer(cell) for cell in below if is_number(cell))
         if _is_header(cells) and not (whole_below and all(map(is_number, cells))):
             continue
-        if len(cells) > 1 and all(map(is_integer, cells)) and counts is None and not whole_below:
-            # Sizes, unless it is a first row such as "0 1" that the next one continues.
-            if len(cells) != len(below) or (
-                len(cells) <= 3 and int(cells[0]) > 1 and below[0] in ("0", "1")
-            ):
-                counts = [int(cell) for cell in cells]
-                continue
+        if counts is None and not whole_below and _are_sizes(cells, below):
+            counts = [int(cell) for cell in cells]
+            continue
         header = _header_above(lines, start, cells)
         if _is_data(cells, following) or (
             header and any(map(is_number, cells)) and is_long_header(header)

@@ -1,0 +1,51 @@
+# Every target sets up its own environment. Only Python 3.11 or later and make are needed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+PIP = $(BIN)/python -m pip install --quiet
+PLUGINS = $(wildcard plugins/*/pyproject.toml plugins/*/src/*.py)
+
+.PHONY: demo test lint docs test-install test-oldest clean
+
+demo: $(VENV)/.base
+	$(BIN)/spectralx demo --force
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+# From a built wheel and from a git URL, each run outside the checkout.
+test-install:
+	PYTHON=$(PYTHON) bash .ci/install
+
+# The tests again, with every dependency at the lower bound that pyproject.toml states.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -nE 's/^    "([A-Za-z0-9]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-oldest/bounds.txt
+	$(MAKE) test VENV=.venv-oldest CONSTRAINTS="-c .venv-oldest/bounds.txt"
+
+clean:
+	rm -rf .venv .venv-oldest site demo-output
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(PIP) -e .
+	touch $@
+
+$(VENV)/.test: pyproject.toml $(PLUGINS) | $(BIN)/python
+	$(PIP) $(CONSTRAINTS) -e ".[all,test]"
+	$(PIP) --no-deps plugins/inclusive plugins/pade
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.test
+	$(PIP) -e ".[dev]"
+	touch $@
