@@ -214,6 +214,7 @@ class ResultAccessor:
 
     def _with(self, *variables: str) -> xr.Dataset:
         result.require_result(self._data, *variables)
+        result.warn_if_altered(self._data)
         return self._data
 
     @property
@@ -241,7 +242,7 @@ class ResultAccessor:
             kernel: The kernel that made this result, if it is not registered by name.
             **options: The method's own. A number may be a DataArray along `E`, `k`, `channel`.
         """
-        return extrapolate(self._data, method, kernel, options)
+        return extrapolate(self._with(), method, kernel, options)
 
     def add(self, other: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
         """This plus `factor` times another result of the same samples, with their correlations.
@@ -252,7 +253,7 @@ class ResultAccessor:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF-4 archive. Any old file stays whole until the new one is."""
-        archive.save(self._data, path)
+        archive.save(self._with(), path)
 
     def summary(self) -> str:
         """A table of the points in the style 0.41620(12), with their flags."""

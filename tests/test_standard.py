@@ -58,3 +58,9 @@ def test_sums_keep_correlations():
         a.hlt.add(synthetic(n=50).hlt.standard(0.1))
     with pytest.raises(sx.InputError, match="different E"):
         a.hlt.add(synthetic().hlt.standard(0.2))
+
+
+def test_plain_dataset_arithmetic_is_noticed():
+    a, b = (synthetic(seed).hlt.standard(0.1) for seed in (0, 1))
+    with pytest.warns(sx.SpectralWarning, match=r"\.hlt\.add"):
+        (a - b).hlt.summary()

@@ -26,11 +26,7 @@ def real_valued(corr: xr.DataArray, purpose: str) -> xr.DataArray:
 
 
 def effective_mass(corr: xr.DataArray) -> xr.DataArray:
-    if is_exact(corr):
-        corr = corr.astype(float)
-    else:
-        corr = resampled(real_valued(corr, "The effective mass"))
-    corr = folded_if_periodic(corr)
+    corr = folded_if_periodic(real_valued(resampled(corr), "The effective mass"))
     if corr.sizes["t"] < 2:
         raise InputError("The effective mass needs two time slices or more.")
     now, later = corr.isel(t=slice(None, -1)), corr.variable.isel(t=slice(1, None))

@@ -48,6 +48,8 @@ def correlator(
         if isinstance(data, xr.DataArray):
             corr = data
         else:
+            if hasattr(data, "ctx") and 1 in (data.rows, data.cols):  # an mpmath vector
+                data = list(data)
             data = data if hasattr(data, "ndim") else np.asarray(data)
             if data.ndim == 1 and tuple(dims) == ("config", "t"):
                 dims = ("t",)
@@ -105,9 +107,9 @@ def _check_exact(corr: xr.DataArray) -> None:
                 f"The correlator has {x!r} at {where}. An array of objects must hold finite "
                 "mpmath numbers; convert anything else with astype(float)."
             )
-    if any(corr.sizes.get(dim, 1) > 1 for dim in SAMPLE_DIMS):
+    if any(dim in corr.dims and (corr != corr.isel({dim: 0})).any() for dim in SAMPLE_DIMS):
         raise InputError(
-            "mpmath numbers stand for a noise-free correlator, which has no samples. "
+            "mpmath numbers stand for a noise-free correlator, but these samples differ. "
             "Select one sample, or convert the data with astype(float)."
         )
 

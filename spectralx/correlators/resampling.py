@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import integer
-from spectralx.correlators.model import MIN_SAMPLES, sample_dim
+from spectralx.correlators.model import MIN_SAMPLES, SAMPLE_DIMS, is_exact, sample_dim
 from spectralx.errors import InputError
 from spectralx.solver.covariance import variance_factor
 
@@ -64,8 +64,19 @@ def measurements(corr: xr.DataArray) -> xr.DataArray:
     return corr.copy(deep=False, data=values.data).rename({dim: "config"})
 
 
+def one_sample(exact: xr.DataArray) -> xr.DataArray:
+    first = {dim: 0 for dim in SAMPLE_DIMS if dim in exact.dims}
+    return exact.isel(first, drop=True).compute().expand_dims("jackknife")
+
+
 def resampled(corr: xr.DataArray) -> xr.DataArray:
-    """Jackknife or bootstrap samples, and enough of them for an error."""
+    """Jackknife or bootstrap samples, and enough of them for an error.
+
+    A noise-free correlator becomes one sample in float64.
+    """
+    if is_exact(corr):
+        values = one_sample(corr).astype(complex)
+        return values if values.imag.any() else values.real
     dim = sample_dim(corr)
     if corr.sizes[dim] < MIN_SAMPLES:
         raise InputError(

@@ -76,7 +76,7 @@ def _series(data: Smeared, n: int, Delta: float, regime: _Regime) -> Fit:
         terms = min(n, len(powers), regime.terms)
         step = powers[-1] - powers[-2] if len(powers) > 1 else 1
         following = [*powers[terms:], *(powers[-1] + step * np.arange(1, 4))][:3]
-        sizes = np.r_[np.ones(terms), np.full(3, scale)]
+        sizes = np.r_[np.ones(terms), np.full(3, scale * data.value[part].any())]
         design = partial(_design, np.array([*powers[:terms], *following]), sizes, Delta)
         fit = fit_linear(data, [part], design, n, priors=3)
         own = fit.weights().reshape(data.value.shape)[part]

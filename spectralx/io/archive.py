@@ -11,14 +11,13 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from spectralx.errors import InputError
 from spectralx.io.files import atomically, existing
-from spectralx.reconstruction.result import FORMAT_VERSION, VERSION, require_result
+from spectralx.reconstruction.result import FORMAT_VERSION, VERSION
 from spectralx.reconstruction.streaming import stream
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
 
 
 def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    require_result(result)
     result = result.drop_encoding()
     result.attrs = {"spectralx_version": VERSION, **result.attrs, "format_version": FORMAT_VERSION}
     lazy = [name for name, variable in result.data_vars.items() if variable.chunks]

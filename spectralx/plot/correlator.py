@@ -6,18 +6,16 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.energies import effective_mass
-from spectralx.correlators.model import SAMPLE_DIMS, is_exact, other_dims
-from spectralx.correlators.resampling import spread
+from spectralx.correlators.model import other_dims, sample_dim
+from spectralx.correlators.resampling import resampled, spread
 from spectralx.plot import common
 
 
 def _draw(samples: xr.DataArray, ax: Any, quantity: str, modulus: bool) -> tuple[common.Panel, Any]:
     found, ax = common.panels([None], ax, quantity, "t")
     dims = list(other_dims(samples))
-    sampled = [dim for dim in SAMPLE_DIMS if dim in samples.dims]
     for _, series in common.each(samples.compute(), dims):
-        mean = series.mean(sampled, skipna=False)
-        error = spread(series) if sampled and series.sizes[sampled[0]] > 1 else None
+        mean, error = series.mean(sample_dim(series), skipna=False), spread(series)
         label = common.describe(series, dims) or None
         found[0].ax.errorbar(
             series["t"], abs(mean) if modulus else mean, error, fmt="o", ms=3, label=label
@@ -27,7 +25,7 @@ def _draw(samples: xr.DataArray, ax: Any, quantity: str, modulus: bool) -> tuple
 
 
 def plot_correlator(corr: xr.DataArray, ax: Any) -> Any:
-    panel, ax = _draw(corr.astype(complex) if is_exact(corr) else corr, ax, "|C(t)|", modulus=True)
+    panel, ax = _draw(resampled(corr), ax, "|C(t)|", modulus=True)
     panel.ax.set_yscale("log")
     return ax
 
@@ -37,7 +35,7 @@ def plot_effective_mass(corr: xr.DataArray, fit: xr.Dataset | None, ax: Any) -> 
         effective_mass(corr), ax, common.energy_label("effective mass", corr), modulus=False
     )
     if fit is not None:
-        energy = fit["energy"].mean([dim for dim in SAMPLE_DIMS if dim in fit.dims])
+        energy = fit["energy"].mean(sample_dim(fit))
         columns = xr.broadcast(energy, fit["energy_error"], fit["t_first"], fit["t_last"])
         for centre, error, *ends in zip(*(np.ravel(x) for x in columns), strict=True):
             panel.ax.fill_between(

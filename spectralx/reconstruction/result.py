@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import Labelled, along
-from spectralx.correlators.model import sample_dim
+from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.correlators.resampling import require_same_samples, spread
 from spectralx.correlators.units import LATTICE
-from spectralx.errors import InputError
+from spectralx.errors import InputError, warn
 from spectralx.flags import FLAG_DTYPE, flag_attrs
 
 VERSION = metadata.version("spectralx")
@@ -93,6 +93,21 @@ def require_result(result: xr.Dataset, *more: str) -> None:
             f"This Dataset has no {', '.join(missing)}. It must be a whole result of `smear` or "
             "`density`"
             + (" that has not been added to another." if "g" in more else ", or the like.")
+        )
+
+
+def warn_if_altered(result: xr.Dataset) -> None:
+    """Dataset arithmetic treats errors and flags as values, and one point shows that it has."""
+    if not {"samples", "stat"} <= set(result.data_vars) or result["samples"].chunks:
+        return
+    if not result["stat"].size or not set(SAMPLE_DIMS) & set(result.dims):
+        return
+    first = result[["samples", "stat"]].isel(dict.fromkeys(result["stat"].dims, 0))
+    stat, size = first["stat"].item(), np.abs(first["samples"].values).max()
+    if abs(spread(first["samples"]).item() - stat) > 1e-3 * abs(stat) + 1e-12 * size:
+        warn(
+            "This result's errors no longer match its samples, as after arithmetic on the "
+            "whole Dataset. Combine results with .hlt.add, and scale the correlator instead."
         )
 
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from spectralx.arguments import axis, widths
 from spectralx.correlators.folding import folded_if_periodic
-from spectralx.correlators.model import SAMPLE_DIMS, is_exact, other_dims, sample_dim
-from spectralx.correlators.resampling import resampled
+from spectralx.correlators.model import is_exact, other_dims, sample_dim
+from spectralx.correlators.resampling import one_sample, resampled
 from spectralx.correlators.units import energy_attrs
 from spectralx.errors import InputError, warn
 from spectralx.kernels.base import Kernel
@@ -38,13 +38,8 @@ def smear(
     clash = _RESERVED & {*corr.dims, *corr.coords} or {*_SETTINGS, "threshold"} & {*corr.dims}
     if clash:
         raise InputError(f"The result needs the name {min(clash)!r}. Rename it on the correlator.")
-    if is_exact(corr):
-        corr = corr.squeeze([dim for dim in SAMPLE_DIMS if dim in corr.dims], drop=True)
-        corr = corr.compute().expand_dims("jackknife")
-        samples = corr.astype(complex)
-        samples = samples if samples.imag.any() else samples.real
-    else:
-        samples = resampled(corr)
+    samples = resampled(corr)
+    corr = one_sample(corr) if is_exact(corr) else corr
     kernel = as_kernel(options.kernel)
     plan = make_plan(
         corr,
@@ -164,7 +159,8 @@ def _given_covariances(plan: Plan, n_scanned: int) -> xr.Variable:
     matrices = np.zeros([plan.sizes["t" if dim == "t2" else dim] for dim in dims])
     for case in plan.cases.values():
         used = np.searchsorted(plan.times, case.series.fold.t)
-        matrices[(..., *case.data)][np.ix_(used, used)] = case.series.covariance
+        where: tuple = (used[:, None], used, *case.data)
+        matrices[where] = case.series.covariance
     return xr.Variable(dims, matrices)
 
 

@@ -1,6 +1,6 @@
 """Step 3, combine: from a projection and a factorised correlator to H and its errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,9 +34,11 @@ def combine(
 ) -> tuple[Solution, np.ndarray]:
     """The solution, and each point's float64 rounding error in units of `stat`."""
     modes = factors.modes
-    curves = Curves(modes, factors.mean, projection.coordinates @ modes.U, projection.remainder)
     # A part that vanishes has g = 0 at any λ.
     alive = projection.norm > _VANISHING_NORM
+    if not alive.all():
+        projection = replace(projection, coordinates=projection.coordinates * alive[..., None])
+    curves = Curves(modes, factors.mean, projection.coordinates @ modes.U, projection.remainder)
     norm = np.where(alive, projection.norm, 1.0)
     flags = np.full(norm.shape, sum(problem.doubts), dtype=FLAG_DTYPE)
     by_evidence = isinstance(rule.lam, str) and rule.lam == "auto"
@@ -70,7 +72,10 @@ def combine(
         else:
             # H also stops moving when the time slices run out, and then κ measures nothing.
             stable = stable & ((mu_syst > 0) | (expected <= B))
-            variance = np.where(stable[..., None], variance, np.maximum(variance, prior))
+            # Nor does it if the plateau was judged by far more noise than the samples have.
+            spread = np.hypot(*stat) if len(factors.mean) == 2 else stat
+            measured = stable & (B <= 4 * spread**2)
+            variance = np.where(measured[..., None], variance, np.maximum(variance, prior))
         flags[alive & ~stable] |= Flag.NO_PLATEAU
         # An error bar needs a digit less than the value does.
         rounding = np.maximum(rounding, _rounding(curves, mu_syst, curves.A(mu_syst), norm) / 10)

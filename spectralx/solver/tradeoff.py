@@ -49,9 +49,10 @@ def evidence(factors: Factors, largest: float) -> float:
     """
     low = min(-2 * np.log(factors.modes.s[0]), np.log(largest) - 1)
     high = np.log(largest)
+    pull = min(1, factors.modes.s.size / 2)  # a single mode cannot outweigh the whole prior
     for points in (160, 41, 41):
         log_tau = np.linspace(low, high, points)
-        cost = -2 * log_likelihood(factors, np.exp(log_tau)) - log_tau
+        cost = -2 * log_likelihood(factors, np.exp(log_tau)) - pull * log_tau
         best = int(np.clip(np.argmin(cost), 1, points - 2))
         low, high = log_tau[best - 1], log_tau[best + 1]
     # The vertex of a parabola makes τ a smooth function of the data.

@@ -132,15 +132,12 @@ class _Table:
             plain = [line.replace(",", ".") for line in plain]
         if fortran := re.search(r"[\d.]([dD])[+-]?\d", batch[0]):
             plain = [line.replace(fortran[1], "e") for line in plain]
-        fields = np.dtype(
-            [(str(c), object if c in self.text else float) for c in range(self.width)]
-        )
+        columns = [(str(c), object if c in self.text else float) for c in range(self.width)]
+        fields: Any = columns if self.text else float
         options: dict[str, Any] = {"delimiter": self.separator, "comments": None, "quotechar": '"'}
         try:
             with warnings.catch_warnings(action="error"):
-                found = np.loadtxt(
-                    plain, fields if self.text else float, ndmin=1 + (not self.text), **options
-                )
+                found = np.loadtxt(plain, fields, ndmin=1 + (not self.text), **options)
                 labels = found
                 if self.text and plain is not batch:
                     labels = np.loadtxt(

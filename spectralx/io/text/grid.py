@@ -82,9 +82,7 @@ def _levels(
         found = found.astype(int)
     if name == "t" and found.dtype.kind != "i":
         odd = int(np.argmax(found % 1 != 0))
-        raise lines.error(
-            rows[np.argmax(codes == odd)], f"t={found[odd]} is no integer. Count slices."
-        )
+        raise lines.error(rows[np.argmax(codes == odd)], f"t={found[odd]} is not an integer.")
     labels, merged = np.unique(found, return_inverse=True)
     if labels.dtype.kind == "U":
         order = np.array(sorted(range(labels.size), key=lambda i: _natural(labels[i])))
@@ -112,7 +110,7 @@ def _repeats(
     labels: Mapping[str, np.ndarray],
     codes: Mapping[str, np.ndarray],
 ) -> np.ndarray:
-    """Without configuration numbers, the n-th row with the same labels is the n-th configuration."""
+    """With no configuration numbers, the n-th row with the same labels is the n-th one."""
     if not codes:
         return np.arange(rows.size)
     flat = np.ravel_multi_index(tuple(codes.values()), [x.size for x in labels.values()])
