@@ -137,7 +137,7 @@ class _Table:
         options: dict[str, Any] = {"delimiter": self.separator, "comments": None, "quotechar": '"'}
         try:
             with warnings.catch_warnings(action="error"):
-                found = np.loadtxt(plain, fields, ndmin=1 + (not self.text), **options)
+                found = np.loadtxt(plain, fields, ndmin=1 if self.text else 2, **options)
                 labels = found
                 if self.text and plain is not batch:
                     labels = np.loadtxt(
