@@ -13,7 +13,7 @@ from spectralx.errors import InputError, SpectralWarning
 from spectralx.extrapolators.base import Extrapolator, Smeared
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_target
-from spectralx.reconstruction.extrapolation import require_valid_fit
+from spectralx.reconstruction.propagation import require_valid_fit
 
 __all__ = ["check_extrapolator", "check_kernel"]
 

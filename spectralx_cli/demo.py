@@ -26,7 +26,7 @@ _FIGURES = (
 )
 FILES = ("smeared.nc", "amplitude.nc", "total.csv", *(f"{name}.png" for name in _FIGURES))
 
-M_DS, M_PHI, GAMMA_PHI, M_PHI_PRIME, M_J_PSI = 1.990, 1.019, 0.005, 1.680, 3.097  # GeV
+M_PHI, GAMMA_PHI, M_PHI_PRIME, M_J_PSI = 1.019, 0.005, 1.680, 3.097  # GeV
 T_W, Z_V, Z_A = 22, 0.70638, 0.7428
 E = np.round(np.linspace(0.04, 2.0, 50), 6)
 EPS = np.array([0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6])

@@ -1,0 +1,129 @@
+"""Matches the options of `smear` to a correlator's labels and time slices."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx import limits
+from spectralx.arguments import along, reals, window
+from spectralx.correlators.energies import threshold_of
+from spectralx.correlators.folding import Fold
+from spectralx.correlators.model import other_dims
+from spectralx.correlators.units import energy_attrs
+from spectralx.errors import InputError
+from spectralx.reconstruction.options import Options
+from spectralx.reconstruction.result import PARTS
+from spectralx.solver.basis import Basis
+
+
+def settings_for(
+    corr: xr.DataArray, options: Options, scanned: dict[str, np.ndarray]
+) -> dict[str, xr.Variable]:
+    threshold = threshold_of(corr, options.threshold)
+
+    def setting(name: str, default: xr.Variable, attrs: dict[str, str]) -> xr.Variable:
+        value, given = default, getattr(options, name)
+        if name in scanned:
+            value = xr.Variable(name, scanned[name])
+        elif given is not None:
+            value = along(name, given, corr, other_dims(corr), infinite=name == "E_max")
+        return xr.Variable(value.dims, value.values, attrs)
+
+    E_th = setting("E_th", 0.9 * threshold, energy_attrs(corr, "lower end of A[g]"))
+    E_max = setting("E_max", xr.Variable((), np.inf), energy_attrs(corr, "upper end of A[g]"))
+    alpha = setting("alpha", xr.Variable((), 0.0), {"long_name": "weight exponent", "units": "1"})
+    if (E_th > threshold).values.any() or (E_th.values < 0).any():
+        raise InputError(
+            f"`E_th` must lie between 0 and the threshold {threshold.values}, not at "
+            f"{E_th.values}: "
+            "ρ below E_th would go unchecked."
+        )
+    if (E_max <= threshold).values.any():
+        raise InputError(
+            f"`E_max` must lie above the threshold {threshold.values}, not at {E_max.values}."
+        )
+    return {"threshold": threshold, "E_th": E_th, "E_max": E_max, "alpha": alpha}
+
+
+def slices_in_use(t: np.ndarray, period: int | None, parity: int, t_range: Any) -> Fold:
+    fold = Fold.of(t, period)
+    first, last = (1, np.inf) if t_range is None else window(t_range)
+    if first < 0 or (t_range is not None and period and last > period // 2):
+        raise InputError(
+            f"t_range={t_range} must lie within t ≥ 0"
+            + (f" and period/2 = {period // 2}, as the correlator is folded." if period else ".")
+        )
+    # An odd correlator vanishes identically at period/2.
+    vanishing = (2 * fold.t == period) & (parity < 0)
+    fold = fold.only((fold.t >= first) & (fold.t <= last) & ~vanishing)
+    if not fold.t.size:
+        raise InputError(
+            f"No time slice lies in t_range={t_range or '(1, ...)'}: t runs from {t[0]} to {t[-1]}."
+        )
+    if fold.t.size > limits.TIME_SLICES:
+        raise InputError(
+            f"{fold.t.size} time slices are past the limit of {limits.TIME_SLICES}. "
+            "Shorten t_range, or keep every second slice."
+        )
+    return fold
+
+
+def covariance_for(
+    given: Any, corr: xr.DataArray, index: tuple[int, ...], fold: Fold, basis: Basis
+) -> str | np.ndarray:
+    """A matrix may cover the slices in use, all of the correlator's, or all the folded ones."""
+    if isinstance(given, str):
+        return given
+    t = corr["t"].values
+    candidates = [fold.t, t, Fold.of(t, basis.period).t]
+    if isinstance(given, xr.DataArray):
+        for dim, i in zip(other_dims(corr), index, strict=True):
+            if dim in given.dims:
+                given = (
+                    given.sel({dim: corr[dim].values[i]})
+                    if dim in given.indexes
+                    else given[{dim: i}]
+                )
+        if "t" in given.indexes and given.ndim == 2:
+            candidates = [given["t"].values]
+    matrix = reals("covariance", given)
+    for times in candidates:
+        if matrix.shape == (times.size, times.size):
+            own = Fold.of(times, basis.period)
+            if np.isin(fold.t, own.t).all():
+                own = own.only(
+                    np.searchsorted(own.t, fold.t)
+                    if basis.period
+                    else np.array([np.flatnonzero(times == x)[0] for x in fold.t])
+                )
+                to_used = np.add(*own.halves(np.eye(times.size), basis.parity)) / 2
+                return to_used.T @ matrix @ to_used
+    raise InputError(
+        f"`covariance` has shape {matrix.shape}. It must be square and cover the {fold.t.size} "
+        f"time slices in use, or all {t.size} of the correlator."
+    )
+
+
+def lam_for(
+    corr: xr.DataArray,
+    given: Any,
+    E: np.ndarray,
+    eps: np.ndarray,
+    case_sizes: dict[Hashable, int],
+    scanned: dict[str, np.ndarray],
+    density: bool,
+) -> str | np.ndarray:
+    if isinstance(given, str):
+        return given
+    sizes = {**case_sizes, "part": 1 if density else 2, "E": E.size, "eps": eps.size}
+    if "lam" in scanned:
+        lam = xr.Variable("lam", scanned["lam"])
+    else:
+        labels = {dim: corr[dim].values for dim in other_dims(corr)} | {"E": E, "eps": eps}
+        grid = xr.Dataset(coords=labels | ({} if density else {"part": PARTS}))
+        lam = along("lam", given, grid, grid.dims)
+    if (lam.values < 0).any():
+        raise InputError(f"`lam` must not be negative, and it has {lam.values.min():g}.")
+    return lam.set_dims(sizes).values
