@@ -1,0 +1,39 @@
+site_name: spectralx
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - tutorial.md
+  - data-model.md
+  - formats.md
+  - errors.md
+  - extrapolation.md
+  - command-line.md
+  - plugins.md
+  - performance.md
+  - archive.md
+  - lsdensities.md
+  - api.md
+  - contributing.md
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            members_order: source
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            show_if_no_docstring: true
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false
+              returns_multiple_items: false
+              returns_named_value: false
