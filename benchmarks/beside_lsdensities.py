@@ -29,7 +29,7 @@ POINTS = E[[25, 35, 50]]
 def theirs(samples: xr.DataArray, folder: str) -> Any:
     """With one α and the 105 digits of its command line.
 
-    Its default step in λ, 0.5, makes the scan ten times slower than the coarse one used here.
+    Its default step in λ, 0.5, makes the scan slower still than the coarse one used here.
     """
     settings = rhoUtils.Inputs()
     vars(settings).update(

@@ -51,7 +51,7 @@ def smearing(
 
 
 def limit(
-    family: Family, seeds: range, n: int, ratios: list[float]
+    family: Family, seeds: range, n: int, ratios: list[float], lam: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for `extrapolate()`, as (seed, part, E); NaN where it gives no limit."""
     pulls, errors = [], []
@@ -69,9 +69,8 @@ def limit(
         # A continuum is sampled every 0.002, so approach the real axis from just above that.
         truth = exact(0) if max(ratios) < 1 else 2 * exact(0.004) - exact(0.008)
         with warnings.catch_warnings(action="ignore", category=sx.SpectralWarning):
-            found = (
-                as_correlator(ensemble).hlt.smear(E, np.linspace(0.02, 0.24, 10)).hlt.extrapolate()
-            )
+            smeared = as_correlator(ensemble).hlt.smear(E, np.linspace(0.02, 0.24, 10), lam=lam)
+            found = smeared.hlt.extrapolate()
         pulls.append(abs(found.value.values - [truth.real, truth.imag]) / found.error.values)
         errors.append(found.error.values / abs(truth))
     return np.array(pulls), np.array(errors)
@@ -107,8 +106,12 @@ def _rows(table: str) -> dict[str, Callable[[Family, range], str]]:
             *(x[:, part] for x in smearing(family, seeds, n, **options))
         )
 
-    def limit_row(ratios: list[float], part: int) -> Callable[[Family, range], str]:
-        return lambda family, seeds: cell(*(x[:, part] for x in limit(family, seeds, 300, ratios)))
+    def limit_row(
+        ratios: list[float], part: int, lam: str = "auto"
+    ) -> Callable[[Family, range], str]:
+        return lambda family, seeds: cell(
+            *(x[:, part] for x in limit(family, seeds, 300, ratios, lam))
+        )
 
     paper: dict[str, Any] = {"lam": "stability", "covariance": "sample"}
     tails: list[dict[str, Any]] = [
@@ -145,6 +148,8 @@ def _rows(table: str) -> dict[str, Callable[[Family, range], str]]:
             "Re, 0.3 to 0.6 E*": limit_row([0.3, 0.45, 0.6], 0),
             "Re, 1.5 to 2.1 E*": limit_row([1.5, 1.8, 2.1], 0),
             "Im, 1.5 to 2.1 E*": limit_row([1.5, 1.8, 2.1], 1),
+            "Re, 0.3 to 0.6 E*, stability": limit_row([0.3, 0.45, 0.6], 0, "stability"),
+            "Re, 1.5 to 2.1 E*, stability": limit_row([1.5, 1.8, 2.1], 0, "stability"),
         },
     }[table]
 

@@ -139,6 +139,7 @@ def test_a_worker_killed_mid_run_changes_nothing(cluster, tmp_path):
 
     with dask.config.set(scheduler=cluster):
         CORR.hlt.smear(*GRID, kernel=fatal, chunks=CHUNKS).hlt.save(tmp_path / "a.nc")
+    cluster.wait_for_workers(2, timeout=120)  # closing a cluster in mid-restart can hang
     assert marker.exists()
     assert_same(sx.load(tmp_path / "a.nc"), CORR.hlt.smear(*GRID, kernel="cauchy"))
 
