@@ -108,17 +108,20 @@ def _figures(
                 {},
             ],
         )
-    yield against_eps(
-        1.0, [{"eps_max": 0.25, "method": "breit_wigner", "M": phi, "Gamma": GAMMA_PHI}]
-    )
+
+    def with_width(energies: Any, widths: Any) -> xr.DataArray:
+        """The synthetic φ is stable, as on the lattice, but the model restores its width."""
+        stable = sx.mock.pole(phi, 0.01 * corr["k"].item())
+        rest = spectrum.amplitude(energies, widths, a=a) - stable.amplitude(energies, widths, a=a)
+        return rest + stable.amplitude(energies, widths + GAMMA_PHI, a=a).values
+
+    model = {"method": "breit_wigner", "M": phi, "Gamma": GAMMA_PHI, "eps_max": 0.25}
+    exact = with_width(1.0, np.linspace(0, 0.6, 240))
+    yield smeared.hlt.plot_extrapolation(E=1.0, fits=[model], model=exact)
     yield against_eps(1.44, [*(polynomial | {"degree": d, "eps_max": 0.3} for d in (0, 1)), {}])
 
-    # The synthetic φ is stable, as on the lattice, but the model restores its width.
-    stable = sx.mock.pole(phi, 0.01 * corr["k"].item())
-    rest = spectrum.amplitude(fine, 0, a=a) - stable.amplitude(fine, 0, a=a)
-    physical = rest + stable.amplitude(fine, GAMMA_PHI, a=a).values
-    axes = limit.hlt.plot(model=physical, resonances=peaks)
-    height = 0.6 * np.abs(rest).max().item() * 10
+    axes = limit.hlt.plot(model=with_width(fine, 0), resonances=peaks)
+    height = 0.2  # the φ's peak is many times higher
     axes[0].set_ylim(-height, height)
     axes[1].set_ylim(-0.4 * height, height)
     yield axes
