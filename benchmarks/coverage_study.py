@@ -7,6 +7,7 @@ import argparse
 import runpy
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +52,7 @@ def smearing(
 
 
 def limit(
-    family: Family, seeds: range, n: int, ratios: list[float], lam: str
+    family: Family, seeds: range, n: int, ratios: list[float], lam: str = "auto"
 ) -> tuple[np.ndarray, np.ndarray]:
     """The same for `extrapolate()`, as (seed, part, E); NaN where it gives no limit."""
     pulls, errors = [], []
@@ -90,12 +91,14 @@ def _bootstrap(corr: xr.DataArray) -> xr.DataArray:
     return corr.hlt.bootstrap(500)
 
 
-def _alarms(family: Family, seeds: range, n: int, lam: str) -> str:
+def _alarms(family: Family, seeds: range, n: int, lam: str = "auto", excess: float = 1) -> str:
+    """How often there is a warning, with the threshold `excess` times the true one."""
     flags = []
     for seed in seeds:
         corr = as_correlator(family(seed, n))
         with warnings.catch_warnings(record=True, action="always") as caught:
-            corr.hlt.smear(corr.threshold.item() * E_OVER_THRESHOLD, EPS, lam=lam)
+            lowest = corr.threshold.item()
+            corr.hlt.smear(lowest * E_OVER_THRESHOLD, EPS, lam=lam, threshold=excess * lowest)
         flags.append(bool(caught))
     return f"{np.mean(flags):.1%}"
 
@@ -140,10 +143,11 @@ def _rows(table: str) -> dict[str, Callable[[Family, range], str]]:
         | {f"Re cauchy, {x}": row(300, 0, kernel="cauchy", **x) for x in tails[:3:2]}
         | {"Re lattice_cauchy": row(300, 0)},
         "alarms": {
-            f"{lam}, {n}": lambda family, seeds, n=n, lam=lam: _alarms(family, seeds, n, lam)
+            f"{lam}, {n}": partial(_alarms, n=n, lam=lam)
             for lam in ("auto", "stability")
             for n in (300, 30)
-        },
+        }
+        | {f"threshold × {x}": partial(_alarms, n=300, excess=x) for x in (1.15, 1.2, 1.3, 1.5)},
         "limit": {
             "Re, 0.3 to 0.6 E*": limit_row([0.3, 0.45, 0.6], 0),
             "Re, 1.5 to 2.1 E*": limit_row([1.5, 1.8, 2.1], 0),

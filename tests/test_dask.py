@@ -137,9 +137,10 @@ def test_a_worker_killed_mid_run_changes_nothing(cluster, tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return 1 / (omega - E - 1j * eps)
 
-    with dask.config.set(scheduler=cluster):
+    # A restarted worker inherits Dask's config, so that must not hold the client itself.
+    with cluster.as_current(), dask.config.set(scheduler="distributed"):
         CORR.hlt.smear(*GRID, kernel=fatal, chunks=CHUNKS).hlt.save(tmp_path / "a.nc")
-    cluster.wait_for_workers(2, timeout=120)  # closing a cluster in mid-restart can hang
+    cluster.wait_for_workers(2, timeout=120)
     assert marker.exists()
     assert_same(sx.load(tmp_path / "a.nc"), CORR.hlt.smear(*GRID, kernel="cauchy"))
 
