@@ -201,8 +201,8 @@ def test_less_common_forms(tmp_path, text, options, expected):
         ("# nothing\n", "empty"),
         ("some words\n", "no rows of numbers"),
         (b"0.5 0.4\n\0\0\0\0", "line 2: NUL"),
-        (gzip.compress(b"0.5 0.4\n" * 99)[:-9], "gzip file is truncated"),
-        (gzip.compress(b"0.5 0.4\n" * 6_000_000), "too large"),
+        (gzip.compress(b"0.5 0.4\n" * 99, mtime=0)[:-9], "gzip file is truncated"),
+        (gzip.compress(b"0.5 0.4\n" * 6_000_000, mtime=0), "too large"),
     ],
     ids=lambda x: str(x)[:25],
 )

@@ -18,22 +18,23 @@ _MESON_WEIGHT = 0.03
 
 
 class RadiativeDecay(NamedTuple):
-    """Synthetic correlators of D_s → ℓνγ*, and the truth behind them.
-
-    Attributes:
-        three_point: Bare, over (config, t, k, channel), with ±k in GeV and the channels
-            `strange` and `charm`. The weak current is at t = 22.
-        two_point: The D_s meson's.
-        spectra: By (k > 0, channel), the spectrum of the renormalised second time ordering.
-    """
-
     three_point: xr.DataArray
     two_point: xr.DataArray
     spectra: dict[tuple[float, str], Spectrum]
 
 
 def radiative_decay(seed: int = 0) -> RadiativeDecay:
-    """300 configurations with the paper's lattice, momenta and masses; the weights are invented."""
+    """Synthetic correlators of D_s → ℓνγ*, and the truth behind them.
+
+    There are 300 configurations, with the paper's lattice, momenta and masses. The weights are
+    invented.
+
+    Returns:
+        A named tuple. `three_point` is bare, over (config, t, k, channel), with ±k in GeV, the
+        channels `strange` and `charm`, and the weak current at t = 22. `two_point` is the D_s
+        meson's. `spectra[k, channel]`, for k > 0, is the spectrum of the renormalised second
+        time ordering.
+    """
     rng, unit = np.random.default_rng(seed), per_user_unit(_A)
     t = np.arange(_PERIOD)
     meson = pole(_M_DS, _MESON_WEIGHT) + pole(2.7, 0.02)
