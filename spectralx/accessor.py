@@ -220,7 +220,8 @@ class ResultAccessor:
     @property
     def amplitude(self) -> xr.DataArray:
         """The samples as complex numbers."""
-        return result.as_complex(self._with("samples")["samples"]).rename("amplitude")
+        samples = self._with("samples")["samples"]
+        return result.as_complex(samples, result.has_parts(self._data)).rename("amplitude")
 
     @property
     def correlator(self) -> xr.DataArray:

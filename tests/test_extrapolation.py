@@ -133,6 +133,22 @@ def test_a_complex_correlator_is_extrapolated():
     assert limit.error[:, 0].max() < 0.02 * abs(truth[0])
 
 
+def test_a_sum_of_two_kernels_is_fitted_with_the_powers_of_both():
+    even = synthetic().hlt.smear(0.1, WIDTHS, kernel="gaussian")
+    total = even.hlt.add(AMP.sel(E=[0.1]))
+    with pytest.warns(sx.SpectralWarning, match="worst case"):
+        limit = total.hlt.extrapolate("polynomial", degree=3, eps_max=0.12)
+    assert total.attrs["eps_powers"] == "1 2 3 4"
+    assert pulls(limit.sel(part="imag"), 0).max() < 3
+
+
+def test_one_part_alone_does_not_pass_for_a_complex_number():
+    with pytest.raises(sx.InputError, match="both parts"):
+        _ = AMP.sel(part="imag").hlt.amplitude
+    with pytest.raises(sx.InputError, match="both parts"):
+        _ = ((1 + 1j) * synthetic()).hlt.smear(0.1, 0.1).sel(part="real").hlt.correlator
+
+
 def test_an_unregistered_kernel_is_asked_for_and_verified():
     def mine(w, E, eps):
         return 1 / (w - E - 1j * eps)
@@ -160,6 +176,9 @@ def test_an_unregistered_kernel_is_asked_for_and_verified():
         (AMP, {"resonances": (0.5, 0.01)}, "pairs"),
         (AMP.isel(eps=0), {}, "no dimension `eps`"),
         (AMP.sel(part="real"), {}, "both parts"),
+        (AMP.sel(part="real", drop=True), {}, "both parts"),
+        (AMP.sel(E=0.1, drop=True), {}, "lost its coordinates .'E'"),
+        (AMP.drop_vars("threshold"), {}, "lost its coordinates .'threshold'"),
     ],
 )
 def test_refusals(amp, options, message):

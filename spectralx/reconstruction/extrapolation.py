@@ -16,7 +16,7 @@ from spectralx.kernels.target import KernelLike, as_target
 from spectralx.reconstruction.blas import one_blas_thread
 from spectralx.reconstruction.points import kernel_of, settings_of
 from spectralx.reconstruction.propagation import OUTPUTS, Extrapolation, Slot, mapped
-from spectralx.reconstruction.result import PARTS, described, require_result
+from spectralx.reconstruction.result import PARTS, described, has_parts, require_result
 
 
 def prepare(
@@ -26,11 +26,11 @@ def prepare(
     require_result(result, "samples", "syst")
     if "eps" not in result.dims:
         raise InputError("This result has no dimension `eps`, so there is nothing to extrapolate.")
-    if "part" in result.dims and result.attrs.get("quantity") == "density":
+    if has_parts(result) and result.attrs.get("quantity") == "density":
         raise InputError(
             "This density is complex. Extrapolate those of corr.real and corr.imag one by one."
         )
-    if "part" in result.coords and not np.array_equal(result["part"], PARTS):
+    if has_parts(result) and not np.array_equal(result.coords.get("part", []), PARTS):
         raise InputError("The extrapolation needs both parts. Select along `part` afterwards.")
     extrapolator = (
         method if isinstance(method, Extrapolator) else registry.find("extrapolator", method)

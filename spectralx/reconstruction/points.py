@@ -34,6 +34,13 @@ def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
 
 def settings_of(result: xr.Dataset) -> dict[str, xr.Variable]:
     """The numbers that define each point's basis. A period of zero means none."""
+    needed = ["E", "threshold", "E_th", "E_max", "alpha"] if "g" in result else ["E"]
+    needed += ["a"] if result.attrs.get("energy_units") == "GeV" else []
+    if lost := [name for name in needed if name not in result.coords]:
+        raise InputError(
+            f"This result has lost its coordinates {lost}. Select without drop=True, "
+            "which removes all that varies along the selected dimension."
+        )
     defaults = {
         "threshold": np.nan,
         "E_th": 0,

@@ -54,14 +54,21 @@ def described(result: xr.Dataset, kind: str, options: Mapping[str, Any]) -> xr.D
 _OWN_ATTRS = ("format_version", "spectralx_version", "kind", "energy_units")
 
 
+def has_parts(result: xr.Dataset) -> bool:
+    """Whether the result was made with a dimension `part`, whatever has been selected since."""
+    is_density = result.attrs.get("quantity") == "density"
+    return "part" in result.dims or not is_density or bool(result.attrs.get("complex_correlator"))
+
+
 def in_parts(values: xr.DataArray) -> xr.DataArray:
     return xr.concat([values.real, values.imag], "part", coords="minimal").assign_coords(part=PARTS)
 
 
-def as_complex(values: xr.DataArray) -> xr.DataArray:
-    if "part" not in values.dims:
+def as_complex(values: xr.DataArray, is_complex: bool) -> xr.DataArray:
+    """`is_complex` tells values that have lost their `part` from those that never had one."""
+    if "part" not in values.dims and not is_complex:
         return values
-    if values.sizes["part"] != 2:
+    if values.sizes.get("part") != 2:
         raise InputError("A complex number needs both parts. Do not select along `part` first.")
     return values.sel(part="real", drop=True) + 1j * values.sel(part="imag", drop=True)
 
@@ -135,8 +142,18 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Datas
     # Nothing says how the two systematic errors are correlated, so take the worst case.
     syst = one["syst"].variable + other["syst"].variable * abs(weight)
     total = from_samples(samples, syst, one["flags"].variable | other["flags"].variable)
-    smeared = second if "eps" in second.dims and "eps" not in first.dims else first
-    options = {k: v for k, v in smeared.attrs.items() if k in ("kernel", "quantity", "eps_powers")}
+    options = _smearing_of_sum(first, second)
     for label, term in (("first", first), ("second", second)):
         options |= {f"{label}_{name}": value for name, value in term.attrs.items()}
     return described(total, "sum", options | {"factor": str(weight.values.tolist())})
+
+
+def _smearing_of_sum(first: xr.Dataset, second: xr.Dataset) -> dict[str, Any]:
+    """A sum has every power of ε that one of its terms has."""
+    smeared = [term.attrs for term in (first, second) if "eps" in term.dims] or [first.attrs]
+    options = {k: v for k, v in smeared[0].items() if k in ("kernel", "quantity", "eps_powers")}
+    kernels = dict.fromkeys(attrs.get("kernel", "unknown") for attrs in smeared)
+    if len(kernels) > 1:
+        powers = {int(p) for attrs in smeared for p in attrs.get("eps_powers", "1 2 3 4").split()}
+        options |= {"kernel": " + ".join(kernels), "eps_powers": " ".join(map(str, sorted(powers)))}
+    return options

@@ -88,7 +88,7 @@ def scan(
 
 def correlator_of(result: xr.Dataset) -> xr.DataArray:
     """The input that a result holds, as a correlator again."""
-    corr = as_complex(result["correlator"])
+    corr = as_complex(result["correlator"], bool(result.attrs.get("complex_correlator")))
     unwanted = [name for name in corr.coords if name in _RESERVED or name in _SETTINGS]
     return corr.drop_vars(unwanted).rename(result.attrs.get("correlator_name"))
 
