@@ -9,7 +9,7 @@ import xarray as xr
 from spectralx.kernels.target import KernelLike, as_target
 from spectralx.plot import common
 from spectralx.reconstruction.points import Coefficients, required_kernel, settings_of
-from spectralx.reconstruction.result import require_result
+from spectralx.reconstruction.result import is_density, require_result
 from spectralx.reconstruction.smear import correlator_of, options_of, scan
 
 _VARIED = ("alpha", "E_th")
@@ -69,7 +69,7 @@ def plot_stability(
 def _scanned(point: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
     require_result(point, "correlator")
     options = options_of(point, required_kernel(point, kernel))
-    density = point.attrs["quantity"] == "density"
+    density = is_density(point)
     return scan(correlator_of(point), point["E"], point["eps"], None, options, density).isel(
         E=0, eps=0
     )
@@ -79,7 +79,7 @@ def plot_kernel(
     result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
 ) -> Any:
     result = common.select(result, point, ())
-    density = result.attrs.get("quantity") == "density"
+    density = is_density(result)
     target = as_target(required_kernel(result, kernel), density)
     at = {name: value.values for name, value in settings_of(result).items()}
     E, eps, low, unit = float(at["E"]), float(result["eps"]), float(at["E_th"]), float(at["unit"])

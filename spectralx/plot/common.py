@@ -11,6 +11,7 @@ import xarray as xr
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.io.tables import flag_names, printable
+from spectralx.reconstruction.result import is_density
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 _SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}
@@ -66,7 +67,7 @@ def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list
 
 
 def quantity_of(result: xr.Dataset) -> str:
-    symbol = "ρ" if result.attrs.get("quantity") == "density" else "H"
+    symbol = "ρ" if is_density(result) else "H"
     return f"{symbol}(E; ε)" if "eps" in result.coords else f"{symbol}(E)"
 
 

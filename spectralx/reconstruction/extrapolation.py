@@ -16,7 +16,7 @@ from spectralx.kernels.target import KernelLike, as_target
 from spectralx.reconstruction.blas import one_blas_thread
 from spectralx.reconstruction.points import kernel_of, settings_of
 from spectralx.reconstruction.propagation import OUTPUTS, Extrapolation, Slot, mapped
-from spectralx.reconstruction.result import PARTS, described, has_parts, require_result
+from spectralx.reconstruction.result import PARTS, described, has_parts, is_density, require_result
 
 
 def prepare(
@@ -26,7 +26,7 @@ def prepare(
     require_result(result, "samples", "syst")
     if "eps" not in result.dims:
         raise InputError("This result has no dimension `eps`, so there is nothing to extrapolate.")
-    if has_parts(result) and result.attrs.get("quantity") == "density":
+    if has_parts(result) and is_density(result):
         raise InputError(
             "This density is complex. Extrapolate those of corr.real and corr.imag one by one."
         )
@@ -46,7 +46,7 @@ def prepare(
     core = {name: ["part", "eps"] for name in ("value", "syst", "flags")}
     core["samples"] = [dim, "part", "eps"]
     found = kernel_of(result, kernel) if "g" in result else None
-    target = as_target(found, result.attrs.get("quantity") == "density") if found else None
+    target = as_target(found, is_density(result)) if found else None
     if target:
         core |= {"g": ["part", "eps", "t"], "misfit": ["part", "eps"]}
     inputs = {name: result.variables[name] for name in core}

@@ -11,6 +11,7 @@ from spectralx.errors import InputError
 from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.reconstruction.points import Coefficients
+from spectralx.reconstruction.result import powers_of
 from spectralx.solver.covariance import variance_factor
 from spectralx.solver.projection import residual_overlaps
 from spectralx.solver.quadrature import Target
@@ -57,7 +58,7 @@ class Extrapolation:
             at["value"],
             total.reshape(at["value"].shape * 2),
             str(self.attrs.get("kernel", "")),
-            tuple(map(int, str(self.attrs.get("eps_powers", "1 2 3 4")).split())),
+            powers_of(self.attrs),
             bool(self.attrs.get("eps_parity", False)),
             float(at["unit"]),
             bool(self.attrs.get("complex_correlator", False)),

@@ -1,6 +1,6 @@
 """The result Dataset: its variables, their descriptions, and sums of results."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib import metadata
 from typing import Any
 
@@ -54,10 +54,23 @@ def described(result: xr.Dataset, kind: str, options: Mapping[str, Any]) -> xr.D
 _OWN_ATTRS = ("format_version", "spectralx_version", "kind", "energy_units")
 
 
+def powers_attr(powers: Iterable[int]) -> str:
+    return " ".join(map(str, powers))
+
+
+def powers_of(attrs: Mapping[str, Any]) -> tuple[int, ...]:
+    """The powers of ε that a result records, or all of them if it records none."""
+    return tuple(map(int, str(attrs.get("eps_powers", "1 2 3 4")).split()))
+
+
+def is_density(result: xr.Dataset) -> bool:
+    return result.attrs.get("quantity") == "density"
+
+
 def has_parts(result: xr.Dataset) -> bool:
     """Whether the result was made with a dimension `part`, whatever has been selected since."""
-    is_density = result.attrs.get("quantity") == "density"
-    return "part" in result.dims or not is_density or bool(result.attrs.get("complex_correlator"))
+    is_complex = bool(result.attrs.get("complex_correlator"))
+    return "part" in result.dims or not is_density(result) or is_complex
 
 
 def in_parts(values: xr.DataArray) -> xr.DataArray:
@@ -154,6 +167,6 @@ def _smearing_of_sum(first: xr.Dataset, second: xr.Dataset) -> dict[str, Any]:
     options = {k: v for k, v in smeared[0].items() if k in ("kernel", "quantity", "eps_powers")}
     kernels = dict.fromkeys(attrs.get("kernel", "unknown") for attrs in smeared)
     if len(kernels) > 1:
-        powers = {int(p) for attrs in smeared for p in attrs.get("eps_powers", "1 2 3 4").split()}
-        options |= {"kernel": " + ".join(kernels), "eps_powers": " ".join(map(str, sorted(powers)))}
+        powers = {p for attrs in smeared for p in powers_of(attrs)}
+        options |= {"kernel": " + ".join(kernels), "eps_powers": powers_attr(sorted(powers))}
     return options

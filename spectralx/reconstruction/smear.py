@@ -17,7 +17,14 @@ from spectralx.kernels.target import as_kernel, as_target
 from spectralx.reconstruction import blocks
 from spectralx.reconstruction.options import Options
 from spectralx.reconstruction.plan import SMALLEST_EPS_L, Plan, make_plan
-from spectralx.reconstruction.result import MEANINGS, PARTS, as_complex, described, in_parts
+from spectralx.reconstruction.result import (
+    MEANINGS,
+    PARTS,
+    as_complex,
+    described,
+    in_parts,
+    powers_attr,
+)
 
 _RESERVED = {*MEANINGS, "E", "eps", "part", "flags", "t2"}
 _SETTINGS = ["E_th", "E_max", "alpha"]
@@ -169,7 +176,7 @@ def _recorded(plan: Plan, kernel: Kernel, samples: xr.DataArray, density: bool) 
     attrs = {
         "quantity": "density" if density else "amplitude",
         "kernel": plan.target.name,
-        "eps_powers": " ".join(map(str, kernel.powers)),
+        "eps_powers": powers_attr(kernel.powers),
         # A complex ρ mixes the parts of K, and with them their parities in ε.
         "eps_parity": int(kernel.analytic and samples.dtype.kind != "c"),
         "complex_correlator": int(samples.dtype.kind == "c"),
