@@ -61,7 +61,7 @@ def test_bad_correlators(corr, message, chunks):
         ({"kernel": lambda w, E, eps: np.ones(3)}, r"shape \(3,\)"),
         ({"kernel": lambda w: w}, "must take NumPy arrays"),
         ({"kernel": lambda w, E, eps: np.sin(1e6 * w) / w}, "has not converged"),
-        ({"kernel": "gauss"}, "Known: .*cauchy, .*gaussian, .*lattice_cauchy"),
+        ({"kernel": "gauss"}, r"Known: (\w+, )*cauchy, gaussian, lattice_cauchy"),
         ({"lam": "best"}, "'auto', 'stability'"),
         ({"lam": -1}, "must not be negative"),
         ({"kappa": 1}, "above 1"),

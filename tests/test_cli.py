@@ -73,7 +73,7 @@ def test_nothing_is_overwritten_without_force():
         ("smear corr.dat --E 0.3 --eps 0.1", 1, "threshold"),
         ("smear absent.dat --E 0.3 --eps 0.1", 1, "does not exist"),
         ("smear corr.dat --E 0.3:0.5 --eps 0.1", 2, "start:stop:count"),
-        (f"{SMEAR} --kernel nope", 1, "gaussian, lattice_cauchy"),
+        (f"{SMEAR} --kernel nope", 1, "cauchy, gaussian, lattice_cauchy"),
         (f"{SMEAR} --eps 0 -o out.nc", 1, "pole on the contour"),
         (f"{SMEAR} --eps 0 --scheduler processes", 1, "pole on the contour"),
         (f"{SMEAR} --scheduler fast", 2, "threads"),
