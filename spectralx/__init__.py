@@ -7,7 +7,7 @@ is private, and may change.
 from spectralx import accessor, mock, models, testing  # noqa: F401 - accessor registers .hlt
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning
-from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
+from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
 from spectralx.flags import Flag
 from spectralx.hooks import hookimpl
 from spectralx.io.archive import load
@@ -15,8 +15,8 @@ from spectralx.io.libraries import from_pyerrors
 from spectralx.io.read import read
 from spectralx.io.reader import Reader
 from spectralx.kernels.base import Kernel
-from spectralx.reconstruction.result import VERSION as __version__
 from spectralx.registry import register
+from spectralx.results.dataset import VERSION as __version__
 
 __all__ = [
     "Extrapolator",

@@ -7,16 +7,17 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from spectralx.analyses import smear, three_point
+from spectralx.analyses.ground_state import ground_state
+from spectralx.analyses.options import Options
+from spectralx.analyses.standard import standard
 from spectralx.arguments import Labelled
-from spectralx.correlators import energies, folding, model, resampling, three_point
-from spectralx.correlators.ground_state import ground_state
-from spectralx.extrapolators.base import Extrapolator
+from spectralx.correlators import energies, folding, model, resampling
+from spectralx.extrapolation.methods.base import Extrapolator
+from spectralx.extrapolation.widths import extrapolate
 from spectralx.io import archive, libraries, tables
 from spectralx.kernels.target import KernelLike
-from spectralx.reconstruction import result, smear
-from spectralx.reconstruction.extrapolation import extrapolate
-from spectralx.reconstruction.options import Options
-from spectralx.reconstruction.standard import standard
+from spectralx.results import dataset as result
 
 _Model = xr.Dataset | xr.DataArray
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
-    from spectralx.extrapolators.base import Extrapolator
+    from spectralx.extrapolation.methods.base import Extrapolator
     from spectralx.io.reader import Reader
     from spectralx.kernels.base import Kernel
 

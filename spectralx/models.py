@@ -14,7 +14,7 @@ from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.kernels.target import KernelLike, as_kernel, name_of
-from spectralx.reconstruction.result import described, from_samples, in_parts
+from spectralx.results.dataset import described, from_samples, in_parts
 
 __all__ = ["BreitWigner", "cauchy_smear", "vector_meson_dominance"]
 

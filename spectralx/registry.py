@@ -12,7 +12,7 @@ import pluggy
 from spectralx import hooks
 from spectralx.errors import InputError, warn
 
-_BUILT_IN = ("kernels.builtin", "extrapolators.builtin", "io.builtin")
+_BUILT_IN = ("kernels.builtin", "extrapolation.methods.builtin", "io.builtin")
 KINDS = ("kernel", "extrapolator", "reader")
 
 

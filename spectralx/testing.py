@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from spectralx import mock
 from spectralx.errors import InputError, SpectralWarning
-from spectralx.extrapolators.base import Extrapolator, Smeared
+from spectralx.extrapolation.methods.base import Extrapolator, Smeared
+from spectralx.extrapolation.propagation import require_valid_fit
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_target
-from spectralx.reconstruction.propagation import require_valid_fit
 
 __all__ = ["check_extrapolator", "check_kernel"]
 

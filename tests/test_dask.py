@@ -12,7 +12,8 @@ from support import assert_same, channels
 from threadpoolctl import threadpool_info
 
 import spectralx as sx
-from spectralx.reconstruction import blocks, streaming, tasks
+from spectralx.analyses import blocks, tasks
+from spectralx.execution import streaming
 
 CORR = channels(("a", "b", "c"), n=60)
 GRID = np.linspace(0.1, 0.9, 7), [0.05, 0.1, 0.2, 0.3]

@@ -10,9 +10,9 @@ import xarray as xr
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from spectralx.errors import InputError
+from spectralx.execution.streaming import stream
 from spectralx.io.files import atomically, existing
-from spectralx.reconstruction.result import FORMAT_VERSION, VERSION
-from spectralx.reconstruction.streaming import stream
+from spectralx.results.dataset import FORMAT_VERSION, VERSION
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
 

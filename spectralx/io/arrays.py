@@ -12,14 +12,14 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.smear import correlator_of
 from spectralx.errors import InputError
 from spectralx.io import archive
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.optional import require
 from spectralx.io.reader import Reader
 from spectralx.io.spellings import role
-from spectralx.reconstruction.result import require_result
-from spectralx.reconstruction.smear import correlator_of
+from spectralx.results.dataset import require_result
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 

@@ -8,14 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from spectralx.analyses.options import Options
+from spectralx.analyses.smear import smear
 from spectralx.arguments import axis, integer, number
 from spectralx.correlators.model import checked, correlator, other_dims, require_finite
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, SpectralWarning, warn
 from spectralx.mock.spectra import Spectrum
-from spectralx.reconstruction.options import Options
-from spectralx.reconstruction.result import in_parts
-from spectralx.reconstruction.smear import smear
+from spectralx.results.dataset import in_parts
 
 
 def ensemble(

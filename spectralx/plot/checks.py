@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.smear import correlator_of, options_of, scan
 from spectralx.kernels.target import KernelLike, as_target
 from spectralx.plot import common
-from spectralx.reconstruction.points import Coefficients, required_kernel, settings_of
-from spectralx.reconstruction.result import is_density, require_result
-from spectralx.reconstruction.smear import correlator_of, options_of, scan
+from spectralx.results.dataset import is_density, require_result
+from spectralx.results.points import Coefficients, required_kernel, settings_of
 
 _VARIED = ("alpha", "E_th")
 

@@ -11,7 +11,7 @@ import xarray as xr
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.io.tables import flag_names, printable
-from spectralx.reconstruction.result import is_density
+from spectralx.results.dataset import is_density
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 _SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.extrapolation.widths import prepare, with_part
 from spectralx.plot import common
 from spectralx.plot.amplitude import as_list, draw_model, draw_standard
-from spectralx.reconstruction.extrapolation import prepare, with_part
 
 
 def plot_extrapolation(

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.special import chdtrc
 
 from spectralx.errors import InputError
-from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
+from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
 from spectralx.flags import FLAG_DTYPE, Flag
-from spectralx.reconstruction.points import Coefficients
-from spectralx.reconstruction.result import powers_of
+from spectralx.results.dataset import powers_of
+from spectralx.results.points import Coefficients
 from spectralx.solver.covariance import variance_factor
 from spectralx.solver.projection import residual_overlaps
 from spectralx.solver.quadrature import Target

@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
+from spectralx.analyses.matching import covariance_for, lam_for, settings_for, slices_in_use
+from spectralx.analyses.options import Options
+from spectralx.analyses.tasks import Block, Series, checked_halves
 from spectralx.correlators.model import fact, other_dims, place, sample_dim
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
-from spectralx.reconstruction.matching import covariance_for, lam_for, settings_for, slices_in_use
-from spectralx.reconstruction.options import Options
-from spectralx.reconstruction.tasks import Block, Series, checked_halves
 from spectralx.solver.basis import Basis
 from spectralx.solver.combination import Rule
 from spectralx.solver.quadrature import Target

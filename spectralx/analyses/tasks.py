@@ -8,8 +8,8 @@ import numpy as np
 
 from spectralx.correlators.folding import Fold
 from spectralx.errors import InputError
+from spectralx.execution.blas import one_blas_thread
 from spectralx.flags import Flag
-from spectralx.reconstruction.blas import one_blas_thread
 from spectralx.solver.basis import Basis
 from spectralx.solver.combination import Rule
 from spectralx.solver.covariance import Samples, variance_factor

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.ground_state import ground_state
 from spectralx.arguments import Labelled, along, integer
-from spectralx.correlators.ground_state import ground_state
 from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims
 from spectralx.correlators.resampling import require_same_samples, resampled
 from spectralx.correlators.units import to_lattice

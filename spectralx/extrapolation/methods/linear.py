@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spectralx.extrapolators.base import Fit, Smeared
+from spectralx.extrapolation.methods.base import Fit, Smeared
 
 # Neighbouring ε are so correlated that a strict fit would trust the ansatz to many more digits
 # than it has. This share of each error is therefore added as if it were independent.

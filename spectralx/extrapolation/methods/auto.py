@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from spectralx.errors import InputError
-from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
-from spectralx.extrapolators.breit_wigner import SHAPES, BreitWignerFit, checked_resonance
-from spectralx.extrapolators.linear import fit_linear, joined, spread
-from spectralx.extrapolators.polynomial import allowed_powers, count_below, fit_powers
+from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
+from spectralx.extrapolation.methods.breit_wigner import SHAPES, BreitWignerFit, checked_resonance
+from spectralx.extrapolation.methods.linear import fit_linear, joined, spread
+from spectralx.extrapolation.methods.polynomial import allowed_powers, count_below, fit_powers
 
 _REACH = 0.7  # the largest ε in a polynomial fit, in units of Δ
 _ENOUGH = 3  # widths, for a polynomial to be preferred to a model

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.three_point import is_first
 from spectralx.arguments import Labelled, axis, window
 from spectralx.correlators.energies import threshold_of
 from spectralx.correlators.folding import folded_if_periodic
 from spectralx.correlators.model import fact, require_finite, sample_dim
 from spectralx.correlators.resampling import resampled, spread
-from spectralx.correlators.three_point import is_first
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError, warn
 from spectralx.flags import Flag
-from spectralx.reconstruction.result import described, from_samples, in_parts
+from spectralx.results.dataset import described, from_samples, in_parts
 from spectralx.solver.covariance import Samples
 from spectralx.solver.diagnostics import autocorrelation
 

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
+from spectralx.analyses.options import Options
 from spectralx.arguments import along, reals, window
 from spectralx.correlators.energies import threshold_of
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.model import other_dims
 from spectralx.correlators.units import energy_attrs
 from spectralx.errors import InputError
-from spectralx.reconstruction.options import Options
-from spectralx.reconstruction.result import PARTS
+from spectralx.results.dataset import PARTS
 from spectralx.solver.basis import Basis
 
 

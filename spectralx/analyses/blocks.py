@@ -14,13 +14,13 @@ import psutil
 from dask.highlevelgraph import HighLevelGraph
 
 from spectralx import limits
+from spectralx.analyses import tasks
+from spectralx.analyses.plan import Index, Plan
 from spectralx.errors import InputError
+from spectralx.execution.blas import one_blas_thread
+from spectralx.execution.notices import Sender
+from spectralx.execution.streaming import SHARED, progress, run
 from spectralx.flags import FLAG_DTYPE, Flag
-from spectralx.reconstruction import tasks
-from spectralx.reconstruction.blas import one_blas_thread
-from spectralx.reconstruction.notices import Sender
-from spectralx.reconstruction.plan import Index, Plan
-from spectralx.reconstruction.streaming import SHARED, progress, run
 
 _BLOCK_POINTS = 2048
 _BLOCK_BYTES = 32 * 1024**2

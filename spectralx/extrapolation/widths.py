@@ -11,12 +11,12 @@ from spectralx.arguments import along
 from spectralx.correlators.model import sample_dim
 from spectralx.correlators.units import energy_attrs
 from spectralx.errors import InputError, warn
-from spectralx.extrapolators.base import Extrapolator
+from spectralx.execution.blas import one_blas_thread
+from spectralx.extrapolation.methods.base import Extrapolator
+from spectralx.extrapolation.propagation import OUTPUTS, Extrapolation, Slot, mapped
 from spectralx.kernels.target import KernelLike, as_target
-from spectralx.reconstruction.blas import one_blas_thread
-from spectralx.reconstruction.points import kernel_of, settings_of
-from spectralx.reconstruction.propagation import OUTPUTS, Extrapolation, Slot, mapped
-from spectralx.reconstruction.result import PARTS, described, has_parts, is_density, require_result
+from spectralx.results.dataset import PARTS, described, has_parts, is_density, require_result
+from spectralx.results.points import kernel_of, settings_of
 
 
 def prepare(

@@ -5,9 +5,9 @@ from scipy.special import wofz
 
 from spectralx.arguments import number
 from spectralx.errors import InputError
-from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
-from spectralx.extrapolators.linear import Design, LinearFit, fit_linear, joined, spread
-from spectralx.extrapolators.polynomial import count_below
+from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
+from spectralx.extrapolation.methods.linear import Design, LinearFit, fit_linear, joined, spread
+from spectralx.extrapolation.methods.polynomial import count_below
 
 #: A Breit-Wigner of unit weight, smeared by each kernel; x = M - E - iΓ.
 SHAPES = {

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses import blocks
+from spectralx.analyses.options import Options
+from spectralx.analyses.plan import SMALLEST_EPS_L, Plan, make_plan
 from spectralx.arguments import axis, widths
 from spectralx.correlators.folding import folded_if_periodic
 from spectralx.correlators.model import is_exact, other_dims, sample_dim
@@ -14,10 +17,7 @@ from spectralx.correlators.units import energy_attrs
 from spectralx.errors import InputError, warn
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_kernel, as_target
-from spectralx.reconstruction import blocks
-from spectralx.reconstruction.options import Options
-from spectralx.reconstruction.plan import SMALLEST_EPS_L, Plan, make_plan
-from spectralx.reconstruction.result import (
+from spectralx.results.dataset import (
     MEANINGS,
     PARTS,
     as_complex,

@@ -4,8 +4,8 @@ import numpy as np
 
 from spectralx.arguments import integer, number
 from spectralx.errors import InputError
-from spectralx.extrapolators.base import Extrapolator, Fit, Smeared
-from spectralx.extrapolators.linear import LinearFit, fit_linear, joined, spread
+from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
+from spectralx.extrapolation.methods.linear import LinearFit, fit_linear, joined, spread
 
 MAX_DEGREE = 4
 

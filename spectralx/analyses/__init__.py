@@ -1,0 +1,1 @@
+"""From a correlator to a result: labels around the solver."""

@@ -1,0 +1,1 @@
+"""Dask, streaming, progress, threads and memory. It knows no physics."""

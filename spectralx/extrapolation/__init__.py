@@ -1,0 +1,1 @@
+"""The limits ε → 0 and a → 0."""

@@ -1,1 +1,0 @@
-"""Labels and Dask around the solver."""

@@ -1,0 +1,1 @@
+"""What a result is: its variables, its record, and sums of results."""
