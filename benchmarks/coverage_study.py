@@ -1,30 +1,24 @@
 """The tables of docs/errors.md and docs/extrapolation.md: how often errors cover the truth.
 
-python benchmarks/coverage_study.py [smearing] [variants] [tail] [alarms] [limit]
+python benchmarks/coverage_study.py [smearing] [variants] [tail] [limit]
 """
 
 import argparse
 import runpy
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from families import FAMILIES, KERNELS, Ensemble
+from families import FAMILIES, KERNELS, Ensemble, as_correlator
 
 import spectralx as sx
 
 Family = Callable[[int, int], Ensemble]
 E_OVER_THRESHOLD = np.array([0.3, 0.6, 0.9, 1.0, 1.2, 1.4, 1.7, 2.0])
 EPS = np.array([0.04, 0.06, 0.1, 0.16, 0.24])
-
-
-def as_correlator(ensemble: Ensemble) -> xr.DataArray:
-    coords = {"threshold": ensemble.energies[0]}
-    return sx.correlator(ensemble.configs, t=ensemble.t, period=ensemble.period, coords=coords)
 
 
 def smearing(
@@ -91,18 +85,6 @@ def _bootstrap(corr: xr.DataArray) -> xr.DataArray:
     return corr.hlt.bootstrap(500)
 
 
-def _alarms(family: Family, seeds: range, n: int, lam: str = "auto", excess: float = 1) -> str:
-    """How often there is a warning, with the threshold `excess` times the true one."""
-    flags = []
-    for seed in seeds:
-        corr = as_correlator(family(seed, n))
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            lowest = corr.threshold.item()
-            corr.hlt.smear(lowest * E_OVER_THRESHOLD, EPS, lam=lam, threshold=excess * lowest)
-        flags.append(bool(caught))
-    return f"{np.mean(flags):.1%}"
-
-
 def _rows(table: str) -> dict[str, Callable[[Family, range], str]]:
     def row(n: int, part: Any = slice(None), **options: Any) -> Callable[[Family, range], str]:
         return lambda family, seeds: cell(
@@ -142,12 +124,6 @@ def _rows(table: str) -> dict[str, Callable[[Family, range], str]]:
         "tail": {f"Re gaussian, {x}": row(300, 0, kernel="gaussian", **x) for x in tails}
         | {f"Re cauchy, {x}": row(300, 0, kernel="cauchy", **x) for x in tails[:3:2]}
         | {"Re lattice_cauchy": row(300, 0)},
-        "alarms": {
-            f"{lam}, {n}": partial(_alarms, n=n, lam=lam)
-            for lam in ("auto", "stability")
-            for n in (300, 30)
-        }
-        | {f"threshold × {x}": partial(_alarms, n=300, excess=x) for x in (1.15, 1.2, 1.3, 1.5)},
         "limit": {
             "Re, 0.3 to 0.6 E*": limit_row([0.3, 0.45, 0.6], 0),
             "Re, 1.5 to 2.1 E*": limit_row([1.5, 1.8, 2.1], 0),
@@ -160,9 +136,7 @@ def _rows(table: str) -> dict[str, Callable[[Family, range], str]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "tables", nargs="*", default=["smearing", "variants", "tail", "alarms", "limit"]
-    )
+    parser.add_argument("tables", nargs="*", default=["smearing", "variants", "tail", "limit"])
     parser.add_argument("--first-seed", type=int, default=5000)
     parser.add_argument("--trials", type=int, default=200)
     args = parser.parse_args()

@@ -1,9 +1,12 @@
-"""Families of synthetic spectra and noise, for closure tests. They share no code with spectralx."""
+"""Families of synthetic spectra and noise, for closure tests. They use no code of spectralx."""
 
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 from scipy.special import wofz
+
+import spectralx as sx
 
 KERNELS = {
     "cauchy": lambda x, eps: 1 / (x - 1j * eps),
@@ -18,6 +21,11 @@ class Ensemble(NamedTuple):
     t: np.ndarray
     configs: np.ndarray
     period: int | None = None
+
+
+def as_correlator(ensemble: Ensemble) -> xr.DataArray:
+    coords = {"threshold": ensemble.energies[0]}
+    return sx.correlator(ensemble.configs, t=ensemble.t, period=ensemble.period, coords=coords)
 
 
 def _measured(

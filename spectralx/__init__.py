@@ -4,7 +4,7 @@ The names in `__all__` and the `.hlt` accessors are the public interface. Every 
 is private, and may change.
 """
 
-from spectralx import accessor, mock, models, testing  # noqa: F401 - accessor registers .hlt
+from spectralx import accessor, builtin, mock, models, testing  # noqa: F401 - two register things
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning
 from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
@@ -16,7 +16,7 @@ from spectralx.io.read import read
 from spectralx.io.reader import Reader
 from spectralx.kernels.base import Kernel
 from spectralx.registry import register
-from spectralx.results.dataset import VERSION as __version__
+from spectralx.results.record import VERSION as __version__
 
 __all__ = [
     "Extrapolator",

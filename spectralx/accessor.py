@@ -8,16 +8,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.analyses import smear, three_point
+from spectralx.analyses.effective_mass import effective_mass
 from spectralx.analyses.ground_state import ground_state
+from spectralx.analyses.matching import in_users_order
 from spectralx.analyses.options import Options
 from spectralx.analyses.standard import standard
 from spectralx.arguments import Labelled
 from spectralx.correlators import energies, folding, model, resampling
+from spectralx.correlators.gate import screened
 from spectralx.extrapolation.methods.base import Extrapolator
 from spectralx.extrapolation.widths import extrapolate
+from spectralx.flags import Flag
 from spectralx.io import archive, libraries, tables
 from spectralx.kernels.target import KernelLike
-from spectralx.results import dataset as result
+from spectralx.results import dataset, sums
+from spectralx.results.record import Record
 
 _Model = xr.Dataset | xr.DataArray
 
@@ -33,17 +38,23 @@ class CorrelatorAccessor:
     def _corr(self) -> xr.DataArray:
         return model.checked(self._data)
 
+    def _options(self, given: dict[str, Any]) -> Options:
+        covariance = in_users_order(given.get("covariance", "auto"), self._data)
+        return Options.of(**given | {"covariance": covariance})
+
     def jackknife(self, bin_size: int = 1) -> xr.DataArray:
         """Leave-one-bin-out means. Configurations that fill no bin of their own join the last."""
         return resampling.jackknife(self._corr, bin_size)
 
     def bootstrap(self, n: int, seed: int = 0) -> xr.DataArray:
         """`n` balanced bootstrap means. The same seed keeps two correlators' samples aligned."""
-        return resampling.bootstrap(self._corr, n, seed)
+        corr = self._corr
+        return screened(corr, resampling.bootstrap(corr, n, seed), Flag.AUTOCORRELATED)
 
     def fold(self) -> xr.DataArray:
         """(C(t) + parity·C(period - t))/2, for t up to period/2."""
-        return folding.fold(self._corr)
+        corr = self._corr
+        return screened(corr, folding.fold(corr), Flag.ANSATZ_MISMATCH)
 
     def smear(
         self,
@@ -83,20 +94,8 @@ class CorrelatorAccessor:
             precision: `"auto"`, or the decimal digits to which mpmath must compute every point.
             chunks: `"auto"`, a size, or sizes by dimension, for a lazy result backed by Dask.
         """
-        options = Options(
-            threshold,
-            kernel,
-            lam,
-            covariance,
-            t_range,
-            alpha,
-            E_th,
-            E_max,
-            kappa,
-            precision,
-            chunks,
-        )
-        return smear.smear(self._corr, E, eps, options)
+        options = {name: x for name, x in locals().items() if name not in ("self", "E", "eps")}
+        return smear.smear(self._corr, E, eps, self._options(options))
 
     def density(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian", **options: Any
@@ -105,7 +104,9 @@ class CorrelatorAccessor:
 
         It takes the options of `smear`. The result has no `part`, unless C is complex.
         """
-        return smear.smear(self._corr, E, eps, Options.of(kernel=kernel, **options), density=True)
+        return smear.smear(
+            self._corr, E, eps, self._options(options | {"kernel": kernel}), density=True
+        )
 
     def scan(
         self, E: ArrayLike, eps: ArrayLike, lam: ArrayLike | None = None, **options: Any
@@ -115,7 +116,7 @@ class CorrelatorAccessor:
         Lists for `alpha` and `E_th` become dimensions too. `lam_opt`, `lam_syst`, `value_opt`,
         `error_opt`, `misfit_opt` and `misfit_syst` hold what `lam="stability"` chooses.
         """
-        return smear.scan(self._corr, E, eps, lam, Options.of(**options))
+        return smear.scan(self._corr, E, eps, lam, self._options(options))
 
     def standard(
         self,
@@ -138,7 +139,7 @@ class CorrelatorAccessor:
 
     def effective_mass(self) -> xr.DataArray:
         """The energy that each slice and the next imply, per sample; NaN where there is none."""
-        return energies.effective_mass(self._corr)
+        return effective_mass(self._corr)
 
     def ground_state(self, t_range: tuple[int, int] | None = None) -> xr.Dataset:
         """A correlated fit of C(t) = weight·b_t(energy), on a window that it finds if not given.
@@ -214,20 +215,18 @@ class ResultAccessor:
         self._data = data
 
     def _with(self, *variables: str) -> xr.Dataset:
-        result.require_result(self._data, *variables)
-        result.warn_if_altered(self._data)
-        return self._data
+        return dataset.whole(self._data, *variables)
 
     @property
     def amplitude(self) -> xr.DataArray:
         """The samples as complex numbers."""
         samples = self._with("samples")["samples"]
-        return result.as_complex(samples, result.has_parts(self._data)).rename("amplitude")
+        return dataset.as_complex(samples, Record.of(self._data).has_parts).rename("amplitude")
 
     @property
     def correlator(self) -> xr.DataArray:
         """The input as it was used, ready to be analysed again."""
-        return smear.correlator_of(self._with("correlator"))
+        return dataset.correlator_of(self._with("correlator"))
 
     def extrapolate(
         self,
@@ -244,14 +243,14 @@ class ResultAccessor:
             kernel: The kernel that made this result, if it is not registered by name.
             **options: The method's own. A number may be a DataArray along `E`, `k`, `channel`.
         """
-        return extrapolate(self._with(), method, kernel, options)
+        return extrapolate(self._with("samples", "syst"), method, kernel, options)
 
     def add(self, other: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
         """This plus `factor` times another result of the same samples, with their correlations.
 
         Use it in place of `+`, which would add the error columns as if they were values.
         """
-        return result.add(self._data, other, factor)
+        return sums.add(self._data, other, factor)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF-4 archive. Any old file stays whole until the new one is."""

@@ -97,4 +97,5 @@ def along(
                 f"`{name}` has {given.sizes[dim]} values along {dim!r}; {onto.sizes[dim]} "
                 "are needed."
             )
-    return xr.Variable(given.dims, reals(name, given.values, infinite))
+    units = {key: text for key, text in given.attrs.items() if key == "units"}
+    return xr.Variable(given.dims, reals(name, given.values, infinite), units)

@@ -21,6 +21,7 @@ class Flag(enum.IntFlag):
     MODEL_DEPENDENT = 128
     POOR_FIT = 256
     NOT_EXTRAPOLATED = 512
+    MISMATCHED_SAMPLES = 1024
 
 
 FLAG_DTYPE = np.dtype("int32")

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from scipy.integrate import quad_vec
 
 from spectralx.arguments import axis, number, widths
+from spectralx.correlators.origin import warn_if_mismatched
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.kernels.target import KernelLike, as_kernel, name_of
 from spectralx.results.dataset import described, from_samples, in_parts
+from spectralx.results.record import Record
 
 __all__ = ["BreitWigner", "cauchy_smear", "vector_meson_dominance"]
 
@@ -78,6 +80,7 @@ def vector_meson_dominance(
     """
     if not isinstance(ground_state, xr.Dataset) or "weight" not in ground_state:
         raise InputError("The first argument must be the result of corr.hlt.ground_state().")
+    warn_if_mismatched(ground_state)
     found, unit = as_kernel(kernel), to_lattice(ground_state)
     grid = xr.Dataset(
         coords={
@@ -90,8 +93,14 @@ def vector_meson_dominance(
     result = from_samples(
         in_parts(samples).assign_coords(grid.coords), flags=Flag.MODEL_DEPENDENT.value
     )
-    options = {"quantity": "amplitude", "model": "vector-meson dominance", "kernel": name_of(found)}
-    return described(result, "model", options)
+    record = Record(
+        "model",
+        model="vector-meson dominance",
+        kernel=name_of(found),
+        eps_powers=tuple(found.powers),
+        eps_parity=found.analytic,
+    )
+    return described(result, record)
 
 
 def cauchy_smear(

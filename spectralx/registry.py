@@ -1,19 +1,29 @@
 """Finds kernels, extrapolators and readers by name, through pluggy."""
 
-import importlib
 import threading
 from dataclasses import dataclass, field
 from importlib import metadata
-from types import SimpleNamespace
-from typing import Any
+from types import ModuleType, SimpleNamespace
+from typing import Any, NamedTuple
 
 import pluggy
 
 from spectralx import hooks
 from spectralx.errors import InputError, warn
 
-_BUILT_IN = ("kernels.builtin", "extrapolation.methods.builtin", "io.builtin")
-KINDS = ("kernel", "extrapolator", "reader")
+
+class Kind(NamedTuple):
+    hook: str
+    base: type
+    built_in: ModuleType
+
+
+KINDS: dict[str, Kind] = {}
+
+
+def declare(hook: str, base: type, built_in: ModuleType) -> None:
+    """A kind of plugin is named after its base class."""
+    KINDS[base.__name__.lower()] = Kind(hook, base, built_in)
 
 
 @dataclass
@@ -41,7 +51,7 @@ class Registry:
 
     def _collect(self, plugin: object, name: str) -> list[tuple[str, Any]]:
         callers = {caller.name: caller for caller in self.manager.get_hookcallers(plugin) or ()}
-        known = {f"spectralx_{kind}s": kind for kind in KINDS}
+        known = {kind.hook: name for name, kind in KINDS.items()}
         if not callers or callers.keys() - known.keys():
             raise InputError(
                 f"Plugin {name!r} implements {sorted(callers) or 'no hook'}. Mark one or more of "
@@ -53,7 +63,7 @@ class Registry:
             for own in (impl for impl in caller.get_hookimpls() if impl.plugin is plugin):
                 items = own.function()
                 if not isinstance(items, list | tuple) or not all(
-                    isinstance(item, _base(kind)) and isinstance(getattr(item, "name", 0), str)
+                    isinstance(item, KINDS[kind].base) and isinstance(getattr(item, "name", 0), str)
                     for item in items
                 ):
                     raise InputError(
@@ -66,10 +76,6 @@ class Registry:
 
 _registry: Registry | None = None
 _lock = threading.RLock()
-
-
-def _base(kind: str) -> type:
-    return getattr(importlib.import_module("spectralx"), kind.title())
 
 
 def _clash(kind: str, name: str, owners: list[str]) -> str:
@@ -87,8 +93,8 @@ def current() -> Registry:
             manager = pluggy.PluginManager(hooks.PROJECT)
             manager.add_hookspecs(hooks)
             loaded = Registry(manager, {kind: {} for kind in KINDS})
-            for module in _BUILT_IN:
-                loaded.add(importlib.import_module(f"spectralx.{module}"), f"spectralx.{module}")
+            for kind in KINDS.values():
+                loaded.add(kind.built_in, kind.built_in.__name__)
             _registry = loaded
             for point in metadata.entry_points(group=hooks.PROJECT):
                 try:
@@ -115,9 +121,9 @@ def register(plugin: object) -> None:
         InputError: If one of its names is taken. Nothing is then registered.
     """
     name = getattr(plugin, "__name__", type(plugin).__name__)
-    for kind in KINDS:
-        if isinstance(plugin, _base(kind)):
-            plugin = SimpleNamespace(**{f"spectralx_{kind}s": _hook_for(plugin)})
+    for kind in KINDS.values():
+        if isinstance(plugin, kind.base):
+            plugin = SimpleNamespace(**{kind.hook: _hook_for(plugin)})
     with _lock:
         registry = current()
         if registry.manager.is_registered(plugin):

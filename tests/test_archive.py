@@ -40,7 +40,7 @@ def test_load_returns_what_was_saved(tmp_path, kind):
 def test_ncdump_shows_the_settings_and_units(tmp_path):
     AMP.hlt.save(tmp_path / "a.nc")
     header = subprocess.check_output(["ncdump", "-h", tmp_path / "a.nc"], text=True)
-    for text in ("format_version = 1", 'kernel = "lattice_cauchy"', "E:units", "flag_meanings"):
+    for text in ("format_version = 2", 'kernel = "lattice_cauchy"', "E:units", "flag_meanings"):
         assert text in header
 
 
@@ -64,7 +64,7 @@ def test_an_archive_can_be_analysed_again_alone(tmp_path):
 
 
 def test_newer_foreign_and_truncated_files_are_refused(tmp_path):
-    AMP.assign_attrs(format_version=2).to_netcdf(tmp_path / "newer")
+    AMP.assign_attrs(format_version=99).to_netcdf(tmp_path / "newer")
     xr.Dataset({"value": 1}).to_netcdf(tmp_path / "foreign")
     (tmp_path / "text").write_text("1 2 3")
     (tmp_path / "cut").write_bytes((tmp_path / "newer").read_bytes()[:-500])

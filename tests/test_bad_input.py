@@ -19,7 +19,9 @@ def spoiled(value, config=slice(None)):
     [
         (spoiled(np.nan, 3), "channel='b' has nan at config=3, t=7"),
         (spoiled(np.inf, 3), "inf at config=3, t=7"),
-        (spoiled(0.1), "channel='b' has zero variance at t=7"),
+        (spoiled(0.0), "channel='b' has zero variance at t=7"),
+        (0 * CORR + 1, "zero variance at every slice"),
+        (CORR.round(3), r"lost to rounding. End earlier, with t_range=\(1, 1\d\)"),
         (CORR[:3], "Too few samples: 3"),
         (CORR.isel(t=[1, 2, 2]), "t=2 is repeated"),
         (CORR.assign_coords(t=CORR.t / 2), "must be integer.*0.5"),

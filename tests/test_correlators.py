@@ -37,7 +37,7 @@ def test_bootstrap_is_seeded_and_has_the_error_of_the_mean():
 
 @given(st.integers(4, 11), st.sampled_from([1, -1]))
 def test_folding_averages_mirror_images_once(period, parity):
-    x = np.random.default_rng(0).random((5, period))
+    x = np.random.default_rng(0).standard_normal((5, period))
     folded = sx.correlator(x, period=period, parity=parity).hlt.fold()
     t = np.arange(1, period // 2 + 1)
     np.testing.assert_allclose(folded[:, 1:], (x[:, t] + parity * x[:, period - t]) / 2)

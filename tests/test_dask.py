@@ -12,8 +12,8 @@ from support import assert_same, channels
 from threadpoolctl import threadpool_info
 
 import spectralx as sx
-from spectralx.analyses import blocks, tasks
-from spectralx.execution import streaming
+from spectralx.analyses import tasks
+from spectralx.execution import blocks, streaming
 
 CORR = channels(("a", "b", "c"), n=60)
 GRID = np.linspace(0.1, 0.9, 7), [0.05, 0.1, 0.2, 0.3]

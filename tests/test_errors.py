@@ -6,8 +6,8 @@ import warnings
 
 import numpy as np
 import pytest
-from coverage_study import as_correlator, limit, smearing
-from families import FAMILIES
+from coverage_study import limit, smearing
+from families import FAMILIES, as_correlator
 from support import EPS, SPECTRUM, E, channels, synthetic
 
 import spectralx as sx

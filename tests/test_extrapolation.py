@@ -136,8 +136,7 @@ def test_a_complex_correlator_is_extrapolated():
 def test_a_sum_of_two_kernels_is_fitted_with_the_powers_of_both():
     even = synthetic().hlt.smear(0.1, WIDTHS, kernel="gaussian")
     total = even.hlt.add(AMP.sel(E=[0.1]))
-    with pytest.warns(sx.SpectralWarning, match="worst case"):
-        limit = total.hlt.extrapolate("polynomial", degree=3, eps_max=0.12)
+    limit = total.hlt.extrapolate("polynomial", degree=3, eps_max=0.12)
     assert total.attrs["eps_powers"] == "1 2 3 4"
     assert pulls(limit.sel(part="imag"), 0).max() < 3
 

@@ -2,16 +2,16 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 from scipy.special import chdtrc
 
-from spectralx.arguments import window
+from spectralx.analyses.matching import slices_in_use
 from spectralx.correlators.energies import log_decay, real_valued, solve_ratio
-from spectralx.correlators.folding import folded_if_periodic
-from spectralx.correlators.model import fact, other_dims, place, require_finite, sample_dim
-from spectralx.correlators.resampling import resampled, spread
+from spectralx.correlators.gate import Gate
+from spectralx.correlators.resampling import spread
 from spectralx.correlators.units import LATTICE, energy_attrs, to_lattice
 from spectralx.errors import InputError, warn
 from spectralx.solver.covariance import Samples, sample_noise, shrunk_noise, variance_factor
@@ -36,19 +36,16 @@ class _Fit:
 
 
 def ground_state(corr: xr.DataArray, t_range: tuple[int, int] | None = None) -> xr.Dataset:
-    corr = folded_if_periodic(resampled(real_valued(corr, "The ground-state fit"))).compute()
-    dim, others = sample_dim(corr), other_dims(corr)
-    corr = corr.transpose(*others, dim, "t")
-    first, last = (1, np.inf) if t_range is None else window(t_range)
-    fits, poor = [], []
-    for index in np.ndindex(corr.shape[:-2]):
-        one, where = corr[index], place(corr, dict(zip(others, index, strict=True)))
-        period, parity = int(fact(one, "period")), int(fact(one, "parity", 1))
-        t = one["t"].values
-        inside = (t >= first) & (t <= last) & ((2 * t < period + (parity > 0)) | (period == 0))
-        one = one.isel(t=inside)
-        require_finite(one)
-        data = _Data(one.values, t[inside], period, parity, dim == "bootstrap")
+    gate = Gate(
+        real_valued(corr, "The ground-state fit").compute(), partial(slices_in_use, t_range)
+    )
+    corr = gate.samples.transpose(*gate.cases, gate.dim, "t")
+    fits, poor, doubts = [], [], {}
+    for index, series in gate.series.items():
+        admitted, where = series.admit(gate.data[index]), series.where[4:]
+        doubts |= admitted.doubts
+        values = admitted.samples.mean[0] + admitted.samples.deviations[:, 0]
+        data = _Data(values, series.t, series.period or 0, series.parity, gate.dim == "bootstrap")
         fit = data.best_fit() if t_range is None else data.fit(slice(None))
         if fit is None:
             raise InputError(
@@ -58,6 +55,8 @@ def ground_state(corr: xr.DataArray, t_range: tuple[int, int] | None = None) -> 
         fits.append(fit)
         if fit.p_value < _POOR_P:
             poor.append(f"χ²/dof = {fit.chi2:.1f}/{fit.t.size - 2}{where and ' at ' + where}")
+    for message in doubts.values():
+        warn(message)
     if poor:
         warn(f"One state does not describe the data ({'; '.join(poor)}). Try a later `t_range`.")
     return _labelled(corr, fits)

@@ -1,9 +1,10 @@
 """Matches the options of `smear` to a correlator's labels and time slices."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spectralx import limits
@@ -11,11 +12,11 @@ from spectralx.analyses.options import Options
 from spectralx.arguments import along, reals, window
 from spectralx.correlators.energies import threshold_of
 from spectralx.correlators.folding import Fold
+from spectralx.correlators.gate import Series
 from spectralx.correlators.model import other_dims
-from spectralx.correlators.units import energy_attrs
+from spectralx.correlators.units import energy_attrs, in_units_of
 from spectralx.errors import InputError
 from spectralx.results.dataset import PARTS
-from spectralx.solver.basis import Basis
 
 
 def settings_for(
@@ -29,6 +30,7 @@ def settings_for(
             value = xr.Variable(name, scanned[name])
         elif given is not None:
             value = along(name, given, corr, other_dims(corr), infinite=name == "E_max")
+            value = value if name == "alpha" else in_units_of(corr, value, name)
         return xr.Variable(value.dims, value.values, attrs)
 
     E_th = setting("E_th", 0.9 * threshold, energy_attrs(corr, "lower end of A[g]"))
@@ -47,17 +49,15 @@ def settings_for(
     return {"threshold": threshold, "E_th": E_th, "E_max": E_max, "alpha": alpha}
 
 
-def slices_in_use(t: np.ndarray, period: int | None, parity: int, t_range: Any) -> Fold:
-    fold = Fold.of(t, period)
+def slices_in_use(t_range: Any, fold: Fold, period: int | None, parity: int) -> Fold:
+    t = fold.t
     first, last = (1, np.inf) if t_range is None else window(t_range)
     if first < 0 or (t_range is not None and period and last > period // 2):
         raise InputError(
             f"t_range={t_range} must lie within t ≥ 0"
             + (f" and period/2 = {period // 2}, as the correlator is folded." if period else ".")
         )
-    # An odd correlator vanishes identically at period/2.
-    vanishing = (2 * fold.t == period) & (parity < 0)
-    fold = fold.only((fold.t >= first) & (fold.t <= last) & ~vanishing)
+    fold = fold.within(first, last, period, parity)
     if not fold.t.size:
         raise InputError(
             f"No time slice lies in t_range={t_range or '(1, ...)'}: t runs from {t[0]} to {t[-1]}."
@@ -70,40 +70,58 @@ def slices_in_use(t: np.ndarray, period: int | None, parity: int, t_range: Any) 
     return fold
 
 
+def in_users_order(covariance: Any, given: xr.DataArray) -> Any:
+    """Ties a matrix without labels to the order of t in `given`, before that is sorted."""
+    labelled = isinstance(covariance, xr.DataArray) and "t" in covariance.indexes
+    if isinstance(covariance, str) or labelled or "t" not in given.coords:
+        return covariance
+    return _Ordered(covariance, given["t"].values.astype(int))
+
+
+class _Ordered(NamedTuple):
+    matrix: Any
+    t: np.ndarray
+
+
 def covariance_for(
-    given: Any, corr: xr.DataArray, index: tuple[int, ...], fold: Fold, basis: Basis
+    given: Any, corr: xr.DataArray, index: tuple[int, ...], series: Series
 ) -> str | np.ndarray:
     """A matrix may cover the slices in use, all of the correlator's, or all the folded ones."""
     if isinstance(given, str):
         return given
-    t = corr["t"].values
-    candidates = [fold.t, t, Fold.of(t, basis.period).t]
+    given, t = given if isinstance(given, _Ordered) else (given, series.raw_t)
+    # A folded slice takes the place of its forward half, or else of its mirror image.
+    forward = 2 * t <= (series.period or np.inf)
+    folded = pd.unique(np.r_[t[forward], (series.period or 0) - t[~forward]])
+    candidates = [folded[np.isin(folded, series.t)], t, folded]
     if isinstance(given, xr.DataArray):
         for dim, i in zip(other_dims(corr), index, strict=True):
-            if dim in given.dims:
-                given = (
-                    given.sel({dim: corr[dim].values[i]})
-                    if dim in given.indexes
-                    else given[{dim: i}]
-                )
+            if dim in given.indexes:
+                given = given.sel({dim: corr[dim].values[i]})
+            elif dim in given.dims:
+                given = given[{dim: i}]
         if "t" in given.indexes and given.ndim == 2:
             candidates = [given["t"].values]
+            given = _columns_like_rows(given)
     matrix = reals("covariance", given)
     for times in candidates:
-        if matrix.shape == (times.size, times.size):
-            own = Fold.of(times, basis.period)
-            if np.isin(fold.t, own.t).all():
-                own = own.only(
-                    np.searchsorted(own.t, fold.t)
-                    if basis.period
-                    else np.array([np.flatnonzero(times == x)[0] for x in fold.t])
-                )
-                to_used = np.add(*own.halves(np.eye(times.size), basis.parity)) / 2
-                return to_used.T @ matrix @ to_used
+        own = Fold.of(times, series.period)
+        if matrix.shape == (times.size, times.size) and np.isin(series.t, own.t).all():
+            own = own.only(np.argmax(series.t[:, None] == own.t, axis=1))
+            to_used = np.add(*own.halves(np.eye(times.size), series.parity)) / 2
+            return to_used.T @ matrix @ to_used
     raise InputError(
-        f"`covariance` has shape {matrix.shape}. It must be square and cover the {fold.t.size} "
+        f"`covariance` has shape {matrix.shape}. It must be square and cover the {series.t.size} "
         f"time slices in use, or all {t.size} of the correlator."
     )
+
+
+def _columns_like_rows(matrix: xr.DataArray) -> xr.DataArray:
+    (other,) = set(matrix.dims) - {"t"} or {"t"}
+    t = matrix["t"].values
+    if other in matrix.indexes and np.isin(t, matrix[other].values).all():
+        return matrix.sel({other: t})
+    return matrix
 
 
 def lam_for(

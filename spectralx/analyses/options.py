@@ -1,12 +1,27 @@
 """The options of `smear`, `density` and `scan`, as the user gave them."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 from spectralx import limits
 from spectralx.arguments import Labelled, integer, number
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike
+
+
+class _Choice(NamedTuple):
+    """An option that is one of some words, or else something other."""
+
+    words: tuple[str, ...]
+    other: str
+    recorded_as: str
+
+
+_CHOICES = {
+    "lam": _Choice(("auto", "stability"), "a number or a DataArray", "fixed"),
+    "covariance": _Choice(("auto", "sample"), "a matrix", "matrix"),
+    "precision": _Choice(("auto",), "a number of digits", "fixed"),
+}
 
 
 @dataclass(frozen=True)
@@ -24,15 +39,11 @@ class Options:
     chunks: Any = None
 
     def __post_init__(self) -> None:
-        for name, words, other in (
-            ("lam", ("auto", "stability"), "a number or a DataArray"),
-            ("covariance", ("auto", "sample"), "a matrix"),
-            ("precision", ("auto",), "a number of digits"),
-        ):
+        for name, choice in _CHOICES.items():
             given = getattr(self, name)
-            if isinstance(given, str) and given not in words:
-                choices = ", ".join(map(repr, words))
-                raise InputError(f"Unknown {name}={given!r}. Use {choices} or {other}.")
+            if isinstance(given, str) and given not in choice.words:
+                words = ", ".join(map(repr, choice.words))
+                raise InputError(f"Unknown {name}={given!r}. Use {words} or {choice.other}.")
         if number("kappa", self.kappa) <= 1:
             raise InputError(f"`kappa` must be above 1, not {self.kappa}. The paper uses 10.")
         if (self.digits or 0) > limits.DIGITS:
@@ -48,3 +59,13 @@ class Options:
     @property
     def digits(self) -> int | None:
         return None if isinstance(self.precision, str) else integer("precision", self.precision, 16)
+
+    @property
+    def by_evidence(self) -> bool:
+        return isinstance(self.lam, str) and self.lam == "auto"
+
+    def recorded(self) -> dict[str, Any]:
+        """The fields of a result's `Record` that come from these options."""
+        words = {name: getattr(self, name) for name in _CHOICES}
+        words = {k: x if isinstance(x, str) else _CHOICES[k].recorded_as for k, x in words.items()}
+        return words | {"kappa": float(self.kappa), "precision": str(self.precision)}

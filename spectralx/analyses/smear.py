@@ -1,34 +1,29 @@
 """`smear`, `density` and `scan`: from a correlator to a labelled result."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses import blocks
+from spectralx.analyses import tasks
+from spectralx.analyses.matching import lam_for
 from spectralx.analyses.options import Options
-from spectralx.analyses.plan import SMALLEST_EPS_L, Plan, make_plan
-from spectralx.arguments import axis, widths
-from spectralx.correlators.folding import folded_if_periodic
-from spectralx.correlators.model import is_exact, other_dims, sample_dim
-from spectralx.correlators.resampling import one_sample, resampled
-from spectralx.correlators.units import energy_attrs
-from spectralx.errors import InputError, warn
+from spectralx.analyses.plan import Plan
+from spectralx.arguments import axis
+from spectralx.errors import warn
+from spectralx.execution.blocks import execute
+from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.kernels.base import Kernel
-from spectralx.kernels.target import as_kernel, as_target
-from spectralx.results.dataset import (
-    MEANINGS,
-    PARTS,
-    as_complex,
-    described,
-    in_parts,
-    powers_attr,
-)
+from spectralx.kernels.target import as_kernel, as_target, name_of
+from spectralx.results.dataset import SETTINGS, described
+from spectralx.results.record import Record
+from spectralx.solver.combination import Rule
 
-_RESERVED = {*MEANINGS, "E", "eps", "part", "flags", "t2"}
-_SETTINGS = ["E_th", "E_max", "alpha"]
 _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
+_MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath is worth
 
 
 def smear(
@@ -39,36 +34,57 @@ def smear(
     *,
     density: bool = False,
     scanned: dict[str, np.ndarray] | None = None,
-    quiet: bool = False,
+    report: Callable[[str], Any] | None = warn,
 ) -> xr.Dataset:
-    E, eps, scanned = axis("E", E), widths(eps), scanned or {}
-    clash = _RESERVED & {*corr.dims, *corr.coords} or {*_SETTINGS, "threshold"} & {*corr.dims}
-    if clash:
-        raise InputError(f"The result needs the name {min(clash)!r}. Rename it on the correlator.")
-    samples = resampled(corr)
-    corr = one_sample(corr) if is_exact(corr) else corr
+    """`scanned` holds the options that become dimensions. `report` gets each warning."""
     kernel = as_kernel(options.kernel)
-    plan = make_plan(
-        corr,
-        E,
-        eps,
-        options,
-        as_target(kernel, density),
-        density=density,
-        is_complex=samples.dtype.kind == "c",
-        scanned=scanned,
-    )
-    arrays: dict[str, Any]
-    if options.chunks is not None or corr.chunks:
-        arrays, messages = blocks.defer(plan, options.chunks, warn=not quiet), []
-    else:
-        arrays, doubts = blocks.compute(plan)
-        messages = list(doubts.values())
-    for message in [] if quiet else messages + _finite_volume(plan):
-        warn(message)
-    result = _labelled(plan, arrays, samples, sample_dim(corr), scanned)
-    attrs = _recorded(plan, kernel, samples, density)
-    return described(result, "density" if density else "smear", attrs)
+    plan = Plan(corr, E, eps, options, scanned or {})
+    variables = execute(_job(plan, corr, kernel, density), options.chunks, report)
+    if report and (message := plan.finite_volume()):
+        report(message)
+    result = plan.labelled({name: x for name, x in variables.items() if name not in plan.scanned})
+    return described(result, _record(plan, kernel, density))
+
+
+def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:
+    """One task factorises each correlator, one projects each block, and one combines each pair."""
+    options, gate, target = plan.options, plan.gate, as_target(kernel, density)
+    lam = lam_for(corr, options.lam, plan.E, plan.eps, plan.case_sizes, plan.scanned, density)
+
+    def work(index: Index, region: Region) -> Tasks:
+        case, rows, columns = plan.cases[index], region["E"], region["eps"]
+        E, eps = plan.E[rows] * case.unit, plan.eps[columns] * case.unit
+        own = (
+            lam
+            if isinstance(lam, str)
+            else lam[index][:, rows, columns].reshape(-1, E.size * eps.size)
+        )
+        narrow = np.tile(plan.too_narrow(case)[columns], E.size)
+        block = tasks.Block(
+            target, Rule(own, float(options.kappa)), options.digits, gate.times, narrow
+        )
+        projection = Stage(
+            (case.basis, case.unit, rows.start, columns.start),
+            partial(tasks.project_block, target, case.basis, E, eps),
+        )
+        problem = Stage((plan.own(index), case.basis), partial(tasks.analyse_series, case))
+        return Tasks(problem, partial(tasks.solve_block, block), (projection,))
+
+    tiny = not isinstance(lam, str) and lam.min() < 1e-16
+    cost = _MULTIPRECISION_COST if tiny or options.digits or gate.data.dtype == object else 1
+    return gate.job(_variables(plan, density), work, grid=plan.grid, scanned=plan.extra, cost=cost)
+
+
+def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
+    of_kernel: tuple[Hashable, ...] = ("E", "eps") if density else ("part", "E", "eps")
+    of_result: tuple[Hashable, ...] = ("part", "E", "eps") if plan.gate.is_complex else of_kernel
+    variables: dict[str, tuple[Hashable, ...]] = {
+        "samples": (plan.gate.dim, *of_result),
+        "g": (*of_kernel, "t"),
+    }
+    variables |= dict.fromkeys(["value", "stat", "syst", "error", "flags"], of_result)
+    names = ["lam", "misfit"] + ([] if plan.options.by_evidence else ["lam_syst", "misfit_syst"])
+    return variables | dict.fromkeys(names, of_kernel)
 
 
 def scan(
@@ -84,106 +100,39 @@ def scan(
     )
     scanned = {"lam": axis("lam", _DEFAULT_SCAN if lam is None else lam), **scanned}
     result = smear(
-        corr, E, eps, replace(options, lam=1.0), density=density, scanned=scanned, quiet=True
+        corr, E, eps, replace(options, lam=1.0), density=density, scanned=scanned, report=None
     )
     for name in ("value", "error", "lam", "misfit"):
         result[f"{name}_opt"] = chosen[name].variable
     for name in ("lam_syst", "misfit_syst"):
         result[name] = chosen[name].variable
-    return result.assign_attrs(kind="scan", lam="scanned")
-
-
-def correlator_of(result: xr.Dataset) -> xr.DataArray:
-    """The input that a result holds, as a correlator again."""
-    corr = as_complex(result["correlator"], bool(result.attrs.get("complex_correlator")))
-    unwanted = [name for name in corr.coords if name in _RESERVED or name in _SETTINGS]
-    return corr.drop_vars(unwanted).rename(result.attrs.get("correlator_name"))
+    return described(result, replace(Record.of(result), kind="scan", lam="scanned"))
 
 
 def options_of(result: xr.Dataset, kernel: Kernel) -> Options:
     """The options that reproduce a result from `correlator_of(result)`, but for λ."""
-    covariance = result.attrs["covariance"]
-    t = result["t"].values
-    settings: dict[str, Any] = {name: result[name].reset_coords(drop=True) for name in _SETTINGS}
+    record, t = Record.of(result), result["t"].values
+    settings: dict[str, Any] = {name: result[name].reset_coords(drop=True) for name in SETTINGS}
     return Options(
         kernel=kernel,
-        covariance=result["covariance"] if covariance == "matrix" else covariance,
+        covariance=result["covariance"] if record.covariance == "matrix" else record.covariance,
         t_range=None if t[0] else (0, int(t[-1])),
-        kappa=result.attrs["kappa"],
+        kappa=record.kappa or Options.kappa,
         **settings,
     )
 
 
-def _finite_volume(plan: Plan) -> list[str]:
-    affected = [case for case in plan.cases.values() if plan.finite_volume(case).any()]
-    if not affected:
-        return []
-    L = min(case.unit * case.L for case in affected)
-    return [
-        f"εL is not well above 1: it is {plan.eps[plan.eps > 0].min() * L:.2g} at the smallest "
-        "eps, so the smearing may resolve the finite volume's levels. Near and above threshold, "
-        f"use eps ≥ {SMALLEST_EPS_L / L:.3g} or compare volumes."
-    ]
-
-
-def _labelled(
-    plan: Plan,
-    arrays: dict[str, Any],
-    samples: xr.DataArray,
-    input_dim: str,
-    scanned: dict[str, np.ndarray],
-) -> xr.Dataset:
-    dim = sample_dim(samples)
-    used = folded_if_periodic(samples)
-    used = used.isel(t=np.searchsorted(used["t"].values, plan.times))
-    used = used.transpose(dim, "t", *other_dims(used))
-    if used.dtype.kind == "c":
-        used = in_parts(used).transpose(dim, ...)
-    variables: dict[str, Any] = {
-        name: ([dim if d == input_dim else d for d in plan.dims(name)], values)
-        for name, values in arrays.items()
-        if name not in scanned
-    }
-    notes = {
-        str(k): v if type(v) in (str, int, float) else str(v) for k, v in samples.attrs.items()
-    }
-    variables["correlator"] = (used.dims, used.data, notes)
-    if not isinstance(plan.options.covariance, str):
-        variables["covariance"] = _given_covariances(plan, len(scanned))
-    coords: dict[Any, Any] = {
-        "E": ("E", plan.E, energy_attrs(samples, "energy")),
-        "eps": ("eps", plan.eps, energy_attrs(samples, "smearing width")),
-        **({"part": PARTS} if "part" in plan.variables["value"] else {}),
-        **({"lam": scanned["lam"]} if "lam" in scanned else {}),
-        **plan.settings,
-    }
-    own = used.coords.to_dataset().drop_vars(list(coords), errors="ignore")
-    return xr.Dataset(variables, coords).assign_coords(own.coords)
-
-
-def _given_covariances(plan: Plan, n_scanned: int) -> xr.Variable:
-    dims = ("t", "t2", *plan.case_dims[n_scanned:])
-    matrices = np.zeros([plan.sizes["t" if dim == "t2" else dim] for dim in dims])
-    for case in plan.cases.values():
-        used = np.searchsorted(plan.times, case.series.fold.t)
-        where: tuple = (used[:, None], used, *case.data)
-        matrices[where] = case.series.covariance
-    return xr.Variable(dims, matrices)
-
-
-def _recorded(plan: Plan, kernel: Kernel, samples: xr.DataArray, density: bool) -> dict[str, Any]:
-    options = plan.options
-    attrs = {
-        "quantity": "density" if density else "amplitude",
-        "kernel": plan.target.name,
-        "eps_powers": powers_attr(kernel.powers),
+def _record(plan: Plan, kernel: Kernel, density: bool) -> Record:
+    gate = plan.gate
+    return Record(
+        kind="density" if density else "smear",
+        quantity="density" if density else "amplitude",
+        kernel=name_of(kernel),
+        eps_powers=tuple(kernel.powers),
         # A complex ρ mixes the parts of K, and with them their parities in ε.
-        "eps_parity": int(kernel.analytic and samples.dtype.kind != "c"),
-        "complex_correlator": int(samples.dtype.kind == "c"),
-        "lam": options.lam if isinstance(options.lam, str) else "fixed",
-        "covariance": options.covariance if isinstance(options.covariance, str) else "matrix",
-        "t_range": plan.times[[0, -1]],
-        "kappa": float(options.kappa),
-        "precision": str(options.precision),
-    }
-    return attrs | ({} if samples.name is None else {"correlator_name": str(samples.name)})
+        eps_parity=kernel.analytic and not gate.is_complex,
+        complex_correlator=gate.is_complex,
+        correlator_name=None if gate.samples.name is None else str(gate.samples.name),
+        t_range=gate.times[[0, -1]],
+        **plan.options.recorded(),
+    )

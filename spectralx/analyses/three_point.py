@@ -4,17 +4,13 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.ground_state import ground_state
+from spectralx.analyses.standard import is_first
 from spectralx.arguments import Labelled, along, integer
 from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims
-from spectralx.correlators.resampling import require_same_samples, resampled
+from spectralx.correlators.origin import require_same_samples, warn_if_mismatched
+from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
-
-
-def is_first(ordering: str) -> bool:
-    if ordering not in ("first", "second"):
-        raise InputError(f'`ordering` must be "first" or "second", not {ordering!r}.')
-    return ordering == "first"
 
 
 def amputate(
@@ -34,6 +30,7 @@ def amputate(
     if "a" in corr.coords and "a" not in meson.coords:
         meson = meson.assign(energy=meson["energy"] / to_lattice(corr)).assign_coords(a=corr["a"])
     require_same_samples(corr, meson["energy"])
+    warn_if_mismatched(meson)
     if (meson["weight"] <= 0).any():
         raise InputError("The meson's weight is not positive. Check the two-point function's sign.")
 

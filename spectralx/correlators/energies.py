@@ -9,7 +9,7 @@ from spectralx.arguments import Labelled, along
 from spectralx.correlators.folding import folded_if_periodic
 from spectralx.correlators.model import fact, is_exact, other_dims, sample_dim
 from spectralx.correlators.resampling import resampled, spread
-from spectralx.correlators.units import energy_attrs, to_lattice
+from spectralx.correlators.units import energy_attrs, in_units_of, to_lattice
 from spectralx.errors import InputError
 
 
@@ -25,7 +25,7 @@ def real_valued(corr: xr.DataArray, purpose: str) -> xr.DataArray:
     return corr
 
 
-def effective_mass(corr: xr.DataArray) -> xr.DataArray:
+def ratio_energies(corr: xr.DataArray) -> xr.DataArray:
     corr = folded_if_periodic(real_valued(resampled(corr), "The effective mass"))
     if corr.sizes["t"] < 2:
         raise InputError("The effective mass needs two time slices or more.")
@@ -69,8 +69,10 @@ def solve_ratio(now: Any, later: Any, t: Any, t_later: Any, period: Any, parity:
 def with_threshold(corr: xr.DataArray, mass: Labelled) -> xr.DataArray:
     if "k" not in corr.coords:
         raise InputError("E* = √(M² + k²) needs a coordinate `k`, in the units of the energies.")
-    threshold = np.hypot(along("mass", mass, corr, other_dims(corr)), fact(corr, "k"))
-    return corr.assign_coords(threshold=_described(corr, threshold))
+    rest = in_units_of(corr, along("mass", mass, corr, other_dims(corr)), "mass")
+    threshold: Any = np.hypot(rest, in_units_of(corr, fact(corr, "k"), "momentum k"))
+    threshold.attrs = energy_attrs(corr, "threshold E*")
+    return corr.assign_coords(threshold=threshold)
 
 
 def threshold_of(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
@@ -86,11 +88,7 @@ def threshold_of(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
         threshold = along("threshold", given, corr, other_dims(corr))
     if (threshold.values <= 0).any():
         raise InputError(f"`threshold` must be a positive energy, not {threshold.values}.")
-    return _described(corr, threshold)
-
-
-def _described(corr: xr.DataArray, threshold: Any) -> xr.Variable:
-    return xr.Variable(threshold.dims, threshold.values, energy_attrs(corr, "threshold E*"))
+    return in_units_of(corr, threshold, "threshold E*")
 
 
 def _suggestion(corr: xr.DataArray) -> str:
@@ -100,7 +98,7 @@ def _suggestion(corr: xr.DataArray) -> str:
     first = corr.isel(dict.fromkeys(other_dims(corr), 0))
     if first.dtype.kind == "c":
         first = max(first.real, first.imag, key=lambda part: float(abs(part).sum()))
-    mass = effective_mass(first.isel(t=first["t"].values >= 0))
+    mass = ratio_energies(first.isel(t=first["t"].values >= 0))
     mean = mass.mean(sample_dim(mass))
     relative = (spread(mass) / mean.where(mean > 0)).fillna(np.inf).values
     if not np.isfinite(relative).any():

@@ -35,6 +35,11 @@ class Fold:
     def only(self, keep: np.ndarray) -> "Fold":
         return Fold(*(values[keep] for values in vars(self).values()))
 
+    def within(self, first: float, last: float, period: int | None, parity: int) -> "Fold":
+        """Without period/2 for an odd correlator, which vanishes there identically."""
+        vanishing = (2 * self.t == period) & (parity < 0)
+        return self.only((self.t >= first) & (self.t <= last) & ~vanishing)
+
     def halves(self, values: np.ndarray, parity: int) -> tuple[np.ndarray, np.ndarray]:
         """The two estimates of each folded slice, from values with t as the last axis."""
         return (

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import Labelled, along, reals
-from spectralx.errors import InputError
+from spectralx.correlators.units import LATTICE, energy_attrs, in_units_of
+from spectralx.errors import InputError, warn
 
 SAMPLE_DIMS = ("config", "jackknife", "bootstrap")
-MIN_SAMPLES = 5
 
 _FACTS = {
     "period": ("a whole number of time slices, at least 2", lambda x: (x >= 2) & (x % 1 == 0)),
@@ -71,7 +71,22 @@ def correlator(
             whole = name != "a" and (value.values % 1 == 0).all()
             value.attrs = {"units": "fm"} if name == "a" else {}
             corr = corr.assign_coords({name: value.astype(int) if whole else value})
+    if "threshold" in corr.coords and "units" not in corr.coords["threshold"].attrs:
+        if isinstance(data, xr.DataArray) and a is not None and "a" not in data.coords:
+            _warn_if_inherited(corr, coords)
+        threshold = corr.coords.variables["threshold"].copy()
+        threshold.attrs = energy_attrs(corr, "threshold E*")
+        corr = corr.assign_coords(threshold=threshold)
     return checked(corr)
+
+
+def _warn_if_inherited(corr: xr.DataArray, coords: Mapping[Any, Any] | None) -> None:
+    if "threshold" not in (coords or {}):
+        warn(
+            f"The coordinate `threshold` = {corr.coords['threshold'].values} was set before there "
+            "was a lattice spacing, and has no `units`, so it is now taken to be in GeV. If it is "
+            "in lattice units, call sx.correlator without `a` first; if not, set it afterwards."
+        )
 
 
 def checked(corr: xr.DataArray) -> xr.DataArray:
@@ -96,6 +111,10 @@ def checked(corr: xr.DataArray) -> xr.DataArray:
     for name, (meaning, valid) in _FACTS.items():
         if name in corr.coords and not valid(fact(corr, name).values).all():
             raise InputError(f"`{name}` must be {meaning}, not {corr.coords[name].values}.")
+    if "threshold" in corr.coords and "a" in corr.coords:
+        threshold = corr.coords.variables["threshold"]
+        if threshold.attrs.get("units") == LATTICE:
+            corr = corr.assign_coords(threshold=in_units_of(corr, threshold, "threshold E*"))
     return _with_ordered_times(corr)
 
 
@@ -156,22 +175,13 @@ def fact(corr: xr.DataArray, name: str, default: float = 0) -> xr.Variable:
     """A lattice fact, which may vary along the other dimensions."""
     if name not in corr.coords:
         return xr.Variable((), default)
-    return along(
-        name, xr.DataArray(corr.coords.variables[name].to_base_variable()), corr, other_dims(corr)
-    )
+    variable = corr.coords.variables[name].to_base_variable()
+    if not variable.ndim:
+        return xr.Variable((), reals(name, variable.values), variable.attrs)
+    return along(name, xr.DataArray(variable), corr, other_dims(corr))
 
 
 def place(data: xr.DataArray | xr.Dataset, index: Mapping[Hashable, Any]) -> str:
     """Names a position by its labels: "channel='Ds', t=5"."""
     labels = {dim: np.asarray(data[dim].values[i]).tolist() for dim, i in index.items()}
     return ", ".join(f"{dim}={label!r}" for dim, label in labels.items())
-
-
-def require_finite(corr: xr.DataArray) -> None:
-    bad = ~np.isfinite(corr.values)
-    if bad.any():
-        where = place(corr, dict(zip(corr.dims, np.argwhere(bad)[0], strict=True)))
-        raise InputError(
-            f"The correlator has {corr.values[bad][0]} at {where} ({bad.sum()} NaN or inf in all). "
-            "Drop that sample or that time slice."
-        )

@@ -1,12 +1,21 @@
 """From measurements to jackknife or bootstrap samples, and from samples to errors."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from spectralx.arguments import integer
-from spectralx.correlators.model import MIN_SAMPLES, SAMPLE_DIMS, is_exact, sample_dim
+from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
+from spectralx.correlators.origin import Origin, origin_of, stamp, warn_if_mismatched
 from spectralx.errors import InputError
+from spectralx.execution.memory import require_memory
 from spectralx.solver.covariance import variance_factor
+from spectralx.solver.sampling import MIN_SAMPLES
+
+_DRAWS_AT_ONCE = 64
 
 
 def jackknife(corr: xr.DataArray, bin_size: int = 1) -> xr.DataArray:
@@ -23,33 +32,61 @@ def jackknife(corr: xr.DataArray, bin_size: int = 1) -> xr.DataArray:
         )
     if dim == "jackknife" and bin_size == 1:
         return corr
-    values = corr.variable
+    warn_if_mismatched(corr)
+    values, before = corr.variable, origin_of(corr)
     mean = values.mean(dim, skipna=False)
     shift = (values - mean) / (1 - n) if dim == "config" else values - mean
+    coords = stamp(corr, Origin(bins, before.configurations, before.bin_size * bin_size))
     if bin_size > 1:
-        member = np.minimum(np.arange(n) // bin_size, bins - 1) == np.arange(bins)[:, None]
-        weights = xr.Variable(("__bin", dim), member * ((n - 1) / (n - n / bins)))
-        shift = xr.dot(weights, shift, dim=dim)
-        shift = xr.Variable([dim if d == "__bin" else d for d in shift.dims], shift.data)
-        corr = corr.isel({dim: slice(0, bins * bin_size, bin_size)})
-        corr = corr.drop_vars("replica", errors="ignore")  # a bin may span two
-    return corr.copy(deep=False, data=(shift + mean).transpose(*corr.dims).data).rename(
-        {dim: "jackknife"}
-    )
+        starts = bin_size * np.arange(bins)
+        shift = _mixed(shift, dim, bins, partial(np.add.reduceat, indices=starts, axis=-1))
+        shift = shift * ((n - 1) / (n - n / bins))
+        corr = corr.isel({dim: starts}).drop_vars("replica", errors="ignore")  # a bin may span two
+    samples = corr.copy(deep=False, data=(shift + mean).transpose(*corr.dims).data)
+    return samples.rename({dim: "jackknife"}).assign_coords(coords)
 
 
 def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
-    n = integer("n", n, 2)
-    corr = measurements(corr)
-    n_config = corr.sizes["config"]
+    n, seed = integer("n", n, 2), integer("seed", seed, 0)
+    rows, before = measurements(corr), origin_of(corr)
+    n_config = rows.sizes["config"]
     # Balanced: every configuration is drawn n times in all, so the samples' mean is the data's.
-    pool = np.tile(np.arange(n_config), n)
-    draws = np.random.default_rng(integer("seed", seed, 0)).permutation(pool).reshape(n, n_config)
-    counts = np.array([np.bincount(row, minlength=n_config) for row in draws])
-    weights = xr.DataArray(counts / n_config, dims=("bootstrap", "config"))
-    order = ["bootstrap" if dim == "config" else dim for dim in corr.dims]
-    samples = xr.dot(corr, weights, dim="config").transpose(*order).rename(corr.name)
-    return samples.assign_coords(n_config=n_config, bootstrap_seed=seed).assign_attrs(corr.attrs)
+    require_memory(4.0 * n * n_config, "The bootstrap's draws", "Bin first, or take fewer.")
+    draws = np.tile(np.arange(n_config, dtype=np.min_scalar_type(n_config)), n)
+    np.random.default_rng(seed).shuffle(draws)
+    means = _mixed(rows.variable, "config", n, partial(_means, draws.reshape(n, n_config)))
+    labels = rows.isel(config=0).drop_vars(
+        [k for k, x in rows.coords.items() if "config" in x.dims]
+    )
+    dims = ["bootstrap" if dim == "config" else dim for dim in rows.dims]
+    samples = xr.DataArray(means.transpose(*rows.dims).data, labels.coords, dims, attrs=corr.attrs)
+    coords = stamp(corr, Origin(n, before.configurations, before.bin_size, seed))
+    coords |= {"n_config": n_config, "bootstrap_seed": seed}
+    return samples.rename(corr.name).assign_coords(coords)
+
+
+def _mixed(values: xr.Variable, dim: str, size: int, function: Callable[..., Any]) -> xr.Variable:
+    """A function of all samples at once, which has them as its last axis and makes `size`."""
+    return xr.apply_ufunc(
+        function,
+        values.chunk({dim: -1}) if values.chunks else values,
+        input_core_dims=[[dim]],
+        output_core_dims=[[dim]],
+        exclude_dims={dim},
+        dask="parallelized",
+        output_dtypes=[values.dtype],
+        dask_gufunc_kwargs={"output_sizes": {dim: size}},
+    )
+
+
+def _means(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
+    n_config, means = draws.shape[1], []
+    rows = values.reshape(-1, n_config)
+    for start in range(0, len(draws), _DRAWS_AT_ONCE):
+        batch = draws[start : start + _DRAWS_AT_ONCE]
+        counts = np.array([np.bincount(row, minlength=n_config) for row in batch])
+        means.append(rows @ (counts.T / n_config))
+    return np.hstack(means).reshape(*values.shape[:-1], -1)
 
 
 def measurements(corr: xr.DataArray) -> xr.DataArray:
@@ -59,6 +96,7 @@ def measurements(corr: xr.DataArray) -> xr.DataArray:
         raise InputError("Bootstrap samples do not determine the measurements. Start from those.")
     if dim == "config":
         return corr
+    warn_if_mismatched(corr)
     mean = corr.variable.mean(dim, skipna=False)
     values = (corr.variable - mean) * (1 - corr.sizes[dim]) + mean
     return corr.copy(deep=False, data=values.data).rename({dim: "config"})
@@ -92,20 +130,3 @@ def spread(samples: xr.DataArray) -> xr.DataArray:
     n = samples.sizes[dim]
     factor = 1 / (n * (n - 1)) if dim == "config" else variance_factor(n, dim == "bootstrap")
     return samples.std(dim, skipna=False) * np.sqrt(n * factor)
-
-
-def require_same_samples(first: xr.DataArray, second: xr.DataArray) -> None:
-    """Correlations are carried sample by sample, so the samples must correspond."""
-    dim, other = sample_dim(first), sample_dim(second)
-    remedy = "Both must come from the same configurations, resampled in the same way."
-    if dim != other or first.sizes[dim] != second.sizes[other]:
-        raise InputError(
-            f"The samples do not match: {first.sizes[dim]} along {dim!r} against "
-            f"{second.sizes[other]} along {other!r}. {remedy}"
-        )
-    for name in (dim, "bootstrap_seed", "a"):
-        both = name in first.coords and name in second.coords
-        if both and not first.coords[name].variable.equals(second.coords[name].variable):
-            raise InputError(f"The samples do not match: their {name!r} differs. {remedy}")
-    if ("a" in first.coords) != ("a" in second.coords):
-        raise InputError("One has a lattice spacing `a` and one has none, so their units differ.")

@@ -4,6 +4,8 @@ from typing import Any
 
 import xarray as xr
 
+from spectralx.errors import InputError
+
 HBAR_C = 0.1973269804593025  # GeV fm
 LATTICE = "1"  # CF's name for a pure number
 
@@ -23,3 +25,17 @@ def to_lattice(data: xr.DataArray | xr.Dataset) -> xr.Variable:
 
 def energy_attrs(data: xr.DataArray | xr.Dataset, meaning: str) -> dict[str, str]:
     return {"long_name": meaning, "units": "GeV" if "a" in data.coords else LATTICE}
+
+
+def in_units_of(data: xr.DataArray | xr.Dataset, energy: xr.Variable, meaning: str) -> xr.Variable:
+    """An energy that says what units it is in, or else is in those of `data`, in those."""
+    attrs, units = energy_attrs(data, meaning), energy.attrs.get("units")
+    energy = energy.to_base_variable()
+    if units == "GeV" and "a" not in data.coords:
+        raise InputError(
+            f"The {meaning} is in GeV, but the correlator has no lattice spacing. Give it its `a`, "
+            "or give that energy in lattice units."
+        )
+    if units == LATTICE:
+        energy = energy / to_lattice(data)
+    return xr.Variable(energy.dims, energy.values, attrs)

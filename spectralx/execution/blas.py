@@ -3,10 +3,9 @@
 import os
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from queue import SimpleQueue
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,24 +16,27 @@ class _Limit:
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.users = 0
-        self.limiter: Any = None
-        self.controller = ThreadpoolController()
-        # threadpoolctl lets only the thread that limited OpenBLAS restore it.
-        self.keeper = ThreadPoolExecutor(1, "spectralx-blas")
+        self.requests: SimpleQueue[None] = SimpleQueue()
+        self.replies: SimpleQueue[None] = SimpleQueue()
+        # threadpoolctl lets only the thread that limited OpenBLAS restore it. That cannot be a
+        # pool's thread, since pools close when the main thread ends.
+        arguments = (ThreadpoolController(),)
+        threading.Thread(None, self._keep, "spectralx-blas", arguments, daemon=True).start()
 
-    def enter(self) -> None:
-        with self.lock:
-            if not self.users:
-                self.limiter = self.keeper.submit(
-                    self.controller.limit, limits=1, user_api="blas"
-                ).result()
-            self.users += 1
+    def _keep(self, controller: ThreadpoolController) -> None:
+        while True:
+            self.requests.get()
+            with controller.limit(limits=1, user_api="blas"):
+                self.replies.put(None)
+                self.requests.get()
+            self.replies.put(None)
 
-    def leave(self) -> None:
+    def count(self, change: int) -> None:
         with self.lock:
-            self.users -= 1
-            if not self.users:
-                self.keeper.submit(self.limiter.restore_original_limits).result()
+            self.users += change
+            if self.users == max(change, 0):
+                self.requests.put(None)
+                self.replies.get()
 
 
 _creation = threading.Lock()
@@ -50,8 +52,8 @@ def _limit_of(process: int) -> _Limit:
 def one_blas_thread() -> Iterator[None]:
     with _creation:
         limit = _limit_of(os.getpid())
-    limit.enter()
+    limit.count(1)
     try:
         yield
     finally:
-        limit.leave()
+        limit.count(-1)

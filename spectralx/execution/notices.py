@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from spectralx.errors import SpectralWarning, warn
-from spectralx.flags import Flag
+from spectralx.execution.job import Doubts
 
 _RUN = uuid.uuid4().hex
-_seen: set[tuple[str, Flag]] = set()
+_seen: set[tuple[str, Any]] = set()
 _lock = threading.Lock()
 
 
@@ -26,7 +26,7 @@ class Sender:
     call: str = field(default_factory=lambda: uuid.uuid4().hex)
     origin: tuple[str, int] = field(default_factory=_this_process)
 
-    def send(self, doubts: dict[Flag, str]) -> "_Parcel | None":
+    def send(self, doubts: Doubts) -> "_Parcel | None":
         """The task must return what this returns, as part of its result."""
         if self.origin == _this_process():
             for message in self._unseen(doubts).values():
@@ -37,17 +37,17 @@ class Sender:
             return _Parcel(self, doubts)
         return None
 
-    def _unseen(self, doubts: dict[Flag, str]) -> dict[Flag, str]:
+    def _unseen(self, doubts: Doubts) -> Doubts:
         with _lock:
             new = {flag: text for flag, text in doubts.items() if (self.call, flag) not in _seen}
             _seen.update((self.call, flag) for flag in new)
         return new
 
-    def _send_to_client(self, doubts: dict[Flag, str]) -> None:
+    def _send_to_client(self, doubts: Doubts) -> None:
         import distributed
 
         for flag, message in doubts.items():
-            name = f"spectralx-{self.call}-{flag.value}"
+            name = f"spectralx-{self.call}-{int(flag)}"
             with distributed.Lock(name):
                 sent = distributed.Event(name)
                 if not sent.is_set():
@@ -68,7 +68,7 @@ class _Parcel:
     """A process pool has no channel but the task's result, so this warns as that is received."""
 
     sender: Sender
-    doubts: dict[Flag, str]
+    doubts: Doubts
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.sender.send, (self.doubts,)

@@ -1,7 +1,7 @@
 """One point's extrapolation: its input, and samples and errors carried through the fit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,9 @@ from scipy.special import chdtrc
 from spectralx.errors import InputError
 from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
 from spectralx.flags import FLAG_DTYPE, Flag
-from spectralx.results.dataset import powers_of
-from spectralx.results.points import Coefficients
+from spectralx.results.record import Record
+from spectralx.results.systematics import NAME
 from spectralx.solver.covariance import variance_factor
-from spectralx.solver.projection import residual_overlaps
-from spectralx.solver.quadrature import Target
 
 _POOR_P = 0.001
 # Unresolved widths are paid for in `syst`, and those below threshold feel no finite volume.
@@ -37,33 +35,42 @@ class Extrapolation:
 
     extrapolator: Extrapolator
     options: Any  # with each DataArray replaced by a Slot
-    target: Target | None  # None if the correlation of `syst` cannot be had
-    attrs: dict[str, Any]
+    record: Record
     parts: tuple[str, ...]
     eps: np.ndarray
-    t: np.ndarray
     bootstrap: bool
 
     def data(self, at: Arrays) -> tuple[Smeared, np.ndarray | None]:
         """The extrapolator's input, and the systematic part of its covariance if known."""
         deviations = (at["samples"] - at["value"]).reshape(len(at["samples"]), -1)
         stat = variance_factor(len(deviations), self.bootstrap) * deviations.T @ deviations
-        syst = self._systematic_covariance(at)
+        syst = at[NAME].reshape(stat.shape) if NAME in at else None
+        syst = syst if syst is not None and np.isfinite(syst).all() else None
         total = stat + (np.diag(at["syst"].ravel() ** 2) if syst is None else syst)
         data = Smeared(
-            float(at["E"]),
-            float(at["threshold"]),
-            self.eps,
-            self.parts,
-            at["value"],
-            total.reshape(at["value"].shape * 2),
-            str(self.attrs.get("kernel", "")),
-            powers_of(self.attrs),
-            bool(self.attrs.get("eps_parity", False)),
-            float(at["unit"]),
-            bool(self.attrs.get("complex_correlator", False)),
+            E=float(at["E"]),
+            threshold=float(at["threshold"]),
+            eps=self.eps,
+            parts=self.parts,
+            value=at["value"],
+            covariance=total.reshape(at["value"].shape * 2),
+            kernel=self.record.kernel or "",
+            powers=self.record.powers,
+            analytic=bool(self.record.eps_parity),
+            unit=float(at["unit"]),
+            complex_correlator=self.record.is_complex,
         )
         return data, syst
+
+    def unmasked(self, at: Arrays) -> tuple["Extrapolation", Arrays]:
+        """Without the widths that `where` or `merge` have left as NaN."""
+        keep = ~np.isnan(at["value"]).any(axis=0)
+        if keep.all() or keep.sum() < 2:
+            return self, at
+        kept = {name: x[..., keep] if x.ndim else x for name, x in at.items()}
+        if NAME in kept:
+            kept[NAME] = kept[NAME][:, keep]
+        return replace(self, eps=self.eps[keep]), kept
 
     def fit(self, data: Smeared, at: Arrays) -> Fit | None:
         if not (np.isfinite(data.value).all() and np.isfinite(data.covariance).all()):
@@ -73,29 +80,6 @@ class Extrapolation:
         if fit is not None:
             require_valid_fit(self.extrapolator, data, fit)
         return fit
-
-    def _systematic_covariance(self, at: Arrays) -> np.ndarray | None:
-        """`syst` is ρ against the kernel's residual, so it correlates as the residuals do."""
-        syst = at["syst"].ravel()
-        if self.target is None or not np.isfinite(syst).all():
-            return None
-        used = Coefficients.of(at["g"], self.t, at)
-        E, eps = float(at["E"] * at["unit"]), self.eps * at["unit"]
-        overlaps, norms = residual_overlaps(self.target, used.basis, E, eps, used.g)
-        found, recorded = np.diag(overlaps) / np.maximum(norms, 1e-250), at["misfit"].ravel()
-        if np.abs(used.g).max() > 1e12 * np.sqrt(norms.max()):
-            return None  # float64 cannot sum such coefficients
-        if not np.allclose(found, recorded, rtol=0.02, atol=1e-6):
-            raise InputError(
-                f"Kernel {self.target.name!r} does not reproduce the recorded misfit at "
-                f"E={float(at['E']):g}. Pass the kernel that made this result as `kernel=`, and "
-                "do not rescale a result: rescale the correlator, or the extrapolated result."
-            )
-        size = np.sqrt(np.maximum(np.diag(overlaps), 1e-300))
-        correlation = overlaps / size / size[:, None]
-        if self.attrs.get("complex_correlator"):
-            correlation = _mix_parts(overlaps, at, self.eps.size)
-        return correlation * syst * syst[:, None]
 
     def point(self, at: Arrays) -> dict[str, Any]:
         data, covariance = self.data(at)
@@ -132,21 +116,6 @@ class Extrapolation:
             "n_eps": used.sum(axis=1),
             "dof": fit.dof,
         }
-
-
-def _mix_parts(overlaps: np.ndarray, at: Arrays, n: int) -> np.ndarray:
-    """The correlation for a complex ρ, whose components weigh the two parts of K crosswise.
-
-    Their shares are whatever reproduces the recorded `syst`.
-    """
-    own = np.array([overlaps[:n, :n], overlaps[n:, n:]])
-    sizes = np.diagonal(own, axis1=1, axis2=2)
-    design = np.vstack([sizes.T, sizes[::-1].T])
-    shares = np.maximum(np.linalg.lstsq(design, at["syst"].ravel() ** 2, rcond=None)[0], 0)
-    blocks = [np.tensordot(order, own, 1) for order in (shares, shares[::-1])]
-    mixed = np.kron(np.diag([1, 0]), blocks[0]) + np.kron(np.diag([0, 1]), blocks[1])
-    size = np.sqrt(np.maximum(np.diag(mixed), 1e-300))
-    return mixed / size / size[:, None]
 
 
 def require_valid_fit(extrapolator: Extrapolator, data: Smeared, fit: Fit) -> None:

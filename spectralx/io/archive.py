@@ -4,58 +4,48 @@ import os
 from pathlib import Path
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from spectralx.errors import InputError
+from spectralx.execution.memory import require_memory
 from spectralx.execution.streaming import stream
+from spectralx.io import netcdf
 from spectralx.io.files import atomically, existing
-from spectralx.results.dataset import FORMAT_VERSION, VERSION
+from spectralx.results.record import FORMAT_VERSION, VERSION, Record, format_of
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
 
 
 def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Only this process writes, so workers need no access to the file and cannot corrupt it."""
     result = result.drop_encoding()
-    result.attrs = {"spectralx_version": VERSION, **result.attrs, "format_version": FORMAT_VERSION}
-    lazy = [name for name, variable in result.data_vars.items() if variable.chunks]
+    result.attrs = Record.of(result).attrs()
+    result = netcdf.escaped(result)
+    lazy = {str(name): x for name, x in result.data_vars.items() if x.chunks}
     small = result.drop_vars(lazy).compute()
     with atomically(path) as temporary:
         try:
-            # Under any other scheduler xarray would take a lock across the cluster.
-            with dask.config.set(scheduler="synchronous"):
-                small.to_netcdf(temporary, format="NETCDF4", engine="netcdf4")
-        except (TypeError, ValueError) as error:
+            file = netcdf.write(small, temporary)
+        except (TypeError, ValueError, AttributeError, RuntimeError) as error:
             raise InputError(
                 f"netCDF cannot hold part of this result: {error} Rename, convert or drop that "
                 f"label or attribute. {path} is unchanged."
             ) from error
-        if lazy:
-            _append(result[lazy], temporary)
-
-
-def _append(lazy: xr.Dataset, path: Path) -> None:
-    """Only this process writes, so workers need no access to the file and cannot corrupt it."""
-    import netCDF4
-
-    # HDF5 is not thread-safe, and workers may be reading another archive through xarray.
-    with NETCDF4_PYTHON_LOCK:
-        file = netCDF4.Dataset(path, "a")
-    try:
-        with NETCDF4_PYTHON_LOCK:
-            for name, variable in lazy.data_vars.items():
-                _define(file, str(name), variable)
 
         def write(name: str, region: tuple[slice, ...], chunk: np.ndarray) -> None:
-            with NETCDF4_PYTHON_LOCK:
+            with netcdf.LOCK:
                 file[name][region] = chunk.astype(object) if chunk.dtype.kind == "U" else chunk
 
-        stream({str(name): variable.data for name, variable in lazy.data_vars.items()}, write)
-    finally:
-        with NETCDF4_PYTHON_LOCK:
-            file.close()
+        try:
+            with netcdf.LOCK:
+                for name, variable in lazy.items():
+                    _define(file, name, variable)
+            if lazy:
+                stream({name: variable.data for name, variable in lazy.items()}, write)
+        finally:
+            with netcdf.LOCK:
+                file.close()
 
 
 def _define(file: Any, name: str, variable: xr.DataArray) -> None:
@@ -91,9 +81,8 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
     """
     path = existing(path)
     try:
-        result = xr.open_dataset(
-            path, engine="netcdf4", chunks=chunks, decode_times=False, decode_timedelta=False
-        )
+        # Format 1 wrote the user's attributes of the correlator as they came.
+        stored = netcdf.opened(path, chunks=chunks, mask_and_scale={"correlator": False})
     except OSError as error:
         with path.open("rb") as file:
             signed = file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
@@ -102,29 +91,38 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
             f"{path} {cause} ({error.strerror}). Restore it, or use sx.read if it is a correlator."
         ) from None
     try:
-        _check(result, path)
-        if chunks is None:
-            with result:
-                return result.load()
-    except (OSError, RuntimeError) as error:
+        _check(stored, path)
+        if "correlator" in stored:
+            stored.variables["correlator"].attrs.pop("_FillValue", None)
+        result = netcdf.unescaped(stored)
+        wanted = result.variables if chunks is None else result.coords.variables
+        require_memory(
+            sum(variable.nbytes for variable in wanted.values()),
+            f"The content of {path}",
+            "Open it lazily, with chunks={}, and select from it.",
+        )
+        for variable in wanted.values():
+            variable.load(scheduler="synchronous") if variable.chunks else variable.load()
+    except (OSError, RuntimeError, InputError) as error:
+        stored.close()
+        if isinstance(error, InputError):
+            raise
         raise InputError(f"{path} is damaged ({error}). Restore it from a copy.") from None
-    except InputError:
-        result.close()
-        raise
-    return result.assign_coords(
-        {name: coord.compute().variable for name, coord in result.coords.items() if coord.chunks}
-    )
+    if chunks is None:
+        stored.close()
+    else:
+        result.set_close(stored.close)
+    return result
 
 
 def _check(result: xr.Dataset, path: Path) -> None:
-    version: Any = result.attrs.get("format_version")
-    ours = "spectralx_version" in result.attrs and isinstance(version, int | np.integer)
-    if ours and version > FORMAT_VERSION:
+    version = format_of(result)
+    if version and version > FORMAT_VERSION:
         raise InputError(
             f"{path} has the newer format version {version}; spectralx {VERSION} reads up to "
             f"{FORMAT_VERSION}. Upgrade spectralx."
         )
-    if not ours or "value" not in result:
+    if not version or ("flags" not in result and "value" not in result):
         raise InputError(
             f"{path} is not a spectralx archive. Use sx.read for a correlator, "
             "or xr.open_dataset for any other netCDF file."

@@ -12,14 +12,14 @@ from typing import IO, Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.smear import correlator_of
 from spectralx.errors import InputError
-from spectralx.io import archive
+from spectralx.io import archive, netcdf
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.optional import require
 from spectralx.io.reader import Reader
 from spectralx.io.spellings import role
-from spectralx.results.dataset import require_result
+from spectralx.results.dataset import correlator_of, whole
+from spectralx.results.record import format_of
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 
@@ -154,19 +154,12 @@ class NetcdfReader(Reader):
         return head[:4] in (b"CDF\x01", b"CDF\x02") or (head[:8] == _HDF5 and marked)
 
     def read(self, path: Path) -> xr.DataArray | dict[str, xr.DataArray]:
-        with path.open("rb") as file:
-            # The C library pads a truncated classic file with zeros, where SciPy refuses it.
-            engine = "scipy" if file.read(3) == b"CDF" else "netcdf4"
-        options: dict[str, Any] = {
-            "engine": engine,
-            "decode_times": False,
-            "decode_timedelta": False,
-        }
-        with _parsing("netCDF"), xr.open_dataset(path, **options) as data:
-            if "spectralx_version" in data.attrs:
+        with _parsing("netCDF"), _netcdf(path) as data:
+            if format_of(data):
                 with archive.load(path, chunks={}) as result:
-                    require_result(result, "correlator")
-                    return correlator_of(result).load()
+                    corr = correlator_of(whole(result, "correlator"))
+                    require_reasonable_size(corr.nbytes, path)
+                    return corr.load(scheduler="synchronous")
             roles = {dim: role(str(dim)) for dim in data.dims}
             data = data.rename(
                 {
@@ -187,6 +180,15 @@ class NetcdfReader(Reader):
                 )
             found = {name: _complex(x.load()) for name, x in found.items()}
         return next(iter(found.values())) if len(found) == 1 else found
+
+
+def _netcdf(path: Path) -> xr.Dataset:
+    with path.open("rb") as file:
+        classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
+    if not classic:
+        return netcdf.opened(path)
+    # The C library pads a truncated classic file with zeros, where SciPy refuses it.
+    return xr.open_dataset(path, engine="scipy", decode_times=False, decode_timedelta=False)
 
 
 def _complex(values: xr.DataArray) -> xr.DataArray:

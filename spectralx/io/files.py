@@ -6,11 +6,12 @@ import shutil
 import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from spectralx import limits
 from spectralx.errors import InputError
+from spectralx.execution.memory import require_memory
 
 GZIP = b"\x1f\x8b"
 _ALWAYS_FINE = 32 * 1024**2
@@ -42,6 +43,11 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         if final.exists():
+            status = final.stat()
+            # A group's shared folder must stay readable by the group. Only root can keep the owner.
+            for owner in (-1, status.st_uid) if hasattr(os, "chown") else ():
+                with suppress(PermissionError):
+                    os.chown(temporary, owner, status.st_gid)
             shutil.copymode(final, temporary)
         temporary.replace(final)
     finally:
@@ -60,6 +66,7 @@ def require_reasonable_size(size: float, path: Path, limit: int = limits.ARRAY_B
             f"{limits.COMPRESSION_RATIO} times the file's size. Read fewer channels, split or "
             "decompress the file, or open it with Dask and pass that to sx.correlator."
         )
+    require_memory(size, "The content", "Read fewer channels, or open it with Dask.")
 
 
 def content(path: Path) -> bytes:

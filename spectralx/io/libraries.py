@@ -9,8 +9,9 @@ import xarray as xr
 
 from spectralx import limits
 from spectralx.correlators.model import correlator, other_dims, sample_dim
+from spectralx.correlators.origin import origin_of, warn_if_mismatched
 from spectralx.correlators.resampling import measurements, resampled
-from spectralx.errors import InputError
+from spectralx.errors import InputError, warn
 from spectralx.io.optional import require
 from spectralx.solver.covariance import variance_factor
 
@@ -80,15 +81,41 @@ def _from_observables(observables: list[Any]) -> xr.DataArray:
     return from_replicas(np.array([x.value for x in observables]), replicas)
 
 
+def _chains(rows: xr.DataArray, ensemble: str | None) -> dict[str, np.ndarray]:
+    """The positions of each replica's configurations, under pyerrors' name "ensemble|replica"."""
+    if "replica" not in rows.coords:
+        return {ensemble or "spectralx": np.arange(len(rows))}
+    replicas = np.broadcast_to(rows["replica"].values.astype(str), len(rows))
+    names = np.unique(replicas).tolist()
+    owners = {name.partition("|")[0] for name in names}
+    if len(owners) == 1 and ensemble in (None, *owners, *names[: len(names) == 1]):
+        return {name: np.flatnonzero(replicas == name) for name in names}
+    if len(owners) == 1:
+        warn(
+            f"These data came from the ensemble {owners.pop()!r}, so under the name {ensemble!r} "
+            "pyerrors takes them as independent of it. Leave `ensemble` out to keep the name."
+        )
+    prefix = ensemble or "spectralx"
+    if len(names) == 1:
+        return {prefix: np.arange(len(rows))}
+    return {f"{prefix}|{x.rpartition('|')[2]}": np.flatnonzero(replicas == x) for x in names}
+
+
 def _observables(pe: Any, samples: xr.DataArray, ensemble: str | None) -> np.ndarray:
     rows = measurements(samples).transpose("config", ...)
-    chains: dict[str, Any] = {ensemble or "spectralx": np.ones(len(rows), dtype=bool)}
+    chains = _chains(rows, ensemble)
     numbers = rows["config"].values
-    if "replica" in rows.coords and ensemble is None:
-        chains = {str(name): rows["replica"].values == name for name in np.unique(rows["replica"])}
-    labelled = "config" in rows.coords and numbers.dtype.kind == "i"
-    labelled = labelled and all((np.diff(numbers[own]) > 0).all() for own in chains.values())
-    idl = [numbers[own].tolist() for own in chains.values()] if labelled else None
+    idl = None
+    if "config" in rows.coords and numbers.dtype.kind == "i":
+        ordered = {name: own[np.argsort(numbers[own])] for name, own in chains.items()}
+        if all((np.diff(numbers[own]) > 0).all() for own in ordered.values()):
+            chains, idl = ordered, [numbers[own].tolist() for own in ordered.values()]
+    if (bin_size := origin_of(samples).bin_size) > 1:
+        warn(
+            f"These samples are bins of {bin_size} configurations, so pyerrors cannot correlate "
+            "them with observables on the configurations themselves. To combine them with those, "
+            "analyse without bins: pyerrors treats the autocorrelation."
+        )
 
     def one(values: np.ndarray) -> Any:
         if np.iscomplexobj(values):
@@ -125,7 +152,9 @@ def to_gvar(samples: xr.DataArray, syst: xr.DataArray | None = None) -> xr.DataA
     gvar = require("gvar", "Converting to gvar")
     if samples.dtype.kind == "c":
         raise InputError("gvar has no complex numbers. Convert corr.real and corr.imag.")
-    samples = resampled(samples) if syst is None else samples
+    if syst is None:
+        samples = resampled(samples)
+        warn_if_mismatched(samples)
     dim = sample_dim(samples)
     mean = samples.mean(dim, skipna=False).compute()
     if mean.size > limits.GVAR_POINTS:

@@ -1,6 +1,5 @@
 """Noise on a known spectrum, and closure tests."""
 
-import warnings
 from collections import Counter
 from typing import Any
 
@@ -11,9 +10,9 @@ from numpy.typing import ArrayLike
 from spectralx.analyses.options import Options
 from spectralx.analyses.smear import smear
 from spectralx.arguments import axis, integer, number
-from spectralx.correlators.model import checked, correlator, other_dims, require_finite
+from spectralx.correlators.model import checked, correlator, other_dims
 from spectralx.correlators.resampling import measurements
-from spectralx.errors import InputError, SpectralWarning, warn
+from spectralx.errors import InputError, warn
 from spectralx.mock.spectra import Spectrum
 from spectralx.results.dataset import in_parts
 
@@ -81,7 +80,8 @@ def _one_channel(like: xr.DataArray) -> xr.DataArray:
     like = measurements(checked(like))
     if other_dims(like) or like.dtype.kind == "c":
         raise InputError("`like` must be one real channel. Select it with .sel and .real.")
-    require_finite(like)
+    if not np.isfinite(like.values).all():
+        raise InputError("`like` has NaN or inf. Drop those configurations or time slices.")
     return like.transpose("config", "t")
 
 
@@ -127,13 +127,14 @@ def closure(
         all of them `within_1`, `within_2`, `beyond_3` and `median_error` (relative to |H|).
     """
     settings, results = Options.of(**options), []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SpectralWarning)
-        for trial in range(integer("trials", trials, 1)):
-            corr = ensemble(spectrum, like=like, seed=seed + trial, **(noise or {}))
-            results.append(smear(corr, E, eps, settings)[["value", "error"]].compute())
-    messages = {str(warning.message)[:25]: str(warning.message) for warning in caught}
-    for start, count in Counter(str(warning.message)[:25] for warning in caught).items():
+    said: list[str] = []
+    for trial in range(integer("trials", trials, 1)):
+        corr = ensemble(spectrum, like=like, seed=seed + trial, **(noise or {}))
+        results.append(
+            smear(corr, E, eps, settings, report=said.append)[["value", "error"]].compute()
+        )
+    messages = {message[:25]: message for message in said}
+    for start, count in Counter(message[:25] for message in said).items():
         warn(f"In {count} of {trials} trials: {messages[start]}")
     a = corr["a"].item() if "a" in corr.coords else None
     truth = spectrum.amplitude(E, eps, kernel=settings.kernel, a=a)

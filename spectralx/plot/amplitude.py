@@ -12,6 +12,7 @@ from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.plot import common
 from spectralx.plot.common import Panel
+from spectralx.results.record import Record
 
 _DENSE = 45  # energies, from which a band reads better than error bars
 _MOST_FACETS = 48
@@ -45,8 +46,8 @@ def plot_result(
     named = [dim for dim in dims if result.sizes[dim] > 1 or dim == "eps"]
     for panel in found:
         for n, series in common.each(panel.pick(result), dims):
-            label = common.describe(series, named) or ("ε → 0" if "method" in result.attrs else "")
-            banded = series.sizes["E"] >= _DENSE and model is None and "method" not in result.attrs
+            label = common.describe(series, named) or ("ε → 0" if Record.of(result).method else "")
+            banded = series.sizes["E"] >= _DENSE and model is None and not Record.of(result).method
             style = {"color": colours[n], "label": panel.label(label) or None}
             (_band if banded else _points)(panel, series, style, n)
             for one in as_list(model):
@@ -181,7 +182,7 @@ def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> 
             if E[0] <= energy <= E[-1]:
                 ax.axvline(energy, color="0.5", lw=0.8, ls="-.", zorder=0, label="E*")
     flags = result["flags"].transpose("E", ...).values.reshape(E.size, -1)
-    if "method" in result.attrs and E.size > 1:
+    if Record.of(result).method and E.size > 1:
         edges = np.r_[E[0], (E[1:] + E[:-1]) / 2, E[-1]]
         for flag, colour, label in (
             (Flag.MODEL_DEPENDENT, "orange", "model-dependent"),

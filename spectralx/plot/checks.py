@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.smear import correlator_of, options_of, scan
+from spectralx.analyses.smear import options_of, scan
 from spectralx.kernels.target import KernelLike, as_target
 from spectralx.plot import common
-from spectralx.results.dataset import is_density, require_result
+from spectralx.results.dataset import correlator_of, whole
 from spectralx.results.points import Coefficients, required_kernel, settings_of
+from spectralx.results.record import Record
 
 _VARIED = ("alpha", "E_th")
 
@@ -67,9 +68,9 @@ def plot_stability(
 
 
 def _scanned(point: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
-    require_result(point, "correlator")
+    point = whole(point, "correlator")
     options = options_of(point, required_kernel(point, kernel))
-    density = is_density(point)
+    density = Record.of(point).is_density
     return scan(correlator_of(point), point["E"], point["eps"], None, options, density).isel(
         E=0, eps=0
     )
@@ -79,7 +80,7 @@ def plot_kernel(
     result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
 ) -> Any:
     result = common.select(result, point, ())
-    density = is_density(result)
+    density = Record.of(result).is_density
     target = as_target(required_kernel(result, kernel), density)
     at = {name: value.values for name, value in settings_of(result).items()}
     E, eps, low, unit = float(at["E"]), float(result["eps"]), float(at["E_th"]), float(at["unit"])

@@ -11,11 +11,17 @@ import xarray as xr
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.io.tables import flag_names, printable
-from spectralx.results.dataset import is_density
+from spectralx.results.record import Record
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 _SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}
-_SERIOUS = Flag.ANSATZ_MISMATCH | Flag.AUTOCORRELATED | Flag.FINITE_VOLUME | Flag.FEW_SAMPLES
+_SERIOUS = (
+    Flag.ANSATZ_MISMATCH
+    | Flag.AUTOCORRELATED
+    | Flag.FINITE_VOLUME
+    | Flag.FEW_SAMPLES
+    | Flag.MISMATCHED_SAMPLES
+)
 LONGEST_LEGEND = 16
 
 
@@ -67,7 +73,7 @@ def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list
 
 
 def quantity_of(result: xr.Dataset) -> str:
-    symbol = "ρ" if is_density(result) else "H"
+    symbol = "ρ" if Record.of(result).is_density else "H"
     return f"{symbol}(E; ε)" if "eps" in result.coords else f"{symbol}(E)"
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.energies import effective_mass
+from spectralx.analyses.effective_mass import effective_mass
 from spectralx.correlators.model import other_dims, sample_dim
+from spectralx.correlators.origin import warn_if_mismatched
 from spectralx.correlators.resampling import resampled, spread
 from spectralx.plot import common
 
@@ -25,6 +26,7 @@ def _draw(samples: xr.DataArray, ax: Any, quantity: str, modulus: bool) -> tuple
 
 
 def plot_correlator(corr: xr.DataArray, ax: Any) -> Any:
+    warn_if_mismatched(corr)
     panel, ax = _draw(resampled(corr), ax, "|C(t)|", modulus=True)
     panel.ax.set_yscale("log")
     return ax

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.model import sample_dim
 from spectralx.extrapolation.widths import prepare, with_part
 from spectralx.plot import common
 from spectralx.plot.amplitude import as_list, draw_model, draw_standard
@@ -53,9 +54,13 @@ def _draw_fit(
 ) -> None:
     method, kernel = options.pop("method", "auto"), options.pop("kernel", None)
     extrapolation, inputs, core = prepare(result, method, kernel, options)
-    at = {
+    at: Any = {
         name: with_part(x.transpose(*core[name]).values, core[name]) for name, x in inputs.items()
     }
+    extrapolation, at = extrapolation.unmasked(at)
+    constant = np.zeros(2)
+    if "constant_samples" in result:
+        constant = np.atleast_1d(result["constant_samples"].mean(sample_dim(result)).values)
     data = extrapolation.data(at)[0]
     fit, limit = extrapolation.fit(data, at), extrapolation.point(at)
     scalars = xr.Dataset({k: v for k, v in options.items() if isinstance(v, int | float)})
@@ -69,11 +74,18 @@ def _draw_fit(
             continue
         shift = -0.012 * (n + 1) * data.eps[-1]
         panel.ax.errorbar(
-            shift, limit["value"][i], limit["error"][i], fmt="D", ms=4, color=colour, label=label
+            shift,
+            limit["value"][i] + constant[i],
+            limit["error"][i],
+            fmt="D",
+            ms=4,
+            color=colour,
+            label=label,
         )
         if fit.curve is not None:
             eps = np.linspace(0, limit["eps_max"][i], 200)
             value, weights = fit.curve(eps)
+            value = value + constant[i]
             rows = weights[:, i].reshape(eps.size, -1)
             variance = np.einsum(
                 "mi,ij,mj->m", rows, data.covariance.reshape(rows.shape[1], -1), rows

@@ -1,21 +1,19 @@
-"""The result Dataset: its variables, their descriptions, and sums of results."""
+"""The result Dataset: its variables, their descriptions, and its repair after xarray's use."""
 
-from collections.abc import Iterable, Mapping
-from importlib import metadata
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx.arguments import Labelled, along
 from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
-from spectralx.correlators.resampling import require_same_samples, spread
+from spectralx.correlators.origin import mismatch
+from spectralx.correlators.resampling import spread
 from spectralx.correlators.units import LATTICE
 from spectralx.errors import InputError, warn
 from spectralx.flags import FLAG_DTYPE, flag_attrs
+from spectralx.results.record import VERSION, Record
 
-VERSION = metadata.version("spectralx")
-FORMAT_VERSION = 1
 PARTS = np.array(["real", "imag"])
 ESTIMATE = ("samples", "value", "stat", "syst", "error", "flags")
 
@@ -32,45 +30,31 @@ MEANINGS = {
     "misfit_syst": "A[g]/A[0] at lam_syst",
     "correlator": "the input as used, in lattice units",
     "covariance": "the covariance of the mean that was given",
+    "syst_covariance": "covariance of syst between widths, without the constant terms",
+    "constant_samples": "the terms of a sum that do not depend on eps",
+    "constant_syst": "their systematic error",
+}
+SETTINGS = ("E_th", "E_max", "alpha")
+#: The names that a correlator's own dimensions and coordinates must not have.
+RESERVED = {*MEANINGS, "E", "eps", "part", "flags", "t2", "eps2", "part2"}
+#: The dimensions of the grid that each of these variables lacks, but `where` would give it.
+_WITHOUT = {
+    "correlator": ("E", "eps", "part"),
+    "covariance": ("E", "eps", "part"),
+    "constant_samples": ("eps",),
+    "constant_syst": ("eps",),
 }
 
 
-def described(result: xr.Dataset, kind: str, options: Mapping[str, Any]) -> xr.Dataset:
-    """Add units and meanings, and the options that shaped the result."""
+def described(result: xr.Dataset, record: Record) -> xr.Dataset:
+    """Add units and meanings, and the record."""
     for name, variable in result.variables.items():
         if name in MEANINGS:
             variable.attrs = {**variable.attrs, "long_name": MEANINGS[str(name)], "units": LATTICE}
     result.variables["flags"].attrs = flag_attrs()
-    result.attrs = {
-        "format_version": FORMAT_VERSION,
-        "spectralx_version": VERSION,
-        "kind": kind,
-        "energy_units": "GeV" if "a" in result.coords else "lattice",
-        **{name: value for name, value in options.items() if name not in _OWN_ATTRS},
-    }
+    units = "GeV" if "a" in result.coords else "lattice"
+    result.attrs = replace(record, energy_units=units, spectralx_version=VERSION).attrs()
     return result
-
-
-_OWN_ATTRS = ("format_version", "spectralx_version", "kind", "energy_units")
-
-
-def powers_attr(powers: Iterable[int]) -> str:
-    return " ".join(map(str, powers))
-
-
-def powers_of(attrs: Mapping[str, Any]) -> tuple[int, ...]:
-    """The powers of ε that a result records, or all of them if it records none."""
-    return tuple(map(int, str(attrs.get("eps_powers", "1 2 3 4")).split()))
-
-
-def is_density(result: xr.Dataset) -> bool:
-    return result.attrs.get("quantity") == "density"
-
-
-def has_parts(result: xr.Dataset) -> bool:
-    """Whether the result was made with a dimension `part`, whatever has been selected since."""
-    is_complex = bool(result.attrs.get("complex_correlator"))
-    return "part" in result.dims or not is_density(result) or is_complex
 
 
 def in_parts(values: xr.DataArray) -> xr.DataArray:
@@ -106,67 +90,68 @@ def from_samples(samples: xr.DataArray, syst: Any = 0.0, flags: Any = 0) -> xr.D
     return result.assign(flags=result["flags"].astype(FLAG_DTYPE))
 
 
-def require_result(result: xr.Dataset, *more: str) -> None:
-    missing = [name for name in ("value", "error", "flags", *more) if name not in result.variables]
+def correlator_of(result: xr.Dataset) -> xr.DataArray:
+    """The input that a result holds, as a correlator again."""
+    record = Record.of(result)
+    corr = as_complex(result["correlator"], record.is_complex)
+    corr = corr.drop_vars([name for name in corr.coords if name in (*RESERVED, *SETTINGS)])
+    if "k" in corr.coords and "a" not in corr.coords:
+        corr = corr.assign_coords(k=corr["k"].assign_attrs(units=LATTICE))
+    return corr.rename(record.correlator_name)
+
+
+def whole(result: xr.Dataset, *needed: str) -> xr.Dataset:
+    """A user's result, with these variables, as it is meant. Every use of one starts here."""
+    missing = [name for name in ("value", "error", "flags", *needed) if name not in result]
     if missing:
         raise InputError(
             f"This Dataset has no {', '.join(missing)}. It must be a whole result of `smear` or "
             "`density`"
-            + (" that has not been added to another." if "g" in more else ", or the like.")
+            + (" that has not been added to another." if "g" in needed else ", or the like.")
         )
+    record = Record.of(result)
+    if record.energy_units == "lattice" and "a" in result.coords:
+        raise InputError(
+            "This result's energies are in lattice units, and `a` was added to it later. Give `a` "
+            "to the correlator, and compute the result in GeV."
+        )
+    result = _unmasked(result, record)
+    if doubt := mismatch(result) or _altered(result):
+        warn(doubt)
+    return result
 
 
-def warn_if_altered(result: xr.Dataset) -> None:
-    """Dataset arithmetic treats errors and flags as values, and one point shows that it has."""
+def _unmasked(result: xr.Dataset, record: Record) -> xr.Dataset:
+    """`where` and `merge` make floats of integers, and give every variable the mask's shape."""
+    mended: dict[Any, Any] = {}
+    if result.variables["flags"].dtype.kind == "f":
+        mended["flags"] = result.variables["flags"].fillna(0).astype(FLAG_DTYPE)
+        mended["flags"].attrs = flag_attrs()
+    if "method" in result and result.variables["method"].dtype == object:
+        mended["method"] = result.variables["method"].fillna("none").astype("U32")
+    for name in _WITHOUT.keys() & result.data_vars.keys():
+        variable = result.variables[name]
+        own = {"part"} if name == "correlator" and record.is_complex else set()
+        if extra := [dim for dim in _WITHOUT[name] if dim in variable.dims and dim not in own]:
+            highest = variable.reduce(np.fmax.reduce, extra, keep_attrs=True)
+            if not (variable < highest).any():  # as when different inputs were joined
+                mended[name] = highest
+    return result.assign(mended) if mended else result
+
+
+def _altered(result: xr.Dataset) -> str | None:
+    """Dataset arithmetic treats errors and flags as values. One point of each channel shows it."""
     if not {"samples", "stat"} <= set(result.data_vars) or result["samples"].chunks:
-        return
-    if not result["stat"].size or not set(SAMPLE_DIMS) & set(result.dims):
-        return
-    first = result[["samples", "stat"]].isel(dict.fromkeys(result["stat"].dims, 0))
-    stat, size = first["stat"].item(), np.abs(first["samples"].values).max()
-    if abs(spread(first["samples"]).item() - stat) > 1e-3 * abs(stat) + 1e-12 * size:
-        warn(
-            "This result's errors no longer match its samples, as after arithmetic on the "
-            "whole Dataset. Combine results with .hlt.add, and scale the correlator instead."
+        return None
+    if not result["stat"].size or not set(SAMPLE_DIMS) & set(result["samples"].dims):
+        return None
+    first = {dim: 0 for dim in ("E", "eps") if dim in result["stat"].dims}
+    samples, stat = (result.variables[name].isel(first) for name in ("samples", "stat"))
+    size = abs(samples).max(sample_dim(result), skipna=False)
+    if (abs(spread(xr.DataArray(samples)).variable - stat) > 1e-3 * abs(stat) + 1e-12 * size).any():
+        return (
+            "This result's errors no longer match its samples, as after arithmetic on the whole "
+            "Dataset or a selection of samples. Combine results with .hlt.add, and scale or select "
+            "on the correlator instead."
         )
-
-
-def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
-    if not isinstance(second, xr.Dataset):
-        raise InputError(f"Only another result can be added, not a {type(second).__name__}.")
-    for term in (first, second):
-        require_result(term, "samples", "syst")
-    require_same_samples(first["samples"], second["samples"])
-    if ("part" in first.dims) != ("part" in second.dims):
-        raise InputError("One is an amplitude with parts and one is not, so they cannot be added.")
-    for name in ("E", "eps", "part"):
-        both = name in first.coords and name in second.coords
-        if both and not np.array_equal(first[name].values, second[name].values):
-            raise InputError(f"The results have different {name}. Compute both on one grid.")
-    try:
-        one, other = xr.align(first[list(ESTIMATE)], second[list(ESTIMATE)], join="exact")
-    except ValueError as error:
-        raise InputError(f"The results' labels differ: {error}. Select the same ones.") from None
-    weight = along("factor", factor, other, other["value"].dims)
-    samples = one["samples"] + other["samples"] * weight
-    if "threshold" in one.coords and "threshold" in other.coords:
-        lowest = np.minimum(one["threshold"].variable, other["threshold"].variable)
-        samples = samples.assign_coords(threshold=lowest)
-    # Nothing says how the two systematic errors are correlated, so take the worst case.
-    syst = one["syst"].variable + other["syst"].variable * abs(weight)
-    total = from_samples(samples, syst, one["flags"].variable | other["flags"].variable)
-    options = _smearing_of_sum(first, second)
-    for label, term in (("first", first), ("second", second)):
-        options |= {f"{label}_{name}": value for name, value in term.attrs.items()}
-    return described(total, "sum", options | {"factor": str(weight.values.tolist())})
-
-
-def _smearing_of_sum(first: xr.Dataset, second: xr.Dataset) -> dict[str, Any]:
-    """A sum has every power of ε that one of its terms has."""
-    smeared = [term.attrs for term in (first, second) if "eps" in term.dims] or [first.attrs]
-    options = {k: v for k, v in smeared[0].items() if k in ("kernel", "quantity", "eps_powers")}
-    kernels = dict.fromkeys(attrs.get("kernel", "unknown") for attrs in smeared)
-    if len(kernels) > 1:
-        powers = {p for attrs in smeared for p in powers_of(attrs)}
-        options |= {"kernel": " + ".join(kernels), "eps_powers": powers_attr(sorted(powers))}
-    return options
+    return None

@@ -12,6 +12,7 @@ from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import KernelLike, as_kernel
+from spectralx.results.record import Record
 from spectralx.solver.basis import Basis
 
 
@@ -19,14 +20,14 @@ def kernel_of(result: xr.Dataset, given: KernelLike | None) -> Kernel | None:
     """The kernel that made a result; None if it is neither given nor registered."""
     if given is not None:
         return as_kernel(given)
-    name = result.attrs.get("kernel")
-    return as_kernel(name) if name in registry.current().entries["kernel"] else None
+    name = Record.of(result).kernel
+    return as_kernel(name) if name and name in registry.current().entries["kernel"] else None
 
 
 def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
     if (kernel := kernel_of(result, given)) is None:
         raise InputError(
-            f"This result's kernel, {result.attrs.get('kernel')!r}, is not registered here, and "
+            f"This result's kernel, {Record.of(result).kernel!r}, is not registered here, and "
             "archives hold no code. Pass it as `kernel=`, or install its plugin."
         )
     return kernel
@@ -35,7 +36,7 @@ def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
 def settings_of(result: xr.Dataset) -> dict[str, xr.Variable]:
     """The numbers that define each point's basis. A period of zero means none."""
     needed = ["E", "threshold", "E_th", "E_max", "alpha"] if "g" in result else ["E"]
-    needed += ["a"] if result.attrs.get("energy_units") == "GeV" else []
+    needed += ["a"] if Record.of(result).energy_units == "GeV" else []
     if lost := [name for name in needed if name not in result.coords]:
         raise InputError(
             f"This result has lost its coordinates {lost}. Select without drop=True, "

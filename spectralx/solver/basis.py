@@ -62,9 +62,10 @@ class Basis:
 
 @dataclass(frozen=True)
 class Frame:
-    """√w·b_t = QR on the Gauss-Legendre nodes of the panels between `edges`."""
+    """`sampled` = √w·b_t = QR, on the Gauss-Legendre nodes of the panels between `edges`."""
 
     edges: np.ndarray
+    sampled: np.ndarray
     Q: np.ndarray
     R: np.ndarray
 
@@ -79,4 +80,4 @@ def frame(basis: Basis) -> Frame:
     if not np.abs(weighted).max() < 1e100:
         raise InputError("e^(alpha ω) overflows below E_max. Lower alpha or E_max.")
     Q, R = np.linalg.qr(weighted)
-    return Frame(edges, Q, R)
+    return Frame(edges, weighted, Q, R)

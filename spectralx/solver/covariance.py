@@ -1,6 +1,7 @@
 """Estimates of the covariance of the mean, each as a whitening matrix W with W Cov Wᵀ = 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -9,6 +10,9 @@ from spectralx.errors import InputError
 
 FOLDS = 10
 _SINGULAR = 1e-9
+# An exact datum is weighted as if it were this much more precise than the best noisy one.
+_EXACT = 1e-3
+_SURVEYED, _COARSE = 32, 4  # a slice with so few distinct values among so many is rounded off
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,47 @@ class Samples:
     def variance_factor(self) -> float:
         return variance_factor(len(self.deviations), self.bootstrap)
 
+    @property
+    def count(self) -> int:
+        """The number of independent measurements, at most."""
+        return min(len(self.deviations), self.n_config or len(self.deviations))
+
+    @cached_property
+    def error(self) -> np.ndarray:
+        return np.sqrt(self.variance_factor * np.einsum("ict,ict->t", *[self.deviations] * 2))
+
+    @cached_property
+    def constant(self) -> np.ndarray:
+        return ~self.deviations.any(axis=(0, 1))
+
+    @cached_property
+    def lost(self) -> np.ndarray:
+        """The slices that are unset or rounded off, as opposed to noisy or exact."""
+        rows = np.sort(self.deviations[:_SURVEYED].sum(axis=1), axis=0)
+        distinct = 1 + (np.diff(rows, axis=0) != 0).sum(axis=0)
+        coarse = distinct <= min(_COARSE, len(rows) // 4 + 1)
+        # Rounding takes a whole tail, where normalising makes a slice or two constant.
+        tail = np.logical_and.accumulate(coarse[::-1])[::-1]
+        return (tail & (tail.sum() > 1)) | (self.constant & ~self.mean.any(axis=0))
+
+    @property
+    def floor(self) -> np.ndarray:
+        """The error that stands in for none on each exact slice, and zero on the others."""
+        if not self.constant.any():
+            return np.zeros(self.constant.size)
+        size = np.hypot(np.linalg.norm(self.mean, axis=0), self.error)
+        best = (self.error / size)[~self.constant].min(initial=1)
+        return self.constant * size * _EXACT * best
+
+    def only(self, keep: np.ndarray | slice) -> "Samples":
+        return replace(self, mean=self.mean[:, keep], deviations=self.deviations[..., keep])
+
+    def normalised(self, by_slice: bool = False) -> "Samples":
+        """Of order one, so that squares stay within float64's range."""
+        size = np.maximum(np.abs(self.mean), np.abs(self.deviations[0])).max(axis=0)
+        size = np.maximum(size if by_slice else size.max(), 1e-300)
+        return replace(self, mean=self.mean / size, deviations=self.deviations / size)
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -38,10 +83,17 @@ def variance_factor(n: int, bootstrap: bool) -> float:
     return 1 / max(n - 1, 1) if bootstrap else (n - 1) / n
 
 
+def noise_of(samples: Samples, covariance: str | np.ndarray) -> Noise:
+    if isinstance(covariance, np.ndarray):
+        return given_noise(covariance, samples)
+    return sample_noise(samples) if covariance == "sample" else shrunk_noise(samples)
+
+
 def sample_noise(samples: Samples) -> Noise:
     """The plain sample covariance, factorised without ever being formed."""
     n, _, n_t = samples.deviations.shape
     x = samples.deviations.reshape(-1, n_t) * np.sqrt(samples.variance_factor)
+    x = np.vstack([x, np.diag(samples.floor)[samples.constant]])
     sigma = np.linalg.norm(x, axis=0)
     R = np.asarray(np.linalg.qr(x / sigma, mode="r"))
     rank = np.linalg.matrix_rank(R, tol=_SINGULAR)
@@ -53,8 +105,12 @@ def sample_noise(samples: Samples) -> Noise:
     return Noise(solve_triangular(R.T, np.diag(1 / sigma), lower=True))
 
 
-def given_noise(covariance: np.ndarray) -> Noise:
+def given_noise(covariance: np.ndarray, samples: Samples) -> Noise:
     """A covariance of the mean that the user supplies."""
+    if not samples.constant.all():
+        _require_same_order(np.diag(covariance), samples)
+        exact = samples.constant & (np.diag(covariance) < samples.floor**2)
+        covariance = covariance * ~exact * ~exact[:, None] + np.diag(exact * samples.floor**2)
     remedy = 'Give a real, symmetric, positive-definite matrix, or use covariance="auto".'
     if not (np.isfinite(covariance).all() and (np.diag(covariance) > 0).all()):
         raise InputError(f"`covariance` has NaN, inf or a variance that is not positive. {remedy}")
@@ -67,16 +123,30 @@ def given_noise(covariance: np.ndarray) -> Noise:
     return Noise(solve_triangular(np.linalg.cholesky(correlation), np.diag(1 / sigma), lower=True))
 
 
+def _require_same_order(variance: np.ndarray, samples: Samples) -> None:
+    """A matrix has no labels, but its diagonal can show that it runs in another order."""
+    noisy = ~samples.constant & (variance > 0)
+    if noisy.sum() > 2:
+        given, own = np.log(variance[noisy]) / 2, np.log(samples.error[noisy])
+        if np.std(given - own) > 0.5 + 5 * np.std(np.sort(given) - np.sort(own)):
+            raise InputError(
+                "`covariance` has the correlator's variances, but in another order of t. "
+                "sx.correlator sorts the slices: order the matrix as corr.t, or label it, as a "
+                "DataArray with a coordinate t."
+            )
+
+
 def shrunk_noise(samples: Samples, hold_out: bool = True) -> Noise:
     """A shrunk covariance, for all samples and for all but each of ten contiguous folds."""
     rows = _stand_in_measurements(samples) if samples.bootstrap else samples.deviations
     n = len(rows)
     root_factor = np.sqrt(variance_factor(n, bootstrap=False) * n)
-    whitening = _shrunk_whitening(rows) / root_factor
+    exact = samples.floor / root_factor
+    whitening = _shrunk_whitening(rows, exact) / root_factor
     if not hold_out:
         return Noise(whitening)
     # A slice that fluctuates in one fold alone must not look exact to the others.
-    floor = 1e-3 * np.sqrt(np.square(rows).sum(axis=1).mean(axis=0))
+    floor = exact + 1e-3 * np.sqrt(np.square(rows).sum(axis=1).mean(axis=0))
     folds = np.array_split(np.arange(n), min(FOLDS, n))
     return Noise(
         whitening,
@@ -87,7 +157,7 @@ def shrunk_noise(samples: Samples, hold_out: bool = True) -> Noise:
     )
 
 
-def _shrunk_whitening(rows: np.ndarray, floor: np.ndarray | float = 0.0) -> np.ndarray:
+def _shrunk_whitening(rows: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """Whitens one row, with its covariance shrunk toward a Markov chain in t.
 
     The chain keeps each variance and each neighbour correlation. What it leaves correlated is

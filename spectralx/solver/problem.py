@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spectralx.flags import Flag
-from spectralx.solver import diagnostics
+from spectralx.solver import ansatz
 from spectralx.solver.basis import Basis, frame
-from spectralx.solver.covariance import Noise, Samples, given_noise, sample_noise, shrunk_noise
+from spectralx.solver.covariance import Noise, Samples, given_noise, noise_of, shrunk_noise
 from spectralx.solver.factorisation import Factors, factorise
+from spectralx.solver.sampling import too_few_for_plain_covariance
 from spectralx.solver.tradeoff import evidence
 
 # No sound correlator needs a ρ this much larger than its natural size; stop the search there.
@@ -33,37 +34,31 @@ class Problem:
         return float(np.square(self.samples.mean).sum(axis=0).max())
 
 
-def analyse(basis: Basis, samples: Samples, covariance: str | np.ndarray) -> Problem:
+def analyse(basis: Basis, samples: Samples, covariance: str | np.ndarray, unit: float) -> Problem:
     """Factorise a noisy correlator, and check it against the method's assumptions."""
-    R = frame(basis).R
-    natural = diagnostics.natural_variance(basis, samples)
-    largest = _LARGEST_VARIANCE * natural
-    plain = isinstance(covariance, str) and covariance == "sample"
-    if isinstance(covariance, np.ndarray):
-        noise = given_noise(covariance)
-    else:
-        noise = sample_noise(samples) if plain else shrunk_noise(samples)
-    factors = factorise(R, noise, samples.mean)
-    tau = evidence(factors, largest)
+    noise = noise_of(samples, covariance)
     # A poor covariance can look like a poor ansatz, so judge that with the shrunk one.
-    shrunk = Noise(noise.whitening) if noise.held_out else shrunk_noise(samples, hold_out=False)
+    shrunk = noise if noise.held_out else shrunk_noise(samples, hold_out=False)
+    hypothesis = ansatz.Hypothesis.of(basis, samples, shrunk)
+    largest = _LARGEST_VARIANCE * hypothesis.natural
+    factors = factorise(frame(basis).R, noise, samples.mean)
+    plain = isinstance(covariance, str) and covariance == "sample"
     found = {
-        Flag.ANSATZ_MISMATCH: diagnostics.ansatz_mismatch(basis, samples, shrunk, natural),
-        Flag.AUTOCORRELATED: diagnostics.autocorrelation(samples),
-        Flag.FEW_SAMPLES: diagnostics.few_samples(samples, plain),
+        Flag.ANSATZ_MISMATCH: ansatz.mismatch(hypothesis, unit),
+        Flag.FEW_SAMPLES: too_few_for_plain_covariance(samples) if plain else None,
     }
     doubts = {flag: message for flag, message in found.items() if message}
-    return Problem(basis, samples, noise, factors, tau, largest, doubts)
+    return Problem(basis, samples, noise, factors, evidence(factors, largest), largest, doubts)
 
 
 def analyse_exact(basis: Basis, exact: np.ndarray, covariance: str | np.ndarray) -> Problem:
     """A noise-free correlator. Without a covariance matrix B[g] is zero, and λ has no effect."""
     R, mean = frame(basis).R, exact.astype(float)
     samples = Samples(mean, np.zeros((1, *mean.shape)))
-    largest = _LARGEST_VARIANCE * diagnostics.natural_variance(basis, samples)
+    largest = _LARGEST_VARIANCE * ansatz.natural_variance(basis, samples)
     noisy = isinstance(covariance, np.ndarray)
     if isinstance(covariance, np.ndarray):
-        noise = given_noise(covariance)
+        noise = given_noise(covariance, samples)
     else:
         noise = Noise(np.diag(1 / np.linalg.norm(R, axis=0)))
     factors = factorise(R, noise, mean)

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectralx.solver.basis import Basis, frame
-from spectralx.solver.legendre import MERGE, NODES, ORDER, WEIGHTS, squared_norms
-from spectralx.solver.quadrature import Level, Target, nodes, refine
+from spectralx.solver.legendre import MERGE, ORDER, squared_norms
+from spectralx.solver.quadrature import Level, Target, refine
 
 # Points refined together. Few keep a small call's memory warm; many mean long array operations,
 # during which other threads can run.
 _SMALL_CALL, _SMALL_BATCH, _LARGE_BATCH = 1024, 256, 2048
+_OVERLAP_TOLERANCE = 1e-5  # a correlation needs fewer digits than a solution does
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def project(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> Pro
     size = _LARGE_BATCH if E.size > _SMALL_CALL and target.feature else _SMALL_BATCH
     for start in range(0, E.size, size):
         batch = slice(start, start + size)
-        values, detail = _coarsen(refine(target, basis, E[batch], eps[batch]))
+        values, details = _coarsen(refine(target, basis, E[batch], eps[batch]))
         values = values.reshape(len(values), E[batch].size, -1)
         inside, tail = values[..., : len(Q)], values[..., len(Q) :]
         coordinates.append(inside @ Q)
@@ -44,45 +45,71 @@ def project(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> Pro
         remainders.append(
             squared_norms(inside - coordinates[-1] @ Q.T)
             + squared_norms(tail)
-            + detail.reshape(*values.shape[:2], -1).sum(axis=-1)
+            + details.squared_norms(values.shape[1] * (values.shape[2] // ORDER))
+            .reshape(*values.shape[:2], -1)
+            .sum(axis=-1)
         )
     return Projection(E, eps, np.concatenate(coordinates, axis=1), np.hstack(remainders))
 
 
-def residual_overlaps(
-    target: Target, basis: Basis, E: float, eps: np.ndarray, g: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """∫ e^{αω} r_i r_j for r = Σ g_t b_t - K, over (part, eps) at one E; and each A[0]."""
+@dataclass(frozen=True)
+class Details:
+    """What a kernel has beyond a polynomial on the basis's panels, in orthonormal pieces."""
 
-    def every_width(omega: np.ndarray, E: np.ndarray, _: np.ndarray, rate: float) -> tuple:
-        each = [target.parts(omega, E, np.full_like(E, width), rate) for width in eps]
-        return tuple(part for same in zip(*each, strict=True) for part in same)
+    values: np.ndarray  # (part, piece, ORDER)
+    panel: np.ndarray  # of each piece, counted through all points
 
-    joint = Target(target.name, every_width, target.feature, None)
-    levels = refine(joint, basis, np.array([E]), eps.min(keepdims=True))
-    low = np.concatenate([level.low[level.final] for level in levels])
-    width = np.concatenate([level.width[level.final] for level in levels])
-    kernel = np.concatenate([level.values for level in levels], axis=1)
-    kernel = kernel.reshape(len(kernel), -1)
-    omega, root = nodes(basis, low, width, NODES, np.sqrt(WEIGHTS))
-    weighted = root.reshape(-1, 1) * basis(omega.ravel(), basis.alpha / 2)
-    residual = g.reshape(len(kernel), -1) @ weighted.T - kernel
-    return residual @ residual.T, squared_norms(kernel)
+    def squared_norms(self, panels: int) -> np.ndarray:
+        """As (part, panel)."""
+        return np.array([np.bincount(self.panel, x, panels) for x in squared_norms(self.values)])
 
 
-def _coarsen(levels: list[Level]) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel's polynomial part on each panel of the basis, and the squared norm of the rest.
+def _coarsen(levels: list[Level]) -> tuple[np.ndarray, Details]:
+    """The kernel's polynomial part on each panel of the basis, and the rest.
 
     The basis is a polynomial there, so the finer detail is orthogonal to it. This is why one
     frame, and one factorisation, serve every E and ε.
     """
-    parts = len(levels[0].values)
-    values, detail = np.empty((parts, 0, ORDER)), np.empty((parts, 0))
+    parts, owner, owners = len(levels[0].values), np.arange(levels[0].final.size), []
+    for level in levels:
+        owners.append(owner[~level.final])
+        owner = np.repeat(owners[-1], 2)
+    values, pieces = np.empty((parts, 0, ORDER)), []
     for level in reversed(levels):
         merged = values.reshape(parts, -1, 2 * ORDER) @ MERGE
-        finer = detail.reshape(parts, -1, 2).sum(axis=-1) + squared_norms(merged[..., ORDER:])
         values = np.empty((parts, level.final.size, ORDER))
         values[:, level.final], values[:, ~level.final] = level.values, merged[..., :ORDER]
-        detail = np.zeros((parts, level.final.size))
-        detail[:, ~level.final] = finer
-    return values, detail
+        pieces.append(merged[..., ORDER:])
+    return values, Details(np.concatenate(pieces[::-1], axis=1), np.concatenate(owners))
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The kernels of every part and width at some energies, ready to be compared with any g."""
+
+    basis: Basis
+    values: np.ndarray  # (E, kernel, node)
+    details: np.ndarray  # the overlaps of what those miss, (E, panel, kernel, kernel)
+
+    @classmethod
+    def of(cls, target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> "Residuals":
+        def every_width(omega: np.ndarray, E: np.ndarray, _: np.ndarray, rate: float) -> tuple:
+            each = [target.parts(omega, E, np.full_like(E, width), rate) for width in eps]
+            return tuple(part for same in zip(*each, strict=True) for part in same)
+
+        joint = Target(target.name, every_width, target.feature, None)
+        levels = refine(joint, basis, E, np.full_like(E, eps.min()), _OVERLAP_TOLERANCE)
+        values, details = _coarsen(levels)
+        pieces = details.values.swapaxes(0, 1)
+        overlaps = np.zeros((values.shape[1], len(values), len(values)))
+        np.add.at(overlaps, details.panel, pieces @ pieces.swapaxes(1, 2))
+        values = np.ascontiguousarray(values.reshape(len(values), E.size, -1).swapaxes(0, 1))
+        return cls(basis, values, overlaps.reshape(E.size, -1, *overlaps.shape[1:]))
+
+    def overlaps(self, which: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """∫ e^{αω} r_i r_j for r = Σ g_t b_t - K, and each A[0]. g is (point, kernel, t)."""
+        residual, details = self.values[which], self.details[which].sum(axis=1)
+        norms = squared_norms(residual) + np.diagonal(details, axis1=1, axis2=2)
+        sampled = frame(self.basis).sampled
+        residual[..., : len(sampled)] -= g @ sampled.T
+        return residual @ residual.swapaxes(1, 2) + details, norms

@@ -6,6 +6,7 @@ looks at another. A panel with negative coordinates x is the mapped tail, Ï‰ = Ï
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -34,6 +35,15 @@ class Target:
     #: (context, omega, E, eps) -> each part, in mpmath
     precise_parts: Callable[[Any, Any, Any, Any], tuple[Any, ...]] | None
 
+    def only(self, kept: tuple[int, ...]) -> "Target":
+        """Some of the parts, in float64."""
+        return Target(self.name, partial(_some, self.parts, kept), self.feature, None)
+
+
+def _some(parts: Callable[..., tuple], kept: tuple[int, ...], *arguments: Any) -> tuple:
+    found = parts(*arguments)
+    return tuple(found[i] for i in kept)
+
 
 @dataclass(frozen=True)
 class Level:
@@ -46,7 +56,9 @@ class Level:
     values: np.ndarray  # (part, final panel, node)
 
 
-def refine(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> list[Level]:
+def refine(
+    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, tolerance: float = TOLERANCE
+) -> list[Level]:
     """Bisect until the kernel at every (E[i], eps[i]) is a polynomial on each of its panels."""
     edges = frame(basis).edges
     low, width = edges[:-1], np.diff(edges)
@@ -68,7 +80,7 @@ def refine(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> list
             i = tried[np.argmin(np.isfinite(norm + defect).all(axis=0))]
             _refuse_not_finite(target, basis, E[point[i]], eps[point[i]], low[i], width[i])
         total = settled + _sum_by_point(norm, owner, E.size)
-        good = (defect <= TOLERANCE**2 * total[:, owner] + 1e-290).all(axis=0)
+        good = (defect <= tolerance**2 * total[:, owner] + 1e-290).all(axis=0)
         settled = settled + _sum_by_point(norm * good, owner, E.size)
         final = np.zeros(point.size, dtype=bool)
         final[tried[good]] = True

@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -136,18 +135,11 @@ class _Table:
         fields: Any = columns if self.text else float
         options: dict[str, Any] = {"delimiter": self.separator, "comments": None, "quotechar": '"'}
         try:
-            with warnings.catch_warnings(action="error"):
-                found = np.loadtxt(plain, fields, ndmin=1 if self.text else 2, **options)
-                labels = found
-                if self.text and plain is not batch:
-                    labels = np.loadtxt(
-                        batch,
-                        [(str(c), object) for c in self.text],
-                        usecols=self.text,
-                        ndmin=1,
-                        **options,
-                    )
-        except (ValueError, Warning):
+            found = labels = np.loadtxt(plain, fields, ndmin=1 if self.text else 2, **options)
+            if self.text and plain is not batch:
+                words = [(str(c), object) for c in self.text]
+                labels = np.loadtxt(batch, words, usecols=self.text, ndmin=1, **options)
+        except ValueError:
             return None
         numbers = found
         if self.text:

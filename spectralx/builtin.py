@@ -1,0 +1,13 @@
+"""The kinds of plugin, each with its interface and its built-in members."""
+
+from spectralx import registry
+from spectralx.extrapolation.methods import builtin as extrapolators
+from spectralx.extrapolation.methods.base import Extrapolator
+from spectralx.io import builtin as readers
+from spectralx.io.reader import Reader
+from spectralx.kernels import builtin as kernels
+from spectralx.kernels.base import Kernel
+
+registry.declare("spectralx_kernels", Kernel, kernels)
+registry.declare("spectralx_extrapolators", Extrapolator, extrapolators)
+registry.declare("spectralx_readers", Reader, readers)

@@ -1,0 +1,122 @@
+"""Where samples came from, as coordinates that survive arithmetic.
+
+xarray silently drops a coordinate on which two operands disagree. So each fact has a *witness*, a
+coordinate that always has the same value: a witness without its fact shows that samples of
+different origins were combined. Samples with neither came from elsewhere, and are trusted.
+"""
+
+import hashlib
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
+from spectralx.errors import InputError, warn
+
+_WITNESSES = {"origin": "resampled", "config_list": "config_listed"}
+NAMES = (*_WITNESSES, *_WITNESSES.values())
+_TEXT = re.compile(r"(\d+) samples of (\d+) configurations in bins of (\d+)(?:, seed (\d+))?")
+_SAME_WAY = "Select the same configurations in each first, and then resample them in the same way."
+
+Data = xr.DataArray | xr.Dataset
+
+
+@dataclass(frozen=True)
+class Origin:
+    samples: int
+    configurations: int
+    bin_size: int = 1
+    seed: int | None = None
+
+    def __str__(self) -> str:
+        return (
+            f"{self.samples} samples of {self.configurations} configurations in bins of "
+            f"{self.bin_size}" + ("" if self.seed is None else f", seed {self.seed}")
+        )
+
+
+def origins(data: Data) -> list[Origin]:
+    """Those that the samples record: none, one, or several along another dimension."""
+    texts = np.unique(data.coords["origin"].values.astype(str)) if "origin" in data.coords else []
+    matches = filter(None, map(_TEXT.fullmatch, texts))
+    return [Origin(*(int(x) for x in match.groups() if x)) for match in matches]
+
+
+def origin_of(data: Data) -> Origin:
+    """The recorded origin, or else that of unbinned samples."""
+    n = data.sizes[sample_dim(data)]
+    recorded = [] if "config" in data.dims else origins(data)
+    return recorded[0] if recorded else Origin(n, n)
+
+
+def stamp(source: xr.DataArray, origin: Origin) -> dict[str, Any]:
+    """The coordinates for samples drawn from `source`."""
+    coords: dict[str, Any] = {"origin": str(origin), "resampled": 1}
+    dim = sample_dim(source)
+    if dim in source.coords and (dim == "config" or "resampled" not in source.coords):
+        labels = [source.coords[name].values for name in (dim, "replica") if name in source.coords]
+        if not np.array_equal(labels[0], np.arange(source.sizes[dim])) or labels[1:]:
+            coords |= {"config_list": _fingerprint(labels[0], labels[1:]), "config_listed": 1}
+    return coords
+
+
+def _fingerprint(numbers: np.ndarray, replicas: list[np.ndarray]) -> str:
+    """Of the configurations, and of where one stream ends if there are several."""
+    labels = numbers.astype(float) if numbers.dtype.kind in "iuf" else numbers
+    breaks = [np.flatnonzero(x[1:] != x[:-1]).tolist() for x in replicas if x.ndim == 1]
+    text = repr((labels.tolist(), [x for x in breaks if x]))
+    return hashlib.blake2b(text.encode(), digest_size=6).hexdigest()
+
+
+def mismatch(data: Data) -> str | None:
+    """Why the spread of these samples is not the error of their mean, if it is not."""
+    dim = next((dim for dim in SAMPLE_DIMS[1:] if dim in data.dims), None)
+    if dim is None:
+        return None
+    for fact, witness in _WITNESSES.items():
+        lost = witness in data.coords and fact not in data.coords
+        if lost or (fact in data.coords and dim in data.coords[fact].dims):
+            return (
+                "These samples mix different configurations, bins or bootstrap seeds, so their "
+                f"spread is not the error. {_SAME_WAY}"
+            )
+    for origin in origins(data):
+        # Any subset of bootstrap samples is as good as a shorter run.
+        if dim == "jackknife" and origin.samples != data.sizes[dim]:
+            return (
+                f"There are {data.sizes[dim]} jackknife samples, but {origin.samples} were drawn, "
+                "so their spread is not the error. Select configurations before resampling, and "
+                "keep results from different ensembles apart."
+            )
+    return None
+
+
+def warn_if_mismatched(data: Data) -> None:
+    if message := mismatch(data):
+        warn(message)
+
+
+def difference(first: Data, second: Data) -> str | None:
+    """How two sets of samples fail to correspond one by one, if they do."""
+    dim, other = sample_dim(first), sample_dim(second)
+    if dim != other or first.sizes[dim] != second.sizes[other]:
+        return f"{first.sizes[dim]} along {dim!r} against {second.sizes[other]} along {other!r}"
+    for name in (dim, "bootstrap_seed", "ensemble", *_WITNESSES):
+        both = name in first.coords and name in second.coords
+        if both and not first.coords[name].variable.broadcast_equals(second.coords[name].variable):
+            return f"their {name!r} differs"
+    return None
+
+
+def require_same_samples(first: Data, second: Data) -> None:
+    """Correlations are carried sample by sample, so the samples must correspond."""
+    cause = difference(first, second)
+    if ("a" in first.coords) != ("a" in second.coords):
+        raise InputError("One has a lattice spacing `a` and one has none, so their units differ.")
+    if "a" in first.coords and not first["a"].variable.equals(second["a"].variable):
+        cause = "their 'a' differs"
+    if cause:
+        raise InputError(f"The samples do not match: {cause}. {_SAME_WAY}")

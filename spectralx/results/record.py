@@ -1,0 +1,98 @@
+"""What a result is. This is the only reader and writer of a result's attrs."""
+
+from dataclasses import dataclass, field, fields
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+VERSION = metadata.version("spectralx")
+FORMAT_VERSION = 2
+ALL_POWERS = (1, 2, 3, 4)
+_TERMS = ("first_", "second_")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """docs/archive.md describes each field. None means that it does not apply."""
+
+    kind: str = ""
+    quantity: str = "amplitude"
+    energy_units: str | None = None
+    spectralx_version: str = VERSION
+    # The smearing.
+    kernel: str | None = None
+    eps_powers: tuple[int, ...] | None = None
+    eps_parity: bool | None = None
+    # The input.
+    complex_correlator: bool | None = None
+    correlator_name: str | None = None
+    t_range: np.ndarray | None = None
+    # The options.
+    lam: str | None = None
+    covariance: str | None = None
+    kappa: float | None = None
+    precision: str | None = None
+    ordering: str | None = None
+    model: str | None = None
+    # Later steps.
+    method: str | None = None
+    method_options: str | None = None
+    eps: np.ndarray | None = None
+    terms: int | None = None
+    factor: str | None = None
+    #: The user's own attrs, and those that a sum quotes from its two terms.
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, result: xr.Dataset) -> "Record":
+        notes = {str(name): value for name, value in result.attrs.items()}
+        notes.pop("format_version", None)
+        own = {name: notes.pop(name) for name in _FIELDS if name in notes}
+        if "eps_powers" in own:
+            own["eps_powers"] = tuple(map(int, str(own["eps_powers"]).split()))
+        if own.get("kind") == "sum" and "complex_correlator" not in own:  # format 1
+            quoted = (x for name, x in notes.items() if name.endswith("_complex_correlator"))
+            own["complex_correlator"] = any(quoted)
+        for name in own.keys() & {"eps_parity", "complex_correlator"}:
+            own[name] = bool(own[name])
+        return cls(**own, notes=notes)
+
+    def attrs(self) -> dict[str, Any]:
+        own = {name: x for name in _FIELDS if (x := getattr(self, name)) is not None}
+        own |= {name: int(x) for name, x in own.items() if isinstance(x, bool)}
+        if self.eps_powers is not None:
+            own["eps_powers"] = " ".join(map(str, self.eps_powers))
+        return {"format_version": FORMAT_VERSION, **own, **self.notes}
+
+    def quoted(self, label: str) -> dict[str, Any]:
+        """As a term of a sum. Its own terms are left out, so that names do not grow."""
+        return {f"{label}_{k}": x for k, x in self.attrs().items() if not k.startswith(_TERMS)}
+
+    @property
+    def powers(self) -> tuple[int, ...]:
+        return self.eps_powers or ALL_POWERS
+
+    @property
+    def is_density(self) -> bool:
+        return self.quantity == "density"
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.complex_correlator)
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether it was made with a dimension `part`, whatever has been selected since."""
+        return not self.is_density or self.is_complex
+
+
+_FIELDS = [x.name for x in fields(Record) if x.name != "notes"]
+
+
+def format_of(result: xr.Dataset) -> int | None:
+    """The format version of a Dataset that spectralx wrote; None for any other."""
+    version = result.attrs.get("format_version")
+    ours = "spectralx_version" in result.attrs and isinstance(version, int | np.integer)
+    return int(version) if ours else None  # type: ignore[arg-type]

@@ -1,0 +1,156 @@
+"""Whether a correlator fits the ansatz, and if not, the likeliest reason.
+
+Each reason is a change to the analysis. The one that is named passes the check, and has the
+largest evidence, with any slice that it leaves out counted as known only in size.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from spectralx.solver.basis import Basis, frame
+from spectralx.solver.covariance import Noise, Samples
+from spectralx.solver.factorisation import Factors, factorise
+from spectralx.solver.tradeoff import evidence, log_likelihood
+
+_EXCESS_VARIANCE = 1e3
+_EXCESS_CHI2 = 10  # per time slice
+_DECISIVE_GAIN = 7  # in log likelihood
+_LOWER = 0.8  # E_th, as a test
+_FEWEST_SLICES = 4
+
+
+def natural_variance(basis: Basis, samples: Samples) -> float:
+    """∫ρ² of the smallest density that could make the correlator's leading slices."""
+    error = samples.error**2
+    power = np.square(samples.mean).sum(axis=0) + error
+    leading = np.argsort(-power, kind="stable")[:3]
+    first = leading[0]
+    needed = (power[leading] / np.square(frame(basis).R[:, leading]).sum(axis=0)).max()
+    if first + 1 < power.size and power[first + 1] > 100 * error[first + 1]:
+        # States far above E_th need more weight to make the same slice.
+        decay = np.log(power[first] / power[first + 1]) / (basis.t[first + 1] - basis.t[first])
+        energy = np.clip(decay / 2, basis.E_th, basis.E_th + 2)
+        needed = max(needed, power[first] * np.exp(energy * (2 * basis.t[first] - basis.alpha)))
+    return float(needed)
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """That these samples are C(t) = ∫dω ρ(ω) b_t(ω), with a white ρ of a natural size."""
+
+    basis: Basis
+    samples: Samples
+    root: np.ndarray  # lower triangular; Cov = root rootᵀ
+    oscillating: bool = False
+
+    @classmethod
+    def of(cls, basis: Basis, samples: Samples, shrunk: Noise) -> "Hypothesis":
+        return cls(basis, samples, lapack.dtrtri(shrunk.whitening, lower=True)[0])
+
+    def only(self, keep: slice) -> "Hypothesis":
+        root = np.asarray(np.linalg.qr(self.root[keep].T, mode="r")).T
+        return Hypothesis(replace(self.basis, t=self.basis.t[keep]), self.samples.only(keep), root)
+
+    @cached_property
+    def R(self) -> np.ndarray:
+        R = frame(self.basis).R
+        return np.vstack([R, R * (-1.0) ** np.array(self.basis.t)]) if self.oscillating else R
+
+    def within(self, **limits: float) -> "Hypothesis":
+        return replace(self, basis=replace(self.basis, **limits))  # type: ignore[arg-type]
+
+    @cached_property
+    def natural(self) -> float:
+        return natural_variance(self.basis, self.samples)
+
+    @cached_property
+    def factors(self) -> Factors:
+        noise = Noise(lapack.dtrtri(self.root, lower=True)[0])
+        return factorise(self.R, noise, self.samples.mean)
+
+    @cached_property
+    def tau(self) -> float:
+        return evidence(self.factors, 10 * _EXCESS_VARIANCE * self.natural)
+
+    @cached_property
+    def score(self) -> float:
+        """The log of the evidence, over that of knowing only each slice's size."""
+        ratio = np.abs(np.diag(self.root)) / self._size
+        return float(log_likelihood(self.factors, self.tau) - (np.log(ratio) - 0.5).sum())
+
+    @cached_property
+    def _size(self) -> np.ndarray:
+        return np.linalg.norm(np.vstack([self.samples.mean, self.root.T]), axis=0)
+
+    def holds(self) -> bool:
+        """Data outside the ansatz need a huge ρ, or a lower E_th, or fewer slices."""
+        variance = 1 + self.tau * self.factors.modes.s**2
+        chi2 = (np.square(self.factors.mean).sum(axis=0) / variance).mean()
+        if self.tau > _EXCESS_VARIANCE * self.natural or chi2 > _EXCESS_CHI2:
+            return False
+        rivals = self.within(E_th=_LOWER * self.basis.E_th).score, self.scores_by_end().max()
+        return max(rivals) < self.score + _DECISIVE_GAIN
+
+    def scores_by_end(self) -> np.ndarray:
+        """`score` for the first 1, 2, ... slices, as each is predicted from those before it."""
+        scores = []
+        for tau in self.tau * 30.0 ** -np.arange(3):
+            stacked = np.vstack([np.sqrt(tau) * self.R, self.root.T]) / self._size
+            total = np.asarray(np.linalg.qr(stacked, mode="r"))
+            surprise = solve_triangular(total.T, (self.samples.mean / self._size).T, lower=True)
+            each = (1 - np.square(surprise).sum(axis=1)) / 2 - np.log(np.abs(np.diag(total)))
+            scores.append(np.cumsum(each))
+        return np.max(scores, axis=0)
+
+
+def mismatch(given: Hypothesis, unit: float) -> str | None:
+    """`unit` takes the user's energies to lattice units."""
+    if given.holds():
+        return None
+    ranked = sorted(_remedies(given, unit), key=lambda remedy: -remedy[0].score)
+    best, cause = (
+        ranked[0] if ranked else (given, "Check the threshold against the effective mass.")
+    )
+    rivals = (text for x, text in ranked if x.score > best.score - _DECISIVE_GAIN and x.holds())
+    cause = next(rivals, f"{cause} That does not explain all: look at the effective mass.")
+    return f"The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω). {cause}"
+
+
+def _remedies(given: Hypothesis, unit: float) -> Iterator[tuple[Hypothesis, str]]:
+    basis, t = given.basis, given.basis.t
+    spare = len(t) - _FEWEST_SLICES
+    for cut in np.unique(np.geomspace(1, spare, 16).round().astype(int)) if spare > 0 else ():
+        # One more than is needed, for the contamination that is too small to be seen.
+        last = t[max(-cut - 2, _FEWEST_SLICES - 1 - len(t))]
+        yield (
+            given.only(slice(-cut)),
+            f"The likeliest cause is the last slices, from t={t[-cut]} on, as at a boundary or in "
+            f"a contaminated tail. End earlier, with t_range=({t[0]}, {last}).",
+        )
+        if cut <= len(t) // 3:
+            yield (
+                given.only(slice(cut, None)),
+                f"The likeliest cause is the first slices, up to t={t[cut - 1]}, as from a contact "
+                f"term. Start later, with t_range=({t[cut]}, {t[-1]}).",
+            )
+    for E_th in (
+        basis.E_th * np.r_[0.95:0.3:-0.05, 0.25, 0.2, 0.15, 0.1, 0.05] if basis.E_th else ()
+    ):
+        yield (
+            given.within(E_th=E_th),
+            "The likeliest cause is a state below the threshold: lower `threshold` to "
+            f"{E_th / unit:.3g}, and check that against the effective mass.",
+        )
+    if basis.E_max < np.inf and basis.alpha < 2 * t[0]:
+        yield given.within(E_max=np.inf), "The likeliest cause is ρ above `E_max`. Raise that."
+    yield replace(given, oscillating=True), "The likeliest cause is staggered (-1)^t states."
+    if basis.period is None:
+        for period in (2 * t[-1], 2 * t[-1] + 2):
+            yield (
+                given.within(period=period),
+                f"The likeliest cause is a backward signal. Give the `period`, such as {period}.",
+            )

@@ -1,0 +1,71 @@
+"""Σ_t e^{Et} C(t), and a bound on what its finite range gets wrong."""
+
+import numpy as np
+from scipy.special import exprel
+
+from spectralx.solver.covariance import Samples
+
+_CLEAR_SLOPE = 3  # in σ
+
+
+def time_sum(
+    samples: Samples,
+    t: np.ndarray,
+    E: np.ndarray,
+    threshold: float,
+    period: int | None,
+    parity: int,
+) -> dict[str, np.ndarray]:
+    """The samples as (sample, part, E), and their value and errors as (part, E)."""
+    growth = np.exp(np.outer(t, E))
+    fluctuations = samples.deviations @ growth
+    value = samples.mean @ growth
+    stat = np.sqrt(samples.variance_factor * np.square(fluctuations).sum(axis=0))
+    syst = _truncation(samples, t, E, threshold, period, parity)
+    found = {"samples": value + fluctuations, "value": value, "stat": stat, "syst": syst}
+    found["error"] = np.hypot(stat, syst)
+    if len(value) == 2:
+        return found
+    return {name: np.concatenate([x, np.zeros_like(x)], axis=-2) for name, x in found.items()}
+
+
+def _truncation(
+    samples: Samples,
+    t: np.ndarray,
+    E: np.ndarray,
+    threshold: float,
+    period: int | None,
+    parity: int,
+) -> np.ndarray:
+    """The tail is f(t)·e^{-E* t}, where f lies between a constant and its last straight line.
+
+    That holds for a ρ of one sign, and where two states cancel at the last slice. A periodic
+    correlator also adds backward terms.
+    """
+    last = t[-1]
+    backward = np.exp(-threshold * (period - 2 * t)) if period else np.zeros(t.size)
+    # Scaled to the forward term at the last slice.
+    to_f = np.exp(-threshold * (last - t)) / (1 + parity * backward)
+    f, deviations = samples.mean * to_f, samples.deviations * to_f
+
+    def error(x: np.ndarray) -> np.ndarray:
+        return np.sqrt(samples.variance_factor * np.square(x).sum(axis=0))
+
+    slope = np.zeros(len(f))
+    for back in 2 ** np.arange(np.log2(t.size / 2 + 0.5)).astype(int)[::-1]:  # the nearest wins
+        change = f[:, -1] - f[:, -1 - back]
+        clear = np.abs(change) > _CLEAR_SLOPE * error(
+            deviations[..., -1] - deviations[..., -1 - back]
+        )
+        slope = np.where(clear, change / back, slope)
+    size = np.hypot(f[:, -1], error(deviations[..., -1]))[:, None]
+    level = 1 / np.expm1(threshold - E)  # Σ_k e^{-(E* - E)k}, and level·(1 + level) has a factor k
+    tail = np.maximum(size, np.abs(f[:, -1:] + slope[:, None] * (1 + level))) * level
+    tail *= np.exp(E * last)
+    if not period:
+        return tail
+    # Σ_t e^{Et} e^{-E*(period - t)}, summed from its larger end.
+    rate = threshold + E
+    largest = np.exp(np.maximum(rate * last, rate * t[0]) - threshold * (period - last))
+    wrapped = size * largest * t.size * exprel(-abs(rate) * t.size) / exprel(-abs(rate))
+    return np.maximum(tail, wrapped) if parity > 0 else tail + wrapped
