@@ -36,7 +36,7 @@ FAULTS: dict[str, tuple[Callable[[xr.DataArray], xr.DataArray], str]] = {
     "threshold 15% too high": (lambda c: c.assign_coords(threshold=1.15 * c.threshold), "lower `"),
     "threshold 30% too high": (lambda c: c.assign_coords(threshold=1.3 * c.threshold), "lower `"),
     "last three slices doubled": (_scaled(slice(-3, None), 2), "last slices"),
-    "first slice turned over": (_scaled(slice(1), -20), "first slices"),
+    "second slice turned over": (_scaled(slice(1, 2), -1), "first slices"),
     "oscillation of 20%": (lambda c: c * (1 + 0.2 * (-1) ** c.t), "staggered"),
 }
 

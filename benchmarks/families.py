@@ -35,6 +35,7 @@ def _measured(
     n_t: int,
     n: int,
     period: int | None = None,
+    growth: tuple[float, float] = (0, 0.2),
 ) -> Ensemble:
     """One of three shapes of correlation in t; heavy tails in two draws of five."""
     t = np.arange(1, n_t + 1)
@@ -50,7 +51,7 @@ def _measured(
     noise = rng.standard_normal((n, n_t)) @ np.linalg.cholesky(correlation).T
     if rng.random() < 0.4:
         noise *= np.sqrt(3 / rng.chisquare(5, (n, 1)))
-    size = 10 ** rng.uniform(-4, -2) * np.exp(rng.uniform(0, 0.2) * t) * (decay @ abs(weights))
+    size = 10 ** rng.uniform(-4, -2) * np.exp(rng.uniform(*growth) * t) * (decay @ abs(weights))
     return Ensemble(energies, weights, t, decay @ weights + np.sqrt(n) * size * noise, period)
 
 
@@ -84,4 +85,44 @@ def sparse(seed: int, n: int) -> Ensemble:
     return _measured(rng, energies, rng.lognormal(0, 1, energies.size), rng.integers(11, 32), n)
 
 
-FAMILIES = {"tower": tower, "vector": vector, "sparse": sparse}
+def faint(seed: int, n: int) -> Ensemble:
+    """Two strong states far apart, with states of 0.1 to 10% of their weight in the gap."""
+    rng = np.random.default_rng([4, seed])
+    ground, gap = rng.uniform(0.2, 0.6), rng.uniform(0.5, 0.9)
+    hidden = np.sort(rng.uniform(0.1, 0.9, rng.integers(1, 4)))
+    energies = ground + gap * np.r_[0, hidden, 1, rng.uniform(1.4, 2.5)]
+    weights = np.r_[1, 10 ** rng.uniform(-3, -1, hidden.size), rng.lognormal(0.5, 0.6, 2)]
+    return _measured(rng, energies, weights, rng.integers(20, 40), n)
+
+
+def baryon(seed: int, n: int) -> Ensemble:
+    """A heavy state, weak two-particle levels and a steep continuum, soon lost in the noise."""
+    rng = np.random.default_rng([5, seed])
+    ground = rng.uniform(0.35, 0.9)
+    levels = ground + rng.uniform(0.08, 0.2) * np.arange(1, 5) ** 0.8
+    x = np.linspace(ground + rng.uniform(0.25, 0.45), 4.5, 800)
+    rho = rng.uniform(3, 20) * (x - x[0]) ** rng.uniform(0.5, 3) * np.exp(-((x / 2.5) ** 4))
+    energies = np.r_[ground, levels, x]
+    weights = np.r_[1, rng.lognormal(-2.5, 0.7, 4), rho * (x[1] - x[0])]
+    return _measured(rng, energies, weights, 24, n, growth=(0.2, 0.4))
+
+
+def low_threshold(seed: int, n: int) -> Ensemble:
+    """A tower whose threshold is set at 30 to 90% of its ground state."""
+    found = tower(seed + 10**6, n)
+    threshold = found.energies[0] * np.random.default_rng([6, seed]).uniform(0.3, 0.9)
+    return found._replace(energies=np.r_[threshold, found.energies], weights=np.r_[0, found.weights])
+
+
+def signed(seed: int, n: int) -> Ensemble:
+    """A three-point function: levels of either sign, some of them close."""
+    rng = np.random.default_rng([7, seed])
+    energies = rng.uniform(0.25, 0.6) + np.r_[0, (0.02 + rng.exponential(0.17, 9)).cumsum()]
+    weights = rng.lognormal(0, 0.8, 10) * rng.choice([-1, 1], 10)
+    return _measured(rng, energies, weights, rng.integers(20, 40), n)
+
+
+FAMILIES = {
+    family.__name__: family
+    for family in (tower, vector, sparse, faint, baryon, low_threshold, signed)
+}

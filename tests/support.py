@@ -1,5 +1,7 @@
 """Synthetic data, and closed forms that share no code with the package."""
 
+import warnings
+
 import mpmath
 import numpy as np
 import xarray as xr
@@ -66,3 +68,13 @@ def normal_equations(corr, E, eps, lam, E_th, alpha=0, E_max=np.inf):
     g = ctx.lu_solve(A + lam * norm / np.abs(mean).max() ** 2 * ctx.matrix(cov.tolist()), f)
     g = np.array(g.tolist(), dtype=float).ravel()
     return g @ mean, np.sqrt(g @ cov @ g)
+
+
+def said(function, *args, **kwargs):
+    """What a call returns, and its warnings as one text; or None, and its refusal."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            returned = function(*args, **kwargs)
+        except sx.InputError as error:
+            return None, str(error)
+    return returned, " ".join(str(x.message) for x in caught if x.category is sx.SpectralWarning)

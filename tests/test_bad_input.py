@@ -21,7 +21,7 @@ def spoiled(value, config=slice(None)):
         (spoiled(np.inf, 3), "inf at config=3, t=7"),
         (spoiled(0.0), "channel='b' has zero variance at t=7"),
         (0 * CORR + 1, "zero variance at every slice"),
-        (CORR.round(3), r"lost to rounding. End earlier, with t_range=\(1, 1\d\)"),
+        (CORR.round(3), r"lost to rounding. End earlier, with t_range=\(1, 7\)"),
         (CORR[:3], "Too few samples: 3"),
         (CORR.isel(t=[1, 2, 2]), "t=2 is repeated"),
         (CORR.assign_coords(t=CORR.t / 2), "must be integer.*0.5"),

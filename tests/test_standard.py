@@ -64,3 +64,24 @@ def test_plain_dataset_arithmetic_is_noticed():
     a, b = (synthetic(seed).hlt.standard(0.1) for seed in (0, 1))
     with pytest.warns(sx.SpectralWarning, match=r"\.hlt\.add"):
         (a - b).hlt.summary()
+
+
+@pytest.mark.parametrize("parity", [1, -1])
+def test_syst_covers_the_backward_terms_of_the_first_ordering(parity):
+    E = np.array([0.05, 0.1, 0.3, 0.6])
+    options = {"period": 48, "parity": parity, "noise": 1e-9, "seed": 0}
+    corr = sx.mock.ensemble(sx.mock.pole(0.1), range(48), **options)
+    found = corr.hlt.standard(E, ordering="first").sel(part="real")
+    miss = abs(found.value + 1 / np.expm1(-0.1 - E))
+    assert (miss < 1.01 * found.syst).all()
+    assert (miss[2:] > 0.5 * found.syst[2:]).all()
+
+
+@pytest.mark.parametrize("crossing", [12, 14, 15, 16, 18])
+def test_syst_covers_a_tail_that_crosses_zero(crossing):
+    weight = -np.exp(0.15 * crossing)
+    spectrum = sx.mock.pole(0.3) + sx.mock.pole(0.45, weight)
+    corr = sx.mock.ensemble(spectrum, range(16), noise=1e-6, seed=0)
+    found = corr.hlt.standard(0.2).sel(part="real")
+    miss = abs(found.value - 1 / np.expm1(0.1) - weight / np.expm1(0.25))
+    assert 0.1 * found.syst < miss < 1.5 * found.syst

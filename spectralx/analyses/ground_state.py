@@ -40,7 +40,8 @@ def ground_state(corr: xr.DataArray, t_range: tuple[int, int] | None = None) -> 
         real_valued(corr, "The ground-state fit").compute(), partial(slices_in_use, t_range)
     )
     corr = gate.samples.transpose(*gate.cases, gate.dim, "t")
-    fits, poor, doubts = [], [], {}
+    fits, poor = [], []
+    doubts: dict = {}
     for index, series in gate.series.items():
         admitted, where = series.admit(gate.data[index]), series.where[4:]
         doubts |= admitted.doubts
@@ -48,10 +49,11 @@ def ground_state(corr: xr.DataArray, t_range: tuple[int, int] | None = None) -> 
         data = _Data(values, series.t, series.period or 0, series.parity, gate.dim == "bootstrap")
         fit = data.best_fit() if t_range is None else data.fit(slice(None))
         if fit is None:
-            raise InputError(
-                f"No ground state can be fitted{where and ' at ' + where}: it needs {_SHORTEST} "
-                "or more noisy time slices on which the signal decays. Choose another `t_range`."
-            )
+            with series.explaining(admitted):
+                raise InputError(
+                    f"No ground state can be fitted: it needs {_SHORTEST} "
+                    "or more noisy time slices on which the signal decays. Choose another `t_range`."
+                )
         fits.append(fit)
         if fit.p_value < _POOR_P:
             poor.append(f"χ²/dof = {fit.chi2:.1f}/{fit.t.size - 2}{where and ' at ' + where}")

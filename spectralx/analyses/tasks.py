@@ -53,8 +53,8 @@ def analyse_series(case: Case, values: np.ndarray) -> Problem:
         if not admitted.exact.any():
             raise InputError(f"The correlator{series.where} is zero. Leave it out.")
         return analyse_exact(case.basis, admitted.exact, case.covariance)
-    series.require_noise(admitted.samples)
-    with series.naming_the_case():
+    with series.explaining(admitted):
+        series.require_noise(admitted.samples)
         problem = analyse(case.basis, admitted.samples, case.covariance, case.unit)
     # The gate knows the more basic cause.
     return replace(problem, doubts=series.located(problem.doubts) | admitted.doubts)

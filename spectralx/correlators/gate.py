@@ -121,11 +121,14 @@ class Series:
         return {flag: message + suffix for flag, message in found.items() if message}
 
     @contextmanager
-    def naming_the_case(self) -> Iterator[None]:
+    def explaining(self, admitted: Admitted) -> Iterator[None]:
+        """A refusal names its case, and yields to a fault that the gate has seen."""
         try:
             yield
         except InputError as error:
-            raise InputError(f"{error}{self.where and ' Found' + self.where + '.'}") from None
+            found = "" if self.where in str(error) else f" Found{self.where}."
+            cause = admitted.doubts.get(Flag.ANSATZ_MISMATCH, f"{error}{found}")
+            raise InputError(cause) from None
 
     def _samples(self, values: np.ndarray) -> Samples:
         values = np.stack([values.real, values.imag] if self.is_complex else [values], axis=1)

@@ -40,7 +40,9 @@ class Origin:
 
 def origins(data: Data) -> list[Origin]:
     """Those that the samples record: none, one, or several along another dimension."""
-    texts = np.unique(data.coords["origin"].values.astype(str)) if "origin" in data.coords else []
+    if "origin" not in data.coords:
+        return []
+    texts = np.unique(data.coords["origin"].values.astype(str))
     matches = filter(None, map(_TEXT.fullmatch, texts))
     return [Origin(*(int(x) for x in match.groups() if x)) for match in matches]
 

@@ -132,6 +132,7 @@ def unescaped(data: xr.Dataset) -> xr.Dataset:
 
 def _with_attributes_renamed(data: xr.Dataset, rename: Any) -> xr.Dataset:
     data = data.copy()
-    for owner in (data, *data.variables.values()):
+    owners: list[Any] = [data, *data.variables.values()]
+    for owner in owners:
         owner.attrs = {rename(str(name)): value for name, value in owner.attrs.items()}
     return data

@@ -72,7 +72,8 @@ def threshold_of(result: xr.Dataset) -> xr.Variable | None:
     threshold = result.variables["threshold"].to_base_variable()
     if record.kind == "sum" and record.terms is None and "E_th" in result.coords:
         # Format 1 took that rate for a threshold. ρ is known to vanish below E_th.
-        return np.maximum(threshold, result.variables["E_th"].to_base_variable())
+        E_th = result.variables["E_th"].to_base_variable()
+        return threshold.where(threshold > E_th, E_th)
     return threshold
 
 

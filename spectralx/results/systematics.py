@@ -74,7 +74,7 @@ def outer(variable: xr.Variable, other: xr.Variable | None = None) -> xr.Variabl
 def diagonal(covariance: xr.Variable) -> xr.Variable:
     for dim in TWINS.keys() & set(covariance.dims):
         same = xr.Variable((dim, TWINS[dim]), np.eye(covariance.sizes[dim]))
-        covariance = (covariance * same).sum(TWINS[dim], skipna=False)
+        covariance = (covariance * same).sum([TWINS[dim]], skipna=False)
     return covariance
 
 

@@ -39,7 +39,7 @@ class Samples:
 
     @cached_property
     def constant(self) -> np.ndarray:
-        return ~self.deviations.any(axis=(0, 1))
+        return ~np.asarray(self.deviations.any(axis=(0, 1)))
 
     @cached_property
     def lost(self) -> np.ndarray:

@@ -34,23 +34,20 @@ def autocorrelation(samples: Samples) -> float | None:
 
 
 def binning_advice(samples: Samples, tau_int: float, bin_size: int) -> str:
-    """Names bins that pass the test, and measures what they change. `bin_size` is the present."""
+    """Names bins that pass the test. `bin_size` is the present."""
     largest = len(samples.deviations) // _FEW_SAMPLES
     if largest < 2:
         return (
-            "Successive samples are autocorrelated, so `stat` is too small, and they are too few "
-            "to be binned any further. The ensemble needs to be longer."
+            "Successive samples are autocorrelated, so `stat` may be too small, and they are too "
+            "few to be binned any further. The ensemble needs to be longer."
         )
     size = min(round(_BIN_PER_TAU * tau_int), largest)
     while size < largest and autocorrelation(_binned(samples, size)):
         size = min(2 * size, largest)
-    normalised = samples.normalised()
-    noisy = ~samples.constant
-    growth = np.median(_binned(normalised, size).error[noisy] / normalised.error[noisy])
+    # No factor is quoted: that of a result can be a third of that of C(t).
     return (
-        "The configurations are autocorrelated, so `stat` is too small: larger bins raise the "
-        f"error of C(t) by a factor of about {growth:.1f}. Bin the original configurations, with "
-        f"corr.hlt.jackknife(bin_size={size * bin_size})."
+        "The configurations are autocorrelated, so `stat` may be too small. Bin the original "
+        f"configurations, with corr.hlt.jackknife(bin_size={size * bin_size})."
     )
 
 
