@@ -19,7 +19,8 @@ from timing import EPS, ETAS, E, seconds
 
 import spectralx as sx
 from spectralx.kernels.builtin import Gaussian
-from spectralx.solver.basis import Basis, frame
+from spectralx.solver.basis import Basis
+from spectralx.solver.frame import frame
 from spectralx.solver.legendre import ORDER
 
 THRESHOLD, WIDTH = 0.416, float(EPS[5])

@@ -111,7 +111,9 @@ def low_threshold(seed: int, n: int) -> Ensemble:
     """A tower whose threshold is set at 30 to 90% of its ground state."""
     found = tower(seed + 10**6, n)
     threshold = found.energies[0] * np.random.default_rng([6, seed]).uniform(0.3, 0.9)
-    return found._replace(energies=np.r_[threshold, found.energies], weights=np.r_[0, found.weights])
+    return found._replace(
+        energies=np.r_[threshold, found.energies], weights=np.r_[0, found.weights]
+    )
 
 
 def signed(seed: int, n: int) -> Ensemble:

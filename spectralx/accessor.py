@@ -1,7 +1,7 @@
 """The `.hlt` accessors. They check what they are attached to, and delegate."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -64,6 +64,7 @@ class CorrelatorAccessor:
         threshold: Labelled | None = None,
         kernel: KernelLike = "lattice_cauchy",
         lam: str | Labelled = "auto",
+        profile: str | Callable[[Any], Any] = "auto",
         covariance: str | ArrayLike = "auto",
         t_range: tuple[int, int] | None = None,
         alpha: Labelled = 0,
@@ -84,6 +85,9 @@ class CorrelatorAccessor:
             kernel: A name, an `sx.Kernel`, or a function of `(omega, E, eps)` in lattice units.
             lam: The trade-off λ: `"auto"` (by the evidence), `"stability"` (the paper's
                 analysis), a number, or a DataArray over any of the result's dimensions.
+            profile: The weight w(ω) in A[g]: `"learned"` from the data, `"flat"`, or a function
+                of ω in lattice units. `"auto"` is learned under `lam="auto"` with noisy data, and
+                flat otherwise.
             covariance: `"auto"` (shrunk, with held-out errors), `"sample"` (the paper's), or
                 the covariance matrix of the mean.
             t_range: The first and last time slice. The default is 1 to period/2, or to the end.
@@ -312,6 +316,12 @@ class ResultAccessor:
         from spectralx.plot.checks import plot_kernel
 
         return plot_kernel(self._with("g"), ax, kernel, point)
+
+    def plot_profile(self, ax: Any = None) -> Any:
+        """The weight w(ω) of each channel: the prior variance of ρ, relative to its largest."""
+        from spectralx.plot.checks import plot_profile
+
+        return plot_profile(self._with(), ax)
 
     def plot_extrapolation(
         self,

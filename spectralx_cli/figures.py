@@ -16,6 +16,8 @@ def draw(result: xr.Dataset, kind: str, point: dict[str, Any]) -> Any:
     if kind in ("stability", "kernel", "extrapolation"):
         return getattr(result.hlt, f"plot_{kind}")(**point)
     result = select(result, point, result.dims)
+    if kind == "profile":
+        return result.hlt.plot_profile()
     return result.hlt.plot() if kind == "result" else result.hlt.correlator.hlt.plot()
 
 

@@ -71,6 +71,11 @@ def main() -> None:
 @click.option("--bin-size", type=int, help="Configurations per jackknife bin.")
 @click.option("--t-range", type=T_RANGE, help="The time slices to use, inclusive.")
 @click.option("--lam", type=LAM, help="auto (default), stability, or a number.")
+@click.option(
+    "--profile",
+    type=click.Choice(["auto", "learned", "flat"]),
+    help="The weight in A[g]. Default: learned under --lam auto, and flat otherwise.",
+)
 @click.option("--covariance", type=click.Choice(["auto", "sample"]), help="Default: auto.")
 @click.option("--alpha", type=float, help="The exponent of A[g]'s weight. Default: 0.")
 @click.option("--E-th", "E_th", type=float, help="The lower end of A[g]. Default: 0.9 E*.")
@@ -169,7 +174,7 @@ def extrapolate(
 @click.option("-o", "--output", type=_FILE, help="A .png, .pdf or .svg file. Default: ARCHIVE.png.")
 @click.option(
     "--kind",
-    type=click.Choice(["result", "stability", "kernel", "extrapolation", "correlator"]),
+    type=click.Choice(["result", "stability", "kernel", "profile", "extrapolation", "correlator"]),
     default="result",
     help="Default: the result against E.",
 )

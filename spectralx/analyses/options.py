@@ -1,5 +1,6 @@
 """The options of `smear`, `density` and `scan`, as the user gave them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ class _Choice(NamedTuple):
 _CHOICES = {
     "lam": _Choice(("auto", "stability"), "a number or a DataArray", "fixed"),
     "covariance": _Choice(("auto", "sample"), "a matrix", "matrix"),
+    "profile": _Choice(("auto", "learned", "flat"), "a function of ω", "function"),
     "precision": _Choice(("auto",), "a number of digits", "fixed"),
 }
 
@@ -37,6 +39,7 @@ class Options:
     kappa: float = 10
     precision: str | int = "auto"
     chunks: Any = None
+    profile: str | Callable[..., Any] = "auto"
 
     def __post_init__(self) -> None:
         for name, choice in _CHOICES.items():
@@ -44,6 +47,8 @@ class Options:
             if isinstance(given, str) and given not in choice.words:
                 words = ", ".join(map(repr, choice.words))
                 raise InputError(f"Unknown {name}={given!r}. Use {words} or {choice.other}.")
+        if not (isinstance(self.profile, str) or callable(self.profile)):
+            raise InputError(f"`profile` must be a word or a function of ω, not {self.profile!r}.")
         if number("kappa", self.kappa) <= 1:
             raise InputError(f"`kappa` must be above 1, not {self.kappa}. The paper uses 10.")
         if (self.digits or 0) > limits.DIGITS:
@@ -63,6 +68,19 @@ class Options:
     @property
     def by_evidence(self) -> bool:
         return isinstance(self.lam, str) and self.lam == "auto"
+
+    def chosen_profile(self, noise_free: bool) -> str:
+        """One of "learned", "flat" and "function"."""
+        if not isinstance(self.profile, str):
+            return "function"
+        if self.profile == "learned" and noise_free and isinstance(self.covariance, str):
+            raise InputError(
+                "A profile is learned by weighing the data against their noise, and these have "
+                'none. Give a `covariance` matrix, or use profile="flat".'
+            )
+        if self.profile == "auto":
+            return "learned" if self.by_evidence and not noise_free else "flat"
+        return self.profile
 
     def recorded(self) -> dict[str, Any]:
         """The fields of a result's `Record` that come from these options."""

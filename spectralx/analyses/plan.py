@@ -18,7 +18,8 @@ from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
 from spectralx.execution.job import Index
 from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, in_parts
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import Basis, Weight
+from spectralx.solver.profile import lower_edges
 
 _SMALLEST_EPS_L = 2.0
 
@@ -38,6 +39,8 @@ class Plan:
         self.grid: dict[Hashable, int] = {"E": self.E.size, "eps": self.eps.size}
         self.extra: dict[Hashable, int] = {name: x.size for name, x in scanned.items()}
         self.gate = Gate(corr, partial(slices_in_use, options.t_range))
+        self.profile = options.chosen_profile(noise_free=self.gate.data.dtype == object)
+        self._weight = Weight(options.profile) if callable(options.profile) else None
         self.case_sizes = self.extra | self.gate.cases
         self._check_size()
         self.settings = settings_for(corr, options, scanned)
@@ -57,6 +60,7 @@ class Plan:
 
     def _case(self, corr: xr.DataArray, index: Index, at: dict[str, Any]) -> Case:
         series, data = self.gate.series[index], self.gate.data
+        bins = lower_edges(*(at[name] * at["unit"] for name in ("threshold", "E_th", "E_max")))
         basis = Basis(
             t=tuple(series.t.tolist()),
             E_th=at["E_th"] * at["unit"],
@@ -64,6 +68,8 @@ class Plan:
             alpha=at["alpha"],
             period=series.period,
             parity=series.parity,
+            weight=self._weight,
+            breaks=tuple(bins[1:].tolist()) if self.profile == "learned" else (),
         )
         if (
             isinstance(data, np.ndarray)
@@ -72,7 +78,7 @@ class Plan:
         ):
             series.require_noise(series.folded(data[index]))  # at once, and not when computed
         covariance = covariance_for(self.options.covariance, corr, index, series)
-        return Case(series, basis, covariance, at["unit"], at["L"])
+        return Case(series, basis, covariance, bins, at["unit"], at["L"])
 
     def _check_size(self) -> None:
         points, cases = self.E.size * self.eps.size, int(np.prod(list(self.case_sizes.values())))
@@ -108,6 +114,11 @@ class Plan:
         variables = variables | {"correlator": (used.dims, used.data, notes)}
         if not isinstance(self.options.covariance, str):
             variables["covariance"] = self._given_covariances()
+        if "profile" in variables:
+            edges = np.array([case.bins / case.unit for case in self.cases.values()]).T
+            edges = edges.reshape(-1, *self.case_sizes.values())
+            attrs = energy_attrs(used, "lower edge of the profile's bin")
+            variables["profile_omega"] = (("bin", *self.case_sizes), edges, attrs)
         coords: dict[Any, Any] = {
             "E": ("E", self.E, energy_attrs(used, "energy")),
             "eps": ("eps", self.eps, energy_attrs(used, "smearing width")),

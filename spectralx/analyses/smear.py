@@ -13,6 +13,7 @@ from spectralx.analyses.matching import lam_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Plan
 from spectralx.arguments import axis
+from spectralx.correlators.units import to_lattice
 from spectralx.errors import warn
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
@@ -20,7 +21,8 @@ from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_kernel, as_target, name_of
 from spectralx.results.dataset import SETTINGS, described
 from spectralx.results.record import Record
-from spectralx.solver.combination import Rule
+from spectralx.solver.profile import BINS, interpolated
+from spectralx.solver.rules import Rule
 
 _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
 _MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath is worth
@@ -60,8 +62,9 @@ def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:
             else lam[index][:, rows, columns].reshape(-1, E.size * eps.size)
         )
         narrow = np.tile(plan.too_narrow(case)[columns], E.size)
+        bins = None if plan.profile == "flat" else case.bins
         block = tasks.Block(
-            target, Rule(own, float(options.kappa)), options.digits, gate.times, narrow
+            target, Rule(own, float(options.kappa)), options.digits, gate.times, narrow, bins
         )
         projection = Stage(
             (case.basis, case.unit, rows.start, columns.start),
@@ -72,7 +75,14 @@ def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:
 
     tiny = not isinstance(lam, str) and lam.min() < 1e-16
     cost = _MULTIPRECISION_COST if tiny or options.digits or gate.data.dtype == object else 1
-    return gate.job(_variables(plan, density), work, grid=plan.grid, scanned=plan.extra, cost=cost)
+    return gate.job(
+        _variables(plan, density),
+        work,
+        grid=plan.grid,
+        sizes={"bin": BINS},
+        scanned=plan.extra,
+        cost=cost,
+    )
 
 
 def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
@@ -83,6 +93,8 @@ def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
         "g": (*of_kernel, "t"),
     }
     variables |= dict.fromkeys(["value", "stat", "syst", "error", "flags"], of_result)
+    if plan.profile != "flat":
+        variables["profile"] = ("bin",)
     names = ["lam", "misfit"] + ([] if plan.options.by_evidence else ["lam_syst", "misfit_syst"])
     return variables | dict.fromkeys(names, of_kernel)
 
@@ -117,8 +129,19 @@ def options_of(result: xr.Dataset, kernel: Kernel) -> Options:
         kernel=kernel,
         covariance=result["covariance"] if record.covariance == "matrix" else record.covariance,
         t_range=None if t[0] else (0, int(t[-1])),
+        profile=_profile_of(result),
         kappa=record.kappa or Options.kappa,
         **settings,
+    )
+
+
+def _profile_of(point: xr.Dataset) -> Any:
+    """A learned profile is learned again. A function is rebuilt from its table."""
+    kind = Record.of(point).profile or "flat"
+    if kind != "function":
+        return kind
+    return interpolated(
+        (point["profile_omega"] * to_lattice(point)).values, point["profile"].values
     )
 
 
@@ -134,5 +157,5 @@ def _record(plan: Plan, kernel: Kernel, density: bool) -> Record:
         complex_correlator=gate.is_complex,
         correlator_name=None if gate.samples.name is None else str(gate.samples.name),
         t_range=gate.times[[0, -1]],
-        **plan.options.recorded(),
+        **plan.options.recorded() | {"profile": plan.profile},
     )

@@ -9,10 +9,12 @@ from spectralx.correlators.gate import Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.solver.basis import Basis
-from spectralx.solver.combination import Rule
+from spectralx.solver.frame import frame
 from spectralx.solver.problem import Problem, analyse, analyse_exact
-from spectralx.solver.projection import Projection, project
+from spectralx.solver.profile import tabulated
+from spectralx.solver.projection import Projection, Sampled
 from spectralx.solver.quadrature import Target
+from spectralx.solver.rules import Rule
 from spectralx.solver.solve import solve
 
 _NO_PLATEAU = (
@@ -28,6 +30,7 @@ class Case:
     series: Series
     basis: Basis
     covariance: str | np.ndarray
+    bins: np.ndarray  # the lower edges of those on which a profile is learned or recorded
     unit: float  # lattice units per user's unit
     L: float
 
@@ -41,10 +44,15 @@ class Block:
     digits: int | None
     times: np.ndarray  # the result's t, which may be more than one channel uses
     finite_volume: np.ndarray  # by point
+    bins: np.ndarray | None  # their lower edges, if the profile is to be recorded
 
 
-def project_block(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> Projection:
-    return project(target, basis, np.repeat(E, eps.size), np.tile(eps, E.size))
+def project_block(
+    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray
+) -> Projection | Sampled:
+    """All the way if every correlator has the same frame, as it has with no steps to learn."""
+    kernels = Sampled.of(target, basis, np.repeat(E, eps.size), np.tile(eps, E.size))
+    return kernels if basis.breaks else kernels.onto(frame(basis))
 
 
 def analyse_series(case: Case, values: np.ndarray) -> Problem:
@@ -60,13 +68,15 @@ def analyse_series(case: Case, values: np.ndarray) -> Problem:
     return replace(problem, doubts=series.located(problem.doubts) | admitted.doubts)
 
 
-def solve_block(block: Block, problem: Problem, projection: Projection) -> dict[str, Any]:
+def solve_block(block: Block, problem: Problem, projection: Projection | Sampled) -> dict[str, Any]:
     """The block's variables in their final shapes, and its `doubts`."""
     solution = solve(problem, block.target, projection, block.rule, block.digits)
     solution["flags"][..., block.finite_volume] |= Flag.FINITE_VOLUME
     g = np.zeros((*solution["g"].shape[1:], block.times.size))
     g[..., np.searchsorted(block.times, problem.basis.t)] = np.moveaxis(solution["g"], 0, -1)
     solution["g"] = g
+    if block.bins is not None:
+        solution["profile"] = tabulated(problem.basis, block.bins)
     doubts = dict(problem.doubts)
     chosen = isinstance(block.rule.lam, str) and Flag.ANSATZ_MISMATCH not in doubts
     if chosen and (solution["flags"] & Flag.NO_PLATEAU).any():

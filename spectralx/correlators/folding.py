@@ -71,18 +71,17 @@ def _fold(corr: xr.DataArray, period: int, parity: xr.Variable) -> xr.DataArray:
     plan = Fold.of(corr["t"].values, period)
     sign = parity.set_dims(corr.dims).data if parity.ndim else parity.values
     along_t = [-1 if dim == "t" else 1 for dim in corr.dims]
-    halves = []
-    for index, mirrored in ((plan.first, plan.first_mirrored), (plan.second, plan.second_mirrored)):
-        halves += [
-            corr.variable.isel(t=index).data,
-            np.where(mirrored.reshape(along_t), sign, 1) / 2,
-        ]
+    first, halves = corr.isel(t=plan.first), []
+    second = corr.variable.isel(t=plan.second)
+    for half, mirrored in ((first, plan.first_mirrored), (second, plan.second_mirrored)):
+        halves += [half.data, np.where(mirrored.reshape(along_t), sign, 1) / 2]
     if is_exact(corr):
         # Plain arithmetic would round to the user's current mp.dps.
         values = np.frompyfunc(_exact_sum, 4, 1)(*halves)
     else:
         values = halves[0] * halves[1] + halves[2] * halves[3]
-    return corr.isel(t=plan.first).copy(deep=False, data=values).assign_coords(t=plan.t)
+    folded = first.copy(deep=False, data=values)
+    return folded.assign_coords(t=plan.t) if plan.first_mirrored.any() else folded
 
 
 def _exact_sum(x: Any, x_weight: float, y: Any, y_weight: float) -> Any:

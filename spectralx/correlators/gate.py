@@ -200,7 +200,7 @@ class Gate:
     def used(self) -> xr.DataArray:
         """The samples that the analysis sees, with their labels."""
         used = folded_if_periodic(self.samples)
-        used = used.isel(t=np.searchsorted(used["t"].values, self.times))
+        used = used.isel(t=np.searchsorted(used.indexes["t"], self.times))
         return used.transpose(self.dim, "t", *self.cases)
 
     def labels(self) -> xr.Coordinates:

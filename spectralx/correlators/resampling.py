@@ -33,16 +33,16 @@ def jackknife(corr: xr.DataArray, bin_size: int = 1) -> xr.DataArray:
     if dim == "jackknife" and bin_size == 1:
         return corr
     warn_if_mismatched(corr)
-    values, before = corr.variable, origin_of(corr)
-    mean = values.mean(dim, skipna=False)
-    shift = (values - mean) / (1 - n) if dim == "config" else values - mean
+    before, mean = origin_of(corr), corr.data.mean(corr.get_axis_num(dim), keepdims=True)
+    shift = (corr.data - mean) / (1 - n if dim == "config" else 1)
     coords = stamp(corr, Origin(bins, before.configurations, before.bin_size * bin_size))
     if bin_size > 1:
         starts = bin_size * np.arange(bins)
-        shift = _mixed(shift, dim, bins, partial(np.add.reduceat, indices=starts, axis=-1))
-        shift = shift * ((n - 1) / (n - n / bins))
+        summed = partial(np.add.reduceat, indices=starts, axis=-1)
+        binned = _mixed(xr.Variable(corr.dims, shift), dim, bins, summed)
+        shift = binned.transpose(*corr.dims).data * ((n - 1) / (n - n / bins))
         corr = corr.isel({dim: starts}).drop_vars("replica", errors="ignore")  # a bin may span two
-    samples = corr.copy(deep=False, data=(shift + mean).transpose(*corr.dims).data)
+    samples = corr.copy(deep=False, data=shift + mean)
     return samples.rename({dim: "jackknife"}).assign_coords(coords)
 
 

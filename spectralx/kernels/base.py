@@ -39,9 +39,9 @@ class Kernel(ABC):
         return E, eps
 
     def _weighted(
-        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        """Re and Im of e^{rate·ω} K, for a kernel that has a faster or safer way to them."""
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float, real: bool
+    ) -> tuple[np.ndarray, ...] | None:
+        """Re (if `real`) and Im of e^{rate·ω} K, if there is a faster or safer way to them."""
         return None
 
 

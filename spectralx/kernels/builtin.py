@@ -8,6 +8,8 @@ from scipy.special import dawsn
 from spectralx.hooks import hookimpl
 from spectralx.kernels.base import Kernel
 
+_FAR = 300.0  # e^{2x} stays finite up to here
+
 
 class _PeakedAtE(Kernel):
     def feature(self, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,33 +36,34 @@ class LatticeCauchy(_PeakedAtE):
     analytic = True
 
     def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        real, imag = _lattice_cauchy(omega, E, eps, 0.0)
+        real, imag = _lattice_cauchy(omega, E, eps, 0.0, real=True)
         return real + 1j * imag
 
     def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:
         return 1 / ctx.expm1(ctx.mpc(omega - E, -eps))
 
     def _weighted(
-        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return _lattice_cauchy(omega, E, eps, rate)
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float, real: bool
+    ) -> tuple[np.ndarray, ...]:
+        return _lattice_cauchy(omega, E, eps, rate, real)
 
 
 def _lattice_cauchy(
-    omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """In terms of u = e^{-|x|}, so that nothing overflows and nothing cancels near the pole."""
+    omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float, real: bool
+) -> tuple[np.ndarray, ...]:
+    """With y = e^x - 1 and v = 1 - cos ε, K = (y - v e^x + i sin ε·e^x)/(y² + 2v e^x).
+
+    Nothing in that cancels near the pole. Far above it K is e^{-x}, which needs no larger e^x.
+    """
     x = np.subtract(omega, E)
-    exponent = -np.abs(x)
-    u, gap = np.exp(exponent), -np.expm1(exponent)
+    near = np.minimum(x, _FAR)
+    y, growth = np.expm1(near), np.exp(near)
     versine = 2 * np.sin(eps / 2) ** 2
-    inverse = 1 / (gap * gap + 2 * versine * u)
-    weighted_u = np.exp(exponent + rate * omega) if rate else u
-    below = (
-        (-gap - versine * u) * np.exp(rate * np.minimum(omega, E)) if rate else -gap - versine * u
-    )
-    real = np.where(x > 0, weighted_u * (gap - versine), below)
-    return real * inverse, weighted_u * inverse * np.sin(eps)
+    bend = versine * growth
+    scale = 1 / (y * y + 2 * bend)
+    scale *= np.exp(rate * omega - (x - near)) if rate else x < _FAR
+    imag = growth * scale * np.sin(eps)
+    return ((y - bend) * scale, imag) if real else (imag,)
 
 
 class Gaussian(_PeakedAtE):
@@ -70,13 +73,13 @@ class Gaussian(_PeakedAtE):
     powers = (2, 4)
 
     def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        real, imag = _gaussian(omega, E, eps)
+        real, imag = _gaussian(omega, E, eps, real=True)
         return real + 1j * imag
 
     def _weighted(
-        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
-    ) -> tuple[np.ndarray, np.ndarray] | None:
-        return None if rate else _gaussian(omega, E, eps)
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float, real: bool
+    ) -> tuple[np.ndarray, ...] | None:
+        return None if rate else _gaussian(omega, E, eps, real)
 
     def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:
         if not eps:
@@ -86,14 +89,16 @@ class Gaussian(_PeakedAtE):
         return ctx.mpc(ctx.sqrt(2) * dawson, ctx.sqrt(ctx.pi / 2) * ctx.exp(-y * y)) / eps
 
 
-def _gaussian(omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gaussian(
+    omega: np.ndarray, E: np.ndarray, eps: np.ndarray, real: bool
+) -> tuple[np.ndarray, ...]:
     # At ε = 0 this width gives the limit 1/x to rounding accuracy.
     scale = np.sqrt(0.5) / np.maximum(eps, 1e-100)
-    y = np.asarray((omega - E) * scale)
+    y = (omega - E) * scale
     # Underflow is slow, and most of the mesh is far from the peak.
-    near, bell = np.abs(y) < 26, np.zeros(y.shape)
-    bell[near] = np.exp(-np.square(y[near]))
-    return dawsn(y) * (2 * scale), bell * (np.sqrt(np.pi) * scale)
+    exponent = y * y
+    bell = np.exp(-np.minimum(exponent, 676)) * (exponent < 676) * (np.sqrt(np.pi) * scale)
+    return (dawsn(y) * (2 * scale), bell) if real else (bell,)
 
 
 @hookimpl

@@ -57,7 +57,11 @@ class _Parts:
     ) -> tuple[np.ndarray, ...]:
         # A subclass that redefines __call__ must not inherit a shortcut to the old kernel.
         own = vars(type(self.kernel))
-        parts = self.kernel._weighted(omega, E, eps, rate) if "_weighted" in own else None
+        parts = (
+            self.kernel._weighted(omega, E, eps, rate, not self.density)
+            if "_weighted" in own
+            else None
+        )
         if parts is None:
             values = self._checked(omega, E, eps)
             parts = values.real, values.imag
@@ -65,7 +69,7 @@ class _Parts:
                 weight = np.exp(rate * omega)
                 real, imag = (np.where(part == 0, 0, part * weight) for part in parts)
                 parts = real, imag
-        return (parts[1] / np.pi,) if self.density else parts
+        return (parts[-1] / np.pi,) if self.density else parts
 
     def in_mpmath(self, ctx: Any, omega: Any, E: Any, eps: Any) -> tuple[Any, ...]:
         value = ctx.convert(self.kernel.mp(ctx, omega, E, eps))

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.smear import options_of, scan
+from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike, as_target
 from spectralx.plot import common
 from spectralx.results.dataset import correlator_of, whole
@@ -109,4 +110,29 @@ def plot_kernel(
         )
         panel.ax.legend(fontsize="small")
     common.finish(found, result, common.scalar_labels(result, "E", "eps"))
+    return ax
+
+
+def plot_profile(result: xr.Dataset, ax: Any) -> Any:
+    if "profile" not in result:
+        raise InputError(
+            "This result holds no profile: it is flat, or the result was made from others. Use "
+            'profile="learned" in `smear` or `density`.'
+        )
+    found, ax = common.panels([None], ax, "w(ω)", common.energy_label("ω", result))
+    profiles = result[["profile", "profile_omega"]].compute()
+    dims = [dim for dim in profiles.dims if dim != "bin"]
+    for n, one in common.each(profiles, dims):
+        edges, label = one["profile_omega"].values, common.describe(one, dims) or None
+        # The last bin has no end, and the one before it is an assumption as well.
+        found[0].ax.stairs(
+            one["profile"].values[:-1],
+            edges,
+            baseline=None,
+            color=f"C{n % 10}",
+            lw=1.5,
+            label=label,
+        )
+    found[0].ax.set(xscale="log" if profiles["profile_omega"].min() > 0 else "linear", yscale="log")
+    common.finish(found, result, common.scalar_labels(result))
     return ax

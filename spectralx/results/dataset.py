@@ -28,6 +28,7 @@ MEANINGS = {
     "misfit": "A[g]/A[0]",
     "lam_syst": "lambda at which B/A is kappa times larger",
     "misfit_syst": "A[g]/A[0] at lam_syst",
+    "profile": "weight w(omega) in A[g], relative to its largest value",
     "correlator": "the input as used, in lattice units",
     "covariance": "the covariance of the mean that was given",
     "syst_covariance": "covariance of syst between widths, without the constant terms",
@@ -36,11 +37,24 @@ MEANINGS = {
 }
 SETTINGS = ("E_th", "E_max", "alpha")
 #: The names that a correlator's own dimensions and coordinates must not have.
-RESERVED = {*MEANINGS, "E", "eps", "part", "flags", "t2", "eps2", "part2"}
+RESERVED = {
+    *MEANINGS.keys(),
+    "E",
+    "eps",
+    "part",
+    "flags",
+    "t2",
+    "eps2",
+    "part2",
+    "bin",
+    "profile_omega",
+}
 #: The dimensions of the grid that each of these variables lacks, but `where` would give it.
 _WITHOUT = {
     "correlator": ("E", "eps", "part"),
     "covariance": ("E", "eps", "part"),
+    "profile": ("E", "eps", "part"),
+    "profile_omega": ("E", "eps", "part"),
     "constant_samples": ("eps",),
     "constant_syst": ("eps",),
 }

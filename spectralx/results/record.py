@@ -31,6 +31,7 @@ class Record:
     t_range: np.ndarray | None = None
     # The options.
     lam: str | None = None
+    profile: str | None = None
     covariance: str | None = None
     kappa: float | None = None
     precision: str | None = None

@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,13 +19,12 @@ from spectralx.kernels.target import KernelLike, as_target
 from spectralx.results.dataset import PARTS
 from spectralx.results.points import Coefficients, kernel_of, settings_of
 from spectralx.results.record import Record
-from spectralx.solver.projection import Residuals
 from spectralx.solver.quadrature import Target
+from spectralx.solver.residuals import overlaps_at
 
 NAME = "syst_covariance"
 #: The dimension of the columns, for each of the rows.
 TWINS: dict[Hashable, Hashable] = {"part": "part2", "eps": "eps2"}
-_KERNELS_AT_ONCE = 1024
 
 
 def syst_covariance(result: xr.Dataset, kernel: KernelLike | None = None) -> xr.Variable | None:
@@ -44,10 +44,12 @@ def syst_covariance(result: xr.Dataset, kernel: KernelLike | None = None) -> xr.
         return None
     core = {"syst": rows, "misfit": rows, "g": [*rows, "t"]}
     target, t, eps = as_target(found, record.is_density), result["t"].values, result["eps"].values
-    if parts:
+    if parts and parts != PARTS.tolist():
         target = target.only(tuple(map(PARTS.tolist().index, parts)))
+    for name, flat in (("profile", 1.0), ("profile_omega", 0.0)):
+        inputs[name], core[name] = result.variables.get(name, xr.Variable("bin", [flat])), ["bin"]
     settings, shape = settings_of(result), tuple(result.sizes[dim] for dim in rows)
-    function = partial(_on_block, target, record.is_complex, t, eps, shape, list(settings))
+    function = partial(_on_block, target, record, t, eps, shape, list(settings))
     return xr.apply_ufunc(
         function,
         *(x.chunk(dict.fromkeys(core[k], -1)) if x.chunks else x for k, x in inputs.items()),
@@ -112,48 +114,43 @@ def _selected(result: xr.Dataset) -> xr.Variable | None:
     return covariance
 
 
+@one_blas_thread()
 def _on_block(
     target: Target,
-    is_complex: bool,
+    record: Record,
     t: np.ndarray,
     eps: np.ndarray,
     rows: tuple[int, ...],
     names: list[str],
-    syst: np.ndarray,
-    misfit: np.ndarray,
-    g: np.ndarray,
-    *settings: np.ndarray,
+    *arrays: np.ndarray,
 ) -> np.ndarray:
+    syst, misfit, g, steps, edges, *settings = arrays
     shape, size = syst.shape[: -len(rows)], int(np.prod(rows))
-    table = np.column_stack([np.broadcast_to(x, shape).ravel() for x in settings])
-    syst, misfit, g = syst.reshape(-1, size), misfit.reshape(-1, size), g.reshape(-1, size, t.size)
-    g = np.nan_to_num(g)  # of widths that were masked
+
+    def by_point(x: np.ndarray, own: int) -> np.ndarray:
+        return np.broadcast_to(x, shape + x.shape[x.ndim - own :]).reshape(syst.size // size, -1)
+
+    syst, misfit = syst.reshape(-1, size), misfit.reshape(-1, size)
+    g = np.nan_to_num(g.reshape(-1, size, t.size))  # of widths that were masked
+    steps = np.nan_to_num(by_point(steps, 1)[:, None])
+    table = np.hstack([by_point(x, 0) for x in settings] + [np.nan_to_num(by_point(edges, 1))])
     E = table[:, names.index("E")].copy()
-    table[:, [names.index("E"), names.index("threshold")]] = 0
+    table[:, names.index("E")] = 0
+    # Points with the same basis share their kernels.
     kinds, kind_of = np.unique(table, axis=0, return_inverse=True)
     overlaps, norms = np.empty((len(g), size, size)), np.empty((len(g), size))
-    with one_blas_thread():
-        for n, kind in enumerate(kinds):
-            at, points = dict(zip(names, kind, strict=True)), np.flatnonzero(kind_of.ravel() == n)
-            used = Coefficients.of(g[points], t, at)
-            energies, which = np.unique(E[points], return_inverse=True)
-            step = max(1, _KERNELS_AT_ONCE // size)
-            for start in range(0, energies.size, step):
-                batch = energies[start : start + step] * at["unit"]
-                residuals = Residuals.of(target, used.basis, batch, eps * at["unit"])
-                own = np.flatnonzero((which >= start) & (which < start + step))
-                for some in np.array_split(own, -(-own.size // step)):
-                    found = residuals.overlaps(which[some] - start, used.g[some])
-                    overlaps[points[some]], norms[points[some]] = found
+    for n, kind in enumerate(kinds):
+        at, points = dict(zip(names, kind, strict=False)), np.flatnonzero(kind_of.ravel() == n)
+        used, unit = Coefficients.of(g[points], t, at), at["unit"]
+        basis = replace(used.basis, breaks=tuple(kind[len(names) + 1 :] * unit))
+        found = overlaps_at(target, basis, E[points] * unit, eps * unit, used.g, steps[points])
+        overlaps[points], norms[points] = found
     # float64 cannot sum coefficients this large.
     summable = np.abs(g).max(axis=(1, 2)) < 1e12 * np.sqrt(norms.max(axis=1))
-    _require_recorded(
-        target,
-        E[summable],
-        (_diagonal(overlaps) / np.maximum(norms, 1e-250))[summable],
-        misfit[summable],
-    )
-    if is_complex:
+    if record.profile != "function":  # whose table is too coarse for the test
+        found = _diagonal(overlaps) / np.maximum(norms, 1e-250)
+        _require_recorded(target, E[summable], found[summable], misfit[summable])
+    if record.is_complex:
         overlaps = np.array(list(map(_mix_parts, overlaps, np.nan_to_num(syst))))
     scale = syst / np.sqrt(np.maximum(_diagonal(overlaps), 1e-300))
     scale[~summable] = np.nan

@@ -7,13 +7,15 @@ largest evidence, with any slice that it leaves out counted as known only in siz
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from spectralx.solver.basis import Basis, frame
+from spectralx.solver.basis import Basis
 from spectralx.solver.covariance import Noise, Samples
 from spectralx.solver.factorisation import Factors, factorise
+from spectralx.solver.frame import frame
 from spectralx.solver.tradeoff import evidence, log_likelihood
 
 _EXCESS_VARIANCE = 1e3
@@ -45,23 +47,17 @@ class Hypothesis:
     basis: Basis
     samples: Samples
     root: np.ndarray  # lower triangular; Cov = root rootᵀ
-    oscillating: bool = False
 
     @classmethod
     def of(cls, basis: Basis, samples: Samples, shrunk: Noise) -> "Hypothesis":
-        return cls(basis, samples, lapack.dtrtri(shrunk.whitening, lower=True)[0])
+        return cls(basis.flat(), samples, lapack.dtrtri(shrunk.whitening, lower=True)[0])
 
     def only(self, keep: slice) -> "Hypothesis":
         root = np.asarray(np.linalg.qr(self.root[keep].T, mode="r")).T
         return Hypothesis(replace(self.basis, t=self.basis.t[keep]), self.samples.only(keep), root)
 
-    @cached_property
-    def R(self) -> np.ndarray:
-        R = frame(self.basis).R
-        return np.vstack([R, R * (-1.0) ** np.array(self.basis.t)]) if self.oscillating else R
-
-    def within(self, **limits: float) -> "Hypothesis":
-        return replace(self, basis=replace(self.basis, **limits))  # type: ignore[arg-type]
+    def within(self, **changes: Any) -> "Hypothesis":
+        return replace(self, basis=replace(self.basis, **changes))
 
     @cached_property
     def natural(self) -> float:
@@ -70,7 +66,7 @@ class Hypothesis:
     @cached_property
     def factors(self) -> Factors:
         noise = Noise(lapack.dtrtri(self.root, lower=True)[0])
-        return factorise(self.R, noise, self.samples.mean)
+        return factorise(frame(self.basis).R, noise, self.samples.mean)
 
     @cached_property
     def tau(self) -> float:
@@ -99,7 +95,7 @@ class Hypothesis:
         """`score` for the first 1, 2, ... slices, as each is predicted from those before it."""
         scores = []
         for tau in self.tau * 30.0 ** -np.arange(3):
-            stacked = np.vstack([np.sqrt(tau) * self.R, self.root.T]) / self._size
+            stacked = np.vstack([np.sqrt(tau) * frame(self.basis).R, self.root.T]) / self._size
             total = np.asarray(np.linalg.qr(stacked, mode="r"))
             surprise = solve_triangular(total.T, (self.samples.mean / self._size).T, lower=True)
             each = (1 - np.square(surprise).sum(axis=1)) / 2 - np.log(np.abs(np.diag(total)))
@@ -147,7 +143,11 @@ def _remedies(given: Hypothesis, unit: float) -> Iterator[tuple[Hypothesis, str]
         )
     if basis.E_max < np.inf and basis.alpha < 2 * t[0]:
         yield given.within(E_max=np.inf), "The likeliest cause is ρ above `E_max`. Raise that."
-    yield replace(given, oscillating=True), "The likeliest cause is staggered (-1)^t states."
+    if len(basis.family.signs) == 1:
+        yield (
+            given.within(family=replace(basis.family, signs=(1, -1))),
+            "The likeliest cause is staggered (-1)^t states.",
+        )
     if basis.period is None:
         for period in (2 * t[-1], 2 * t[-1] + 2):
             yield (

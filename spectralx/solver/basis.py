@@ -1,19 +1,65 @@
-"""The functions b_t(ω), and an orthonormal frame for them that needs no data or kernel."""
+"""The functions b_t(ω), and the norm in which they approximate a kernel."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from spectralx.errors import InputError
-from spectralx.solver.legendre import NODES, WEIGHTS
 
-_NEGLIGIBLE_EXPONENT = 40.0
+
+def exponentials(omega: Any, t: Any, period: int | None, parity: int, rate: float) -> np.ndarray:
+    """e^{rate·ω} (e^{-ωt} + parity·e^{-ω(period - t)})"""
+    values = np.exp(omega * (rate - t))
+    return values if period is None else values + parity * np.exp(omega * (rate - period + t))
+
+
+@dataclass(frozen=True)
+class Family:
+    """What a state of energy ω adds to C(t). Two families are equal if their identities are."""
+
+    identity: Any = "exponential"
+    #: (omega, t, period, parity, rate) -> e^{rate·ω} b_t(ω)
+    values: Callable[..., np.ndarray] = field(default=exponentials, compare=False)
+    #: (context, omega, t, period, parity) -> b_t(ω) in mpmath
+    precise: Callable[..., Any] | None = field(default=None, compare=False)
+    #: Each *sector* has a density of its own, with b_t times this sign to the power t.
+    #: The kernel acts on the first.
+    signs: tuple[int, ...] = (1,)
+
+    @property
+    def is_exponential(self) -> bool:
+        return self.values is exponentials
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    """A user's w(ω). It is equal to itself alone, so that no cache outlives a changed function."""
+
+    function: Callable[[np.ndarray], Any]
+
+    def __call__(self, omega: np.ndarray) -> np.ndarray:
+        remedy = "It must take a NumPy array of ω in lattice units, and return weights ≥ 0."
+        try:
+            with np.errstate(all="ignore"):
+                values = np.broadcast_to(self.function(omega.copy()), omega.shape)
+                values = values.astype(float, casting="same_kind")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"`profile` failed: {error}. {remedy}") from error
+        if (wrong := ~(values >= 0)).any():
+            raise InputError(
+                f"`profile` is {values[wrong][0]:g} at ω={omega[wrong][0]:.6g}. {remedy}"
+            )
+        return values
 
 
 @dataclass(frozen=True)
 class Basis:
-    """b_t(ω) = e^{-ωt} + parity·e^{-ω(period-t)}, under the norm ∫_{E_th}^{E_max} dω e^{αω}."""
+    """b_t(ω) under the norm ∫ dω w(ω) e^{αω}, from E_th to E_max.
+
+    w is `weight` times a function that is constant between `breaks`, with the heights `steps`.
+    """
 
     t: tuple[int, ...]
     E_th: float
@@ -21,6 +67,10 @@ class Basis:
     alpha: float = 0.0
     period: int | None = None
     parity: int = 1
+    family: Family = Family()
+    weight: Weight | None = None
+    breaks: tuple[float, ...] = ()
+    steps: tuple[tuple[float, ...], ...] | None = None  # (sector, bin); all 1 if None
 
     def __post_init__(self) -> None:
         if self.E_max == np.inf and self.alpha >= 2 * min(self.t):
@@ -36,48 +86,21 @@ class Basis:
             )
 
     def __call__(self, omega: np.ndarray, rate: float = 0.0) -> np.ndarray:
-        """e^{rate·ω} b_t(ω), with t as the last axis."""
-        t = np.array(self.t)
-        values = np.exp(omega[..., None] * (rate - t))
-        if self.period is not None:
-            values += self.parity * np.exp(omega[..., None] * (rate - self.period + t))
-        return values
+        """e^{rate·ω} b_t(ω) without any sector's sign, with t as the last axis."""
+        return self.family.values(
+            omega[..., None], np.array(self.t), self.period, self.parity, rate
+        )
 
-    def edges(self) -> np.ndarray:
-        """Panels on which every weighted b_t is a polynomial to rounding accuracy.
+    @property
+    def signs(self) -> np.ndarray:
+        """As (sector, t)."""
+        return np.power.outer(np.array(self.family.signs, dtype=float), self.t)
 
-        They double in width from E_th, and end at E_max or where the basis has died out.
-        """
-        slowest = min(self.t) - self.alpha / 2
-        fastest = (self.period or max(self.t)) + abs(self.alpha) / 2
-        span = self.E_max - self.E_th
-        if span == np.inf:
-            span = _NEGLIGIBLE_EXPONENT / slowest
-        widest = 4 / -slowest if slowest < 0 else np.inf
-        offsets = [0.0, min(4 / max(fastest, 4), span)]
-        while offsets[-1] < span:
-            offsets.append(min(offsets[-1] + min(offsets[-1], widest), span))
-        return self.E_th + np.array(offsets)
+    def flat(self) -> "Basis":
+        return replace(self, weight=None, breaks=(), steps=None)
 
-
-@dataclass(frozen=True)
-class Frame:
-    """`sampled` = √w·b_t = QR, on the Gauss-Legendre nodes of the panels between `edges`."""
-
-    edges: np.ndarray
-    sampled: np.ndarray
-    Q: np.ndarray
-    R: np.ndarray
-
-
-@lru_cache(maxsize=64)
-def frame(basis: Basis) -> Frame:
-    edges = basis.edges()
-    width = np.diff(edges)[:, None]
-    omega = (edges[:-1, None] + width * NODES).ravel()
-    with np.errstate(over="ignore"):
-        weighted = np.sqrt(width * WEIGHTS).reshape(-1, 1) * basis(omega, basis.alpha / 2)
-    if not np.abs(weighted).max() < 1e100:
-        raise InputError("e^(alpha ω) overflows below E_max. Lower alpha or E_max.")
-    Q, R = np.linalg.qr(weighted)
-    return Frame(edges, weighted, Q, R)
+    def heights(self, omega: np.ndarray) -> np.ndarray:
+        """The steps at these energies, as (sector, ω)."""
+        if self.steps is None:
+            return np.ones((len(self.family.signs), omega.size))
+        return np.array(self.steps)[:, np.searchsorted(self.breaks, omega, side="right")]

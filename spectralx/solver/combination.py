@@ -1,6 +1,6 @@
 """Step 3, combine: from a projection and a factorised correlator to H and its errors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.solver.factorisation import Factors, Modes
 from spectralx.solver.problem import Problem
 from spectralx.solver.projection import Projection
-from spectralx.solver.tradeoff import Curves, plateau, systematic_point
+from spectralx.solver.rules import Rule
+from spectralx.solver.tradeoff import Curves
 
 UNRESOLVED_MISFIT = 0.1
 _VANISHING_NORM = 1e-250
@@ -16,17 +17,6 @@ _UNIT_ROUNDING = 2.0**-53
 
 #: Arrays with the grid point as the last axis.
 Solution = dict[str, np.ndarray]
-
-
-@dataclass(frozen=True)
-class Rule:
-    """How to choose λ: "auto", "stability", or the values themselves as (part, point)."""
-
-    lam: str | np.ndarray
-    kappa: float
-
-    def at(self, points: np.ndarray) -> "Rule":
-        return self if isinstance(self.lam, str) else Rule(self.lam[:, points], self.kappa)
 
 
 def combine(
@@ -40,67 +30,44 @@ def combine(
         projection = replace(projection, coordinates=projection.coordinates * alive[..., None])
     curves = Curves(modes, factors.mean, projection.coordinates @ modes.U, projection.remainder)
     norm = np.where(alive, projection.norm, 1.0)
-    flags = np.full(norm.shape, sum(problem.doubts), dtype=FLAG_DTYPE)
-    by_evidence = isinstance(rule.lam, str) and rule.lam == "auto"
+    mu, stable = rule.choose(problem, curves, np.where(alive, norm / problem.scale, np.nan))
 
-    stable = alive
-    if not problem.noisy:
-        mu = np.zeros(())
-    elif isinstance(rule.lam, np.ndarray):
-        mu = np.where(alive, rule.lam * norm / problem.scale, 1 / problem.tau)
-    elif by_evidence:
-        mu = np.array(1 / problem.tau)
-    else:
-        mu, stable = plateau(curves, 1 / problem.tau, 1 / problem.largest_tau)
-
-    H, A = curves.H(mu), curves.A(mu)
-    g = (curves.kernel * modes.filter(mu)) @ modes.to_g.T
+    h, A = curves.h(mu), curves.A(mu)
+    H, g = h @ curves.mean.T, h @ modes.to_g.T
     fluctuations = _fluctuations(problem, factors, projection, mu, g)
     stat = _spread(fluctuations, problem.samples.variance_factor)
-    prior = A[..., None] * _prior_variances(problem, factors)
-    rounding = _rounding(curves, mu, A, norm)
-    lam = np.where(alive, mu * problem.scale / norm, 0.0)
-    solution = {"lam": rule.lam.copy() if isinstance(rule.lam, np.ndarray) else lam}
-
-    variance, mu_syst = prior, np.broadcast_to(mu, norm.shape)
-    if problem.noisy and not by_evidence:
-        mu_syst = systematic_point(curves, mu, rule.kappa)
-        variance = np.square(curves.H(mu_syst) - H)
-        expected, B = prior.sum(axis=-1), curves.B(mu)
-        if isinstance(rule.lam, np.ndarray):
-            stable = expected <= 9 * (B + variance.sum(axis=-1))
-        else:
-            # H also stops moving when the time slices run out, and then κ measures nothing.
-            stable = stable & ((mu_syst > 0) | (expected <= B))
-            # Nor does it if the plateau was judged by far more noise than the samples have.
-            spread = np.hypot(*stat) if len(factors.mean) == 2 else stat
-            measured = stable & (B <= 4 * spread**2)
-            variance = np.where(measured[..., None], variance, np.maximum(variance, prior))
-        flags[alive & ~stable] |= Flag.NO_PLATEAU
+    variance, mu_syst = A[..., None] * _prior_variances(problem, factors), mu
+    rounding = _rounding(curves, mu, h, A, norm)
+    if problem.noisy and not rule.by_evidence:
+        variance, mu_syst, stable = rule.kappa_error(curves, mu, stable, variance, stat)
         # An error bar needs a digit less than the value does.
-        rounding = np.maximum(rounding, _rounding(curves, mu_syst, curves.A(mu_syst), norm) / 10)
-    if not by_evidence:
-        solution["lam_syst"] = np.where(alive, mu_syst * problem.scale / norm, 0.0)
-        solution["misfit_syst"] = curves.A(mu_syst) / norm
+        there = _rounding(curves, mu_syst, curves.h(mu_syst), curves.A(mu_syst), norm)
+        rounding = np.maximum(rounding, there / 10)
 
-    flags[A > UNRESOLVED_MISFIT * norm] |= Flag.UNRESOLVED
     value = _amplitude(np.moveaxis(H, -1, 0))
     syst = np.sqrt(_amplitude(np.moveaxis(variance, -1, 0), sign=1))
     if problem.exact is not None:
         syst = np.hypot(syst, 16 * _UNIT_ROUNDING * np.abs(value))
+    flags = np.full(norm.shape, sum(problem.doubts), dtype=FLAG_DTYPE)
+    flags[alive & ~stable] |= Flag.NO_PLATEAU
+    flags[A > UNRESOLVED_MISFIT * norm] |= Flag.UNRESOLVED
     if len(factors.mean) == 2:
         flags = np.broadcast_to(np.bitwise_or.reduce(flags), value.shape).copy()
     fluctuations += value
-    solution |= {
+    to_lam = alive * problem.scale / norm
+    solution = {
         "samples": fluctuations,
         "value": value,
         "stat": stat,
         "syst": syst,
         "error": np.hypot(stat, syst),
         "g": np.moveaxis(g, -1, 0),
+        "lam": mu * to_lam if isinstance(rule.lam, str) else rule.lam.copy(),
         "misfit": A / norm,
         "flags": flags,
     }
+    if not rule.by_evidence:
+        solution |= {"lam_syst": mu_syst * to_lam, "misfit_syst": curves.A(mu_syst) / norm}
     return solution, np.where(alive, rounding, 0).max(axis=0)
 
 
@@ -157,13 +124,14 @@ def _prior_variances(problem: Problem, factors: Factors) -> np.ndarray:
     return problem.tau * (power / power.sum() if power.any() else 1 / power.size + power)
 
 
-def _rounding(curves: Curves, mu: np.ndarray, A: np.ndarray, norm: np.ndarray) -> np.ndarray:
+def _rounding(
+    curves: Curves, mu: np.ndarray, h: np.ndarray, A: np.ndarray, norm: np.ndarray
+) -> np.ndarray:
     """First-order effect on H of rounding the kernel and the basis, over the statistical error.
 
     With h the solution and z = c/(s² + μ), δH = (s z)·(δk - δM h) + residual·δM z.
     """
     modes: Modes = curves.modes
-    h = curves.kernel * modes.filter(mu)
     with np.errstate(over="ignore", invalid="ignore"):
         # The noise in c counts as well as the signal, as it shifts the samples.
         c = np.sqrt(1 + np.square(curves.mean).sum(axis=0))

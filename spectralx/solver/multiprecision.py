@@ -6,19 +6,22 @@ to float64 entry by entry, and go through the same Jacobi SVD and the same formu
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from itertools import combinations_with_replacement, pairwise
 from typing import Any
 
 import mpmath
 import numpy as np
-from numpy.polynomial.legendre import leggauss
+from numpy.polynomial.legendre import legfit, leggauss
 
 from spectralx import limits
 from spectralx.errors import InputError
-from spectralx.solver.basis import Basis, frame
+from spectralx.solver.basis import Basis
+from spectralx.solver.frame import mesh
+from spectralx.solver.legendre import NODES
 from spectralx.solver.projection import Projection
 from spectralx.solver.quadrature import Target, refine
 
@@ -82,7 +85,7 @@ def _precise_frame(basis: Basis, sigma: tuple[float, ...], digits: int) -> Preci
     guard = 2 * len(basis.t) + 10
     while True:
         with _working(digits + guard):
-            factor = _pivoted_cholesky(_gram(basis), sigma, _ctx.mpf(10) ** -guard)
+            factor = _pivoted_cholesky(_gram(basis, digits), sigma, _ctx.mpf(10) ** -guard)
         if factor is not None:
             return PreciseFrame(basis, digits, digits + guard, *factor)
         guard *= 2
@@ -95,19 +98,37 @@ def _exponents(basis: Basis) -> list[list[tuple[int, int]]]:
     return [[(1, t), (basis.parity, basis.period - t)] for t in basis.t]
 
 
-def _gram(basis: Basis) -> list[list[Any]]:
+def _gram(basis: Basis, digits: int) -> list[list[Any]]:
+    """Summed over the sectors, each with its own steps and signs."""
+    closed_form = basis.family.is_exponential and basis.weight is None
+    gram = [[_ctx.zero] * len(basis.t) for _ in basis.t]
+    for sector, sign in enumerate(basis.signs):
+        product = _exact_product(basis, sector) if closed_form else _product(basis, sector, digits)
+        for i, j in combinations_with_replacement(range(len(basis.t)), 2):
+            gram[i][j] = gram[j][i] = gram[i][j] + sign[i] * sign[j] * product(i, j)
+    return gram
+
+
+def _exact_product(basis: Basis, sector: int) -> Callable[[int, int], Any]:
+    edges = np.unique(np.clip([0, *basis.breaks, np.inf], basis.E_th, basis.E_max))
+    heights, terms = basis.heights(edges[:-1])[sector].tolist(), _exponents(basis)
+
     @cache
     def integral(n: int) -> Any:
         rate = n - _ctx.mpf(basis.alpha)
-        if rate == 0:
-            return _ctx.mpf(basis.E_max) - basis.E_th
-        return (_ctx.exp(-rate * basis.E_th) - _ctx.exp(-rate * basis.E_max)) / rate
+        primitive = [-_ctx.exp(-rate * x) / rate if rate else _ctx.mpf(x) for x in edges]
+        return _ctx.fdot(heights, [high - low for low, high in pairwise(primitive)])
 
-    terms = _exponents(basis)
-    return [
-        [_ctx.fsum(a * b * integral(m + n) for a, m in row for b, n in column) for column in terms]
-        for row in terms
-    ]
+    return lambda i, j: _ctx.fsum(a * b * integral(m + n) for a, m in terms[i] for b, n in terms[j])
+
+
+def _product(basis: Basis, sector: int, digits: int) -> Callable[[int, int], Any]:
+    edges = mesh(basis).edges
+    panels = [*zip(edges[:-1], np.diff(edges), strict=True)]
+    panels += [(-1.0, 1.0)] * (basis.E_max == np.inf)
+    _, weight, columns = _nodes(basis, panels, sector, digits)
+    weighted = [[w * x for w, x in zip(weight, b, strict=True)] for b in columns]
+    return lambda i, j: _ctx.fdot(weighted[i], columns[j])
 
 
 def _pivoted_cholesky(
@@ -154,44 +175,89 @@ def _moments(
 ) -> list[tuple[list[Any], Any]]:
     """∫ e^{αω} K b_t and A[0] of each part, on the panels that float64 found necessary."""
     assert target.precise_parts is not None
-    # Those panels gain at least 0.37 digits per degree, and the frame adds a degree of its own.
-    order = int(1.35 * digits + len(basis.t) / 3) + 2
     panels = [
-        _panel(basis, low, width, order, working_digits)
+        panel
         for level in refine(target, basis, np.array([E]), np.array([eps]))
-        for low, width in zip(level.low[level.final], level.width[level.final], strict=True)
+        for panel in zip(level.low[level.final], level.width[level.final], strict=True)
     ]
-    omega, weight, table = ([x for panel in panels for x in panel[column]] for column in range(3))
+    omega, weight, columns = _nodes(basis, panels, 0, digits)
     with _working(digits):
         values = [target.precise_parts(_ctx, x, _ctx.mpf(E), _ctx.mpf(eps)) for x in omega]
     integrals = []
     for part in zip(*values, strict=True):
         weighted = [w * k for w, k in zip(weight, part, strict=True)]
-        moments = [_ctx.fdot(weighted, b) for b in zip(*table, strict=True)]
+        moments = [
+            sign * _ctx.fdot(weighted, b) for sign, b in zip(basis.signs[0], columns, strict=True)
+        ]
         integrals.append((moments, _ctx.fdot(weighted, part)))
     return integrals
 
 
-@lru_cache(maxsize=128)
+def _nodes(
+    basis: Basis, panels: list[tuple[float, float]], sector: int, digits: int
+) -> tuple[list[Any], list[Any], list[tuple[Any, ...]]]:
+    """On all these panels: ω, the weights with w(ω) e^{αω}, and each b_t."""
+    # The panels gain at least 0.37 digits per degree, and the frame adds a degree of its own.
+    order = int(1.35 * digits + len(basis.t) / 3) + 2 + (NODES.size // 2 if basis.weight else 0)
+    omega, weight, table = [], [], []
+    for low, width in panels:
+        own = _panel(replace(basis, steps=None), low, width, order, _ctx.dps)
+        height = basis.heights(np.array([low if low >= 0 else np.inf]))[sector].item()
+        omega += own[0]
+        weight += [height * w for w in own[1]]
+        table += own[2]
+    return omega, weight, list(zip(*table, strict=True))
+
+
+@lru_cache(maxsize=256)
 def _panel(
     basis: Basis, low: float, width: float, order: int, working_digits: int
 ) -> tuple[list[Any], list[Any], list[list[Any]]]:
-    """Nodes, weights with e^{αω}, and the basis at each node."""
-    last, terms = frame(basis).edges[-1], _exponents(basis)
+    last, profile = mesh(basis).edges[-1], _smooth_weight(basis, low)
     # The far edge as float64 has it, so that neighbouring panels meet exactly.
     width = _ctx.mpf(low + width) - low
-    omega, weight, table = [], [], []
+    omega, weight = [], []
     for node, w in _gauss_legendre(order, working_digits):
         x, w = low + width * node, width * w
         if low < 0:
             x, w = last / -x, w * last / x**2
-        powers, decay = [_ctx.one], _ctx.exp(-x)
+        omega.append(x)
+        weight.append(w * _ctx.exp(basis.alpha * x) * profile(x))
+    return omega, weight, [_functions(basis, x) for x in omega]
+
+
+def _functions(basis: Basis, omega: Any) -> list[Any]:
+    if basis.family.is_exponential:
+        powers, decay = [_ctx.one], _ctx.exp(-omega)
         for _ in range(basis.period or max(basis.t)):
             powers.append(powers[-1] * decay)
-        omega.append(x)
-        weight.append(w * _ctx.exp(basis.alpha * x))
-        table.append([_ctx.fdot((sign, powers[n]) for sign, n in b) for b in terms])
-    return omega, weight, table
+        return [_ctx.fdot((sign, powers[n]) for sign, n in b) for b in _exponents(basis)]
+    if basis.family.precise is None:
+        raise InputError(
+            "This needs multiprecision, but the basis has no multiprecision form. Add its method "
+            '`mp`, or use noisy data, a larger lam and precision="auto".'
+        )
+    return [basis.family.precise(_ctx, omega, t, basis.period, basis.parity) for t in basis.t]
+
+
+def _smooth_weight(basis: Basis, low: float) -> Callable[[Any], Any]:
+    """A user's w has 16 digits. Its interpolant on a panel of the mesh is a function with all."""
+    edges, weight = mesh(basis).edges, basis.weight
+    if weight is None:
+        return lambda _: 1
+    if low < 0:
+        return lambda x: min(weight(np.array([float(x)])).item(), 1e300)
+    start, end = edges[np.searchsorted(edges, low, side="right") - 1 :][:2]
+    series = legfit(2 * NODES - 1, np.sqrt(weight(start + (end - start) * NODES)), NODES.size - 1)
+
+    def squared_series(omega: Any) -> Any:
+        x = (2 * omega - start - end) / (end - start)
+        terms = [_ctx.one, x]
+        for n in range(2, series.size):
+            terms.append(((2 * n - 1) * x * terms[-1] - (n - 1) * terms[-2]) / n)
+        return _ctx.fdot(series.tolist(), terms) ** 2
+
+    return squared_series
 
 
 @lru_cache(maxsize=16)

@@ -1,14 +1,15 @@
 """One correlator, analysed once and ready for any kernel and any λ."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from spectralx.flags import Flag
-from spectralx.solver import ansatz
-from spectralx.solver.basis import Basis, frame
+from spectralx.solver import ansatz, profile
+from spectralx.solver.basis import Basis
 from spectralx.solver.covariance import Noise, Samples, given_noise, noise_of, shrunk_noise
 from spectralx.solver.factorisation import Factors, factorise
+from spectralx.solver.frame import Frame, frame
 from spectralx.solver.sampling import too_few_for_plain_covariance
 from spectralx.solver.tradeoff import evidence
 
@@ -18,11 +19,12 @@ _LARGEST_VARIANCE = 1e8
 
 @dataclass(frozen=True)
 class Problem:
-    basis: Basis
+    basis: Basis  # with its steps, if they were learned
+    frame: Frame
     samples: Samples
     noise: Noise
     factors: Factors
-    tau: float  # variance of the white-noise prior on ρ
+    tau: float  # the prior on ρ is white noise of variance τ w(ω) e^{αω}
     largest_tau: float
     doubts: dict[Flag, str] = field(default_factory=dict)
     exact: np.ndarray | None = None  # a noise-free correlator, as (component, t) fractions
@@ -37,30 +39,42 @@ class Problem:
 def analyse(basis: Basis, samples: Samples, covariance: str | np.ndarray, unit: float) -> Problem:
     """Factorise a noisy correlator, and check it against the method's assumptions."""
     noise = noise_of(samples, covariance)
-    # A poor covariance can look like a poor ansatz, so judge that with the shrunk one.
+    # A poor covariance can look like a poor ansatz, and a flexible profile can hide one. So
+    # judge that with the shrunk covariance and a flat profile.
     shrunk = noise if noise.held_out else shrunk_noise(samples, hold_out=False)
-    hypothesis = ansatz.Hypothesis.of(basis, samples, shrunk)
-    largest = _LARGEST_VARIANCE * hypothesis.natural
-    factors = factorise(frame(basis).R, noise, samples.mean)
+    flat = ansatz.Hypothesis.of(basis, samples, shrunk)
     plain = isinstance(covariance, str) and covariance == "sample"
     found = {
-        Flag.ANSATZ_MISMATCH: ansatz.mismatch(hypothesis, unit),
+        Flag.ANSATZ_MISMATCH: ansatz.mismatch(flat, unit),
         Flag.FEW_SAMPLES: too_few_for_plain_covariance(samples) if plain else None,
     }
-    doubts = {flag: message for flag, message in found.items() if message}
-    return Problem(basis, samples, noise, factors, evidence(factors, largest), largest, doubts)
+    problem = _factorised(basis, samples, noise, flat.factors if noise is shrunk else None)
+    return replace(problem, doubts={flag: message for flag, message in found.items() if message})
 
 
 def analyse_exact(basis: Basis, exact: np.ndarray, covariance: str | np.ndarray) -> Problem:
     """A noise-free correlator. Without a covariance matrix B[g] is zero, and λ has no effect."""
-    R, mean = frame(basis).R, exact.astype(float)
+    mean = exact.astype(float)
     samples = Samples(mean, np.zeros((1, *mean.shape)))
-    largest = _LARGEST_VARIANCE * ansatz.natural_variance(basis, samples)
-    noisy = isinstance(covariance, np.ndarray)
     if isinstance(covariance, np.ndarray):
-        noise = given_noise(covariance, samples)
-    else:
-        noise = Noise(np.diag(1 / np.linalg.norm(R, axis=0)))
-    factors = factorise(R, noise, mean)
-    tau = evidence(factors, largest) if noisy else np.nan
-    return Problem(basis, samples, noise, factors, tau, largest, {}, exact, noisy)
+        return replace(_factorised(basis, samples, given_noise(covariance, samples)), exact=exact)
+    own = frame(basis)
+    noise = Noise(np.diag(1 / np.linalg.norm(own.R, axis=0)))
+    factors = factorise(own.R, noise, mean)
+    return Problem(basis, own, samples, noise, factors, np.nan, np.nan, {}, exact, noisy=False)
+
+
+def _factorised(
+    basis: Basis, samples: Samples, noise: Noise, flat: Factors | None = None
+) -> Problem:
+    """A basis with `breaks` has its steps learned, starting from the `flat` factors."""
+    largest, tau = _LARGEST_VARIANCE * ansatz.natural_variance(basis.flat(), samples), None
+    if basis.breaks:
+        flat = flat or factorise(frame(basis.flat()).R, Noise(noise.whitening), samples.mean)
+        variance = profile.learn(basis, flat, evidence(flat, largest))
+        tau = float(variance.max())
+        basis = replace(basis, steps=tuple(map(tuple, (variance / tau).tolist())))
+    own = frame(basis)
+    largest /= np.min(np.square(own.R).sum(axis=0) / np.square(frame(basis.flat()).R).sum(axis=0))
+    factors = factorise(own.R, noise, samples.mean)
+    return Problem(basis, own, samples, noise, factors, tau or evidence(factors, largest), largest)

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spectralx.solver.basis import Basis, frame
+from spectralx.solver.basis import Basis
+from spectralx.solver.frame import Frame, mesh
 from spectralx.solver.legendre import MERGE, ORDER, squared_norms
 from spectralx.solver.quadrature import Level, Target, refine
 
 # Points refined together. Few keep a small call's memory warm; many mean long array operations,
 # during which other threads can run.
 _SMALL_CALL, _SMALL_BATCH, _LARGE_BATCH = 1024, 256, 2048
-_OVERLAP_TOLERANCE = 1e-5  # a correlation needs fewer digits than a solution does
+_CANCELLATION = 1e-8  # a smaller remainder is summed directly, not as a difference of norms
 
 
 @dataclass(frozen=True)
@@ -28,28 +29,52 @@ class Projection:
         """A[0]."""
         return self.remainder + squared_norms(self.coordinates)
 
+    def onto(self, *_: object) -> "Projection":
+        return self
 
-def project(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> Projection:
-    """Project the kernel at each (E[i], eps[i])."""
-    Q = frame(basis).Q
-    coordinates, remainders = [], []
-    # Without a hint a point can have hundreds of panels, which bounds the batch.
-    size = _LARGE_BATCH if E.size > _SMALL_CALL and target.feature else _SMALL_BATCH
-    for start in range(0, E.size, size):
-        batch = slice(start, start + size)
-        values, details = _coarsen(refine(target, basis, E[batch], eps[batch]))
-        values = values.reshape(len(values), E[batch].size, -1)
-        inside, tail = values[..., : len(Q)], values[..., len(Q) :]
-        coordinates.append(inside @ Q)
-        # Summed directly: a difference of norms would lose a misfit below 1e-16.
-        remainders.append(
-            squared_norms(inside - coordinates[-1] @ Q.T)
-            + squared_norms(tail)
-            + details.squared_norms(values.shape[1] * (values.shape[2] // ORDER))
-            .reshape(*values.shape[:2], -1)
-            .sum(axis=-1)
-        )
-    return Projection(E, eps, np.concatenate(coordinates, axis=1), np.hstack(remainders))
+
+@dataclass(frozen=True)
+class Sampled:
+    """Kernels on the basis's mesh. They serve every correlator, whatever its steps."""
+
+    E: np.ndarray
+    eps: np.ndarray
+    values: np.ndarray  # (part, point, node)
+    norms: np.ndarray  # squared, (part, point, panel), with the tail as the last panel
+    beyond: np.ndarray  # the share of those that `values` does not hold
+
+    @classmethod
+    def of(cls, target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> "Sampled":
+        """The kernel at each (E[i], eps[i])."""
+        inside = mesh(basis).edges.size - 1
+        # Without a hint a point can have hundreds of panels, which bounds the batch.
+        size = _LARGE_BATCH if E.size > _SMALL_CALL and target.feature else _SMALL_BATCH
+        for start in range(0, E.size, size):
+            batch = slice(start, start + size)
+            smooth, details = coarsen(refine(target, basis, E[batch], eps[batch]))
+            shape = len(smooth), E[batch].size, -1
+            rest = details.squared_norms(smooth.shape[1]).reshape(shape)
+            if not start:
+                values = np.empty((len(smooth), E.size, inside * ORDER))
+                norms, beyond = np.empty((2, len(smooth), E.size, rest.shape[-1]))
+            values[:, batch] = smooth.reshape(shape)[..., : inside * ORDER]
+            norms[:, batch], beyond[:, batch] = squared_norms(smooth).reshape(shape) + rest, rest
+        beyond[..., inside:] = norms[..., inside:]
+        return cls(E, eps, values, norms, beyond)
+
+    def onto(self, frame: Frame, rough: bool = False) -> Projection:
+        """A `rough` remainder is good to 10⁻¹⁵ of the norm alone."""
+        heights, n = frame.heights[0, : self.norms.shape[-1]], self.values.shape[-1]
+        root = np.repeat(np.sqrt(heights), ORDER)[:n]
+        coordinates, norm = self.values @ (root[:, None] * frame.Q[:n]), self.norms @ heights
+        remainder = norm - squared_norms(coordinates)
+        if rough:
+            return Projection(self.E, self.eps, coordinates, np.maximum(remainder, 0))
+        small = remainder < _CANCELLATION * norm
+        missed = coordinates[small] @ frame.Q.T
+        missed[:, :n] -= self.values[small] * root
+        remainder[small] = squared_norms(missed) + self.beyond[small] @ heights
+        return Projection(self.E, self.eps, coordinates, remainder)
 
 
 @dataclass(frozen=True)
@@ -64,7 +89,7 @@ class Details:
         return np.array([np.bincount(self.panel, x, panels) for x in squared_norms(self.values)])
 
 
-def _coarsen(levels: list[Level]) -> tuple[np.ndarray, Details]:
+def coarsen(levels: list[Level]) -> tuple[np.ndarray, Details]:
     """The kernel's polynomial part on each panel of the basis, and the rest.
 
     The basis is a polynomial there, so the finer detail is orthogonal to it. This is why one
@@ -81,35 +106,3 @@ def _coarsen(levels: list[Level]) -> tuple[np.ndarray, Details]:
         values[:, level.final], values[:, ~level.final] = level.values, merged[..., :ORDER]
         pieces.append(merged[..., ORDER:])
     return values, Details(np.concatenate(pieces[::-1], axis=1), np.concatenate(owners))
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """The kernels of every part and width at some energies, ready to be compared with any g."""
-
-    basis: Basis
-    values: np.ndarray  # (E, kernel, node)
-    details: np.ndarray  # the overlaps of what those miss, (E, panel, kernel, kernel)
-
-    @classmethod
-    def of(cls, target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> "Residuals":
-        def every_width(omega: np.ndarray, E: np.ndarray, _: np.ndarray, rate: float) -> tuple:
-            each = [target.parts(omega, E, np.full_like(E, width), rate) for width in eps]
-            return tuple(part for same in zip(*each, strict=True) for part in same)
-
-        joint = Target(target.name, every_width, target.feature, None)
-        levels = refine(joint, basis, E, np.full_like(E, eps.min()), _OVERLAP_TOLERANCE)
-        values, details = _coarsen(levels)
-        pieces = details.values.swapaxes(0, 1)
-        overlaps = np.zeros((values.shape[1], len(values), len(values)))
-        np.add.at(overlaps, details.panel, pieces @ pieces.swapaxes(1, 2))
-        values = np.ascontiguousarray(values.reshape(len(values), E.size, -1).swapaxes(0, 1))
-        return cls(basis, values, overlaps.reshape(E.size, -1, *overlaps.shape[1:]))
-
-    def overlaps(self, which: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """∫ e^{αω} r_i r_j for r = Σ g_t b_t - K, and each A[0]. g is (point, kernel, t)."""
-        residual, details = self.values[which], self.details[which].sum(axis=1)
-        norms = squared_norms(residual) + np.diagonal(details, axis1=1, axis2=2)
-        sampled = frame(self.basis).sampled
-        residual[..., : len(sampled)] -= g @ sampled.T
-        return residual @ residual.swapaxes(1, 2) + details, norms

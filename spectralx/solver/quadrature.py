@@ -13,7 +13,8 @@ import numpy as np
 
 from spectralx import limits
 from spectralx.errors import InputError
-from spectralx.solver.basis import Basis, frame
+from spectralx.solver.basis import Basis
+from spectralx.solver.frame import mesh
 from spectralx.solver.legendre import DEFECT, ORDER, POINTS, ROOT_WEIGHTS, squared_norms
 
 # On the interpolant, relative to the kernel's norm. Integrals converge as its square.
@@ -60,7 +61,7 @@ def refine(
     target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, tolerance: float = TOLERANCE
 ) -> list[Level]:
     """Bisect until the kernel at every (E[i], eps[i]) is a polynomial on each of its panels."""
-    edges = frame(basis).edges
+    edges = mesh(basis).edges
     low, width = edges[:-1], np.diff(edges)
     if basis.E_max == np.inf:
         low, width = np.r_[low, -1.0], np.r_[width, 1.0]
@@ -105,9 +106,11 @@ def nodes(
     omega = np.column_stack([low, width]) @ np.array([np.ones_like(x), x])
     root = np.sqrt(width)[:, None] * root_weights
     tail = np.flatnonzero(low < 0)
-    last = frame(basis).edges[-1]
+    last = mesh(basis).edges[-1]
     root[tail] *= np.sqrt(last) / -omega[tail]
     omega[tail] = last / -omega[tail]
+    if basis.weight:  # capped, since the kernel may vanish where the weight overflows
+        root *= np.sqrt(np.minimum(basis.weight(omega), 1e300))
     return omega, root
 
 
@@ -170,7 +173,9 @@ def _refuse_not_finite(
         bare = np.array(target.parts(omega, np.array([[E]]), np.array([[eps]]), 0.0))
     finite = np.isfinite(bare).all(axis=0)
     if finite.all() or (eps == 0 and np.isclose(omega[~finite], E).all()):
-        _refuse_unconverged(target, basis, E, eps, -1.0 if basis.alpha > 0 and eps else low, False)
+        _refuse_unconverged(
+            target, basis, E, eps, -1.0 if (basis.alpha > 0 or basis.weight) and eps else low, False
+        )
     raise InputError(
         f"The {_place(target, E, eps)} returns NaN or inf at ω={omega[~finite].min():.6g}. "
         "It must be finite from E_th to E_max: avoid overflow in it, or set E_max."
@@ -184,7 +189,8 @@ def _refuse_unconverged(
     if low < 0:
         raise InputError(
             f"A[0] diverges for the {place}: e^(alpha ω) K² with alpha={basis.alpha:g} does not "
-            "fall fast enough at large ω. Set a finite E_max, or lower alpha."
+            f"fall fast enough at large ω{' under this profile' if basis.weight else ''}. "
+            "Set a finite E_max, or lower alpha."
         )
     if crowded:
         raise InputError(

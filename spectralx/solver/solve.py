@@ -7,26 +7,31 @@ import numpy as np
 from spectralx import limits
 from spectralx.errors import InputError
 from spectralx.flags import Flag
-from spectralx.solver.combination import Rule, Solution, combine
+from spectralx.solver.combination import Solution, combine
 from spectralx.solver.factorisation import factorise
 from spectralx.solver.multiprecision import precise_frame, project_precisely
 from spectralx.solver.problem import Problem
-from spectralx.solver.projection import Projection
+from spectralx.solver.projection import Projection, Sampled
 from spectralx.solver.quadrature import Target
+from spectralx.solver.rules import Rule
 
 ROUNDING_LIMIT = 1e-3  # of the statistical error
 _FIRST_DIGITS = 28
 
 
 def solve(
-    problem: Problem, target: Target, projection: Projection, rule: Rule, digits: int | None
+    problem: Problem, target: Target, kernels: Projection | Sampled, rule: Rule, digits: int | None
 ) -> Solution:
-    """H at the projection's points. `digits` forces multiprecision; None decides per point."""
-    E, eps = projection.E, projection.eps
+    """H at the kernels' points. `digits` forces multiprecision; None decides per point."""
+    E, eps = kernels.E, kernels.eps
     if digits is not None or problem.exact is not None:
         return _solve_precisely(problem, target, E, eps, rule, digits)
+    # The rounding of A[0] adds 10⁻¹⁵ τ A[0] to syst², and stat² is at least about A[0]/s².
+    rough = rule.by_evidence and problem.tau * problem.factors.modes.s[0] ** 2 < 1e10
     with np.errstate(over="ignore", invalid="ignore"):
-        solution, rounding = combine(problem, problem.factors, projection, rule)
+        solution, rounding = combine(
+            problem, problem.factors, kernels.onto(problem.frame, rough), rule
+        )
     again = np.flatnonzero(rounding > ROUNDING_LIMIT)
     # More digits cannot mend a λ that was chosen on data outside the ansatz.
     hopeless = isinstance(rule.lam, str) and Flag.ANSATZ_MISMATCH in problem.doubts

@@ -23,16 +23,20 @@ class Curves:
     kernel: np.ndarray  # Uᵀ Qᵀ k as (part, point, mode)
     remainder: np.ndarray
 
+    def h(self, mu: np.ndarray) -> np.ndarray:
+        """g in the modes, as (part, point, mode)."""
+        return self.kernel * self.modes.filter(mu)
+
     def H(self, mu: np.ndarray) -> np.ndarray:
         """g·C̄ as (part, point, component)."""
-        return (self.kernel * self.modes.filter(mu)) @ self.mean.T
+        return self.h(mu) @ self.mean.T
 
     def A(self, mu: np.ndarray) -> np.ndarray:
         return self.remainder + squared_norms(self.kernel * self.modes.unfitted(mu))
 
     def B(self, mu: np.ndarray) -> np.ndarray:
         """gᵀ Cov g."""
-        return squared_norms(self.kernel * self.modes.filter(mu))
+        return squared_norms(self.h(mu))
 
 
 def log_likelihood(factors: Factors, tau: np.ndarray | float) -> np.ndarray:

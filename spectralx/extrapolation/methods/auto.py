@@ -75,11 +75,11 @@ def _series(data: Smeared, n: int, Delta: float, regime: _Regime) -> Fit:
         powers = allowed_powers(data, part, parity=True)
         terms = min(n, len(powers), regime.terms)
         step = powers[-1] - powers[-2] if len(powers) > 1 else 1
-        following = [*powers[terms:], *(powers[-1] + step * np.arange(1, 4))][:3]
-        sizes = np.r_[np.ones(terms), np.full(3, scale * data.value[part].any())]
+        following = [*powers[terms:], *range(powers[-1] + step, powers[-1] + 4 * step, step)][:3]
+        sizes = np.array([1.0] * terms + [scale * data.value[part].any()] * 3)
         design = partial(_design, np.array([*powers[:terms], *following]), sizes, Delta)
         fit = fit_linear(data, [part], design, n, priors=3)
-        own = fit.weights().reshape(data.value.shape)[part]
+        own = fit.limit.reshape(data.value.shape)[part]
         error = np.linalg.norm(own @ design(data.eps)[..., terms:], axis=-1)
         if regime is _BELOW:
             others = [(terms, n), (max(terms - 1, 1), max(terms - 1, 1))]
@@ -101,8 +101,8 @@ def _modulus(data: Smeared) -> np.ndarray:
 
 def _measured_Delta(data: Smeared) -> float:
     """|H/∂H| where H changes fastest beyond its errors. For H(E + iε), |∂H/∂E| = |∂H/∂ε|."""
-    difference = np.diff(np.eye(data.eps.size), axis=0)
-    noise = np.einsum("mi,pipj,mj->m", difference, data.covariance, difference)
+    both = np.einsum("pipj->ij", data.covariance)
+    noise = both.diagonal()[1:] + both.diagonal()[:-1] - 2 * both.diagonal(1)
     change = np.sqrt(np.maximum(np.square(np.diff(data.value)).sum(axis=0) - noise, 0))
     reach = (_modulus(data)[:-1] * np.diff(data.eps))[change > 0] / change[change > 0]
     return max(float(reach.min(initial=np.inf)), float(data.eps[1]) / 10)

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spectralx.extrapolation.methods.base import Fit, Smeared
 
@@ -24,11 +27,14 @@ class LinearFit:
     chi2: float
     dof: int
 
-    def weights(self, eps: np.ndarray | None = None) -> np.ndarray:
-        """From the flattened data to the curve, (part fitted, m, data); or to its limit."""
-        if eps is None:
-            return self.weights(np.zeros(1))[:, 0]
+    def weights(self, eps: np.ndarray) -> np.ndarray:
+        """From the flattened data to the curve, (part fitted, m, data)."""
         return self.design(eps) @ self.estimator
+
+    @cached_property
+    def limit(self) -> np.ndarray:
+        """The weights at ε = 0."""
+        return self.weights(np.zeros(1))[:, 0]
 
 
 def fit_linear(
@@ -38,21 +44,27 @@ def fit_linear(
 
     The last `priors` parameters have a prior of 0 ± 1.
     """
-    used = np.concatenate([part * data.eps.size + np.arange(n) for part in parts])
-    covariance = data.covariance.reshape(data.value.size, -1)[np.ix_(used, used)]
-    sigma = np.sqrt(np.diag(covariance))
-    sigma = np.maximum(sigma, 1e-8 * sigma.max()) if sigma.any() else np.ones(used.size)
-    correlation = covariance / sigma / sigma[:, None] + _LOOSENESS**2 * np.eye(used.size)
-    whitening = np.linalg.inv(np.linalg.cholesky(correlation)) / sigma
-    X = whitening @ design(data.eps[:n]).reshape(used.size, -1)
-    X = np.vstack([X, np.eye(X.shape[1])[X.shape[1] - priors :]])
-    scale = np.maximum(np.linalg.norm(X, axis=0), 1e-300)
-    inverse = np.linalg.pinv(X / scale) / scale[:, None]
-    y = np.r_[whitening @ data.value.ravel()[used], np.zeros(priors)]
+    size = data.eps.size
+    # A slice is much faster, and this runs many times for each point.
+    used: Any = slice(parts[0] * size, parts[0] * size + n)
+    if len(parts) > 1:
+        used = np.concatenate([part * size + np.arange(n) for part in parts])
+    covariance = data.covariance.reshape(data.value.size, -1)[used][:, used]
+    sigma, m = np.sqrt(covariance.diagonal()), n * len(parts)
+    sigma = np.maximum(sigma, 1e-8 * sigma.max() or 1.0)
+    correlation = covariance / sigma / sigma[:, None]
+    correlation.flat[:: m + 1] += _LOOSENESS**2
+    whitening = lapack.dtrtri(lapack.dpotrf(correlation, lower=True)[0], lower=True)[0] / sigma
+    columns = design(data.eps[:n]).reshape(m, -1)
+    X, rows = np.zeros((m + priors, columns.shape[1])), np.zeros((m + priors + columns.shape[1], m))
+    X[:m], rows[:m] = whitening @ columns, whitening
+    np.fill_diagonal(X[m:, X.shape[1] - priors :], 1)
+    scale = np.sqrt((X * X).sum(axis=0)) + 1e-300
+    solved = lapack.dgelss(X / scale, rows[: max(X.shape)], 1e-15)[1][: X.shape[1]] / scale[:, None]
     estimator = np.zeros((X.shape[1], data.value.size))
-    estimator[:, used] = inverse[:, : used.size] @ whitening
-    chi2 = float(np.square(y - X @ (inverse @ y)).sum())
-    return LinearFit(design, estimator, chi2, len(X) - X.shape[1])
+    estimator[:, used] = solved
+    residual = (rows[: len(X)] - X @ solved) @ data.value.ravel()[used]
+    return LinearFit(design, estimator, float(residual @ residual), len(X) - X.shape[1])
 
 
 def spread(
@@ -66,10 +78,10 @@ def spread(
     A `richer` fit measures the first term left out. That term is known no better than its
     error, so the error counts along with the shift.
     """
-    limit = central.weights()
-    shifts = [np.abs((other.weights() - limit) @ data.value.ravel()) for other in variants]
+    limit = central.limit
+    shifts = [np.abs((other.limit - limit) @ data.value.ravel()) for other in variants]
     if richer is not None:
-        change = richer.weights() - limit
+        change = richer.limit - limit
         variance = ((change @ data.covariance.reshape(data.value.size, -1)) * change).sum(axis=1)
         shifts.append(np.sqrt(np.square(change @ data.value.ravel()) + np.maximum(variance, 0)))
     return np.max([np.zeros(len(limit)), *shifts], axis=0)
@@ -88,6 +100,15 @@ def joined(
         weights = np.concatenate([fit.weights(eps) for fit in fits]).swapaxes(0, 1)
         return weights @ data.value.ravel(), weights.reshape(eps.size, -1, *data.value.shape)
 
-    value, weights = curve(np.zeros(1))
+    weights = np.concatenate([fit.limit for fit in fits])
     chi2, dof = np.array([fit.chi2 for fit in fits]), np.array([fit.dof for fit in fits])
-    return Fit(value[0], weights[0], np.concatenate(syst), chi2, dof, model, method, curve)
+    return Fit(
+        weights @ data.value.ravel(),
+        weights.reshape(-1, *data.value.shape),
+        np.concatenate(syst),
+        chi2,
+        dof,
+        model,
+        method,
+        curve,
+    )

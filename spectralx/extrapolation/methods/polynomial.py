@@ -38,7 +38,8 @@ class Polynomial(Extrapolator):
 def count_below(data: Smeared, eps_max: float | None) -> int:
     if eps_max is None:
         return data.eps.size
-    return int((data.eps <= number("eps_max", eps_max) * (1 + 1e-9)).sum())
+    cut = eps_max if isinstance(eps_max, float) and eps_max >= 0 else number("eps_max", eps_max)
+    return int(data.eps.searchsorted(cut * (1 + 1e-9), side="right"))
 
 
 def allowed_powers(data: Smeared, part: int, parity: bool) -> list[int]:

@@ -1,0 +1,172 @@
+"""The profile w(ω), learned from the data: the prior variance of ρ on each of some bins.
+
+log w takes a Gaussian random walk along the bins, and is moved toward the walk of the largest
+evidence. The constants were set by closure tests, on other seeds than docs/errors.md's.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from itertools import product
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import nnls
+
+from spectralx.solver.basis import Basis
+from spectralx.solver.factorisation import Factors
+from spectralx.solver.frame import mesh
+
+# The bins' edges above threshold, in lattice units. Like the data's resolution, they widen with
+# the distance from it. The first closes a narrow bin around the ground state.
+_OFFSETS = 0.034 * 1.33 ** np.arange(18) - 0.03
+BINS = _OFFSETS.size + 2
+_TAIL = 0.01  # w beyond the last edge, where the data see nothing, against w before it
+_LEAK = 0.08  # of a bin's variance into its neighbours, for a state that lies on an edge
+_RESTORED = 2.5  # times the variance that the data find lacking in a bin
+_FLOOR = 1e-9  # of the flat variance, which keeps the problem within float64
+_VISIBLE = 1e-9  # the least signal-to-noise ratio, squared, of a mode that is kept
+_ITERATIONS, _LONGEST_STEP, _DAMPING = 13, 3.0, 0.01
+
+
+@dataclass(frozen=True)
+class _Walk:
+    ground_step: float  # the scale of the steps into and out of the ground state's bin
+    ground_peak: float  # their mean
+    step: float  # the scale of the first step after those; later ones are larger
+    drift: float  # their mean, since ρ usually grows with ω
+    pull: float  # on the mean of log w, which keeps an empty bin from collapsing to zero
+    inflation: float  # of w, for what cancels within a bin and so is not seen
+
+    def toward(self, other: "_Walk", share: float) -> "_Walk":
+        ends = ((getattr(self, x.name), getattr(other, x.name)) for x in fields(self))
+        return _Walk(*(a + share * (b - a) for a, b in ends))
+
+
+_ONE_SIGN = _Walk(ground_step=9, ground_peak=4, step=1.2, drift=0.45, pull=0.25, inflation=0)
+_EITHER_SIGN = _Walk(ground_step=1.1, ground_peak=4, step=0.5, drift=0, pull=0.7, inflation=1.9)
+_SIGN_CHI2 = 5.0  # the excess χ² of the best ρ of one sign at which both walks count equally
+
+
+def lower_edges(threshold: float, E_th: float, E_max: float) -> np.ndarray:
+    """Of the BINS bins. Those outside the range from E_th to E_max are empty."""
+    return np.clip(np.r_[E_th, threshold - _OFFSETS[0], threshold + _OFFSETS], E_th, E_max)
+
+
+def learn(basis: Basis, flat: Factors, tau: float) -> np.ndarray:
+    """The variance as (sector, bin), from the factors and the variance τ of a flat profile."""
+    visible = tau * flat.modes.s**2 > min(_VISIBLE, tau * flat.modes.s[0] ** 2 / 2)
+    own, data = mesh(basis), flat.mean[:, visible]
+    modes = (own.sampled * basis.signs[:, None]) @ flat.modes.to_g[:, visible]  # (sector, ω, mode)
+    # In units in which the flat profile gives each mode the variance 1.
+    scale = 1 / np.sqrt(1 + tau * flat.modes.s[visible] ** 2)
+    starts = np.searchsorted(own.omega, [0, *basis.breaks])
+    grams = (
+        np.array([[x.T @ x for x in np.split(rows * scale, starts[1:])] for rows in modes]) * tau
+    )
+    grams[:, -2] += _TAIL * grams[:, -1]
+    grams = grams[:, :-1].reshape(-1, *grams.shape[2:])
+
+    low = own.omega > 0.985 * basis.breaks[1] - _OFFSETS[0]
+    excess = _sign_chi2(modes[:, low], flat.modes.to_g[0, visible], data) - 0.6 * visible.sum()
+    ratio = (max(excess, 0) / _SIGN_CHI2) ** 2
+    walk = _ONE_SIGN.toward(_EITHER_SIGN, ratio / (1 + ratio))
+    evidence = _Evidence(grams, np.diag(scale**2) + _FLOOR * grams.sum(axis=0), data * scale)
+    log_w = _descend(evidence, *_prior(walk, len(modes)))
+    # The walk flattens a peak that it did not expect. Give back what the data say it lacks.
+    lacking = -2 * evidence.derivatives(log_w)[0]
+    w = np.exp(log_w) * (1 + _RESTORED * np.logaddexp(0, 4 * lacking - 2) / 4)
+    w = _leaked(w.reshape(len(modes), -1)) + _FLOOR
+    return tau * np.exp(walk.inflation) * np.column_stack([w, _TAIL * w[:, -1]])
+
+
+def _sign_chi2(modes: np.ndarray, first_slice: np.ndarray, data: np.ndarray) -> float:
+    """χ² of the best ρ with one sign, or one phase, in each sector.
+
+    The first slice is left free, since improved actions break positivity there.
+    """
+    phases = np.linalg.svd(data, full_matrices=False)[0]
+    along, *across = phases.T @ data
+    columns = np.concatenate([modes[:, ::2], np.broadcast_to(first_slice, modes[:, :1].shape)], 1)
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=-1, keepdims=True), 1e-300)
+    best = np.inf
+    for signs in product((1, -1), repeat=len(modes)):
+        matrix = np.vstack(
+            [*(columns * np.reshape(signs, (-1, 1, 1))), -signs[0] * columns[0, -1:]]
+        )
+        best = min(best, nnls(matrix.T, along, maxiter=50 * len(matrix))[1] ** 2)
+    return best + float(np.square(across).sum())
+
+
+def _leaked(w: np.ndarray) -> np.ndarray:
+    width = np.diff(_OFFSETS, prepend=-_OFFSETS[0])
+    variance, leaked = w[:, 1:] * width, w.copy()
+    leaked[:, 2:] += _LEAK * variance[:, :-1] / width[1:]
+    leaked[:, 1:-1] += _LEAK * variance[:, 1:] / width[:-1]
+    return leaked
+
+
+@dataclass(frozen=True)
+class _Evidence:
+    """-log of the data's likelihood, when their covariance is noise + Σ w_j grams_j."""
+
+    grams: np.ndarray
+    noise: np.ndarray
+    data: np.ndarray  # (component, mode)
+
+    def derivatives(self, log_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient, and the mean of the expected and the observed information."""
+        w = np.exp(log_w)
+        total = (w @ self.grams.reshape(w.size, -1)).reshape(self.noise.shape) + self.noise
+        total.flat[:: len(total) + 1] *= 1 + 1e-13  # rounding must not make it indefinite
+        whitening = lapack.dtrtri(lapack.dpotrf(total, lower=True)[0], lower=True)[0]
+        shares = whitening @ self.grams @ whitening.T * w[:, None, None]
+        white = whitening @ self.data.T
+        pulled, flat = (shares @ white).reshape(w.size, -1), shares.reshape(w.size, -1)
+        gradient = (flat[:, :: len(white) + 1].sum(axis=1) - pulled @ white.ravel()) / 2
+        return gradient, flat @ flat.T / 4 + pulled @ pulled.T / 2
+
+
+def _prior(walk: _Walk, sectors: int) -> tuple[np.ndarray, np.ndarray]:
+    """(b, P) in the walk's -log probability, ½ uᵀPu - b·u for u = log w."""
+    later = 1 + np.arange(BINS - 4) / 4
+    scale = np.r_[walk.ground_step, walk.ground_step, walk.step * later]
+    mean = np.r_[walk.ground_peak, -walk.ground_peak, np.full(later.size, walk.drift)]
+    steps = np.diff(np.eye(BINS - 1), axis=0) / scale[:, None]
+    linear = mean / scale @ steps + walk.pull / (BINS - 1)
+    return np.tile(linear, sectors), np.kron(np.eye(sectors), steps.T @ steps)
+
+
+def _descend(evidence: _Evidence, linear: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Scoring steps from the flat profile.
+
+    Their number is fixed and none has a branch, so w is an analytic function of the data. The
+    exact optimum is not: it jumps wherever two local ones change places.
+    """
+    log_w = np.zeros(linear.size)
+    damped = precision + _DAMPING * np.eye(log_w.size)
+    for _ in range(_ITERATIONS):
+        gradient, information = evidence.derivatives(log_w)
+        step = lapack.dposv(information + damped, linear - precision @ log_w - gradient)[1]
+        log_w = log_w + _LONGEST_STEP * np.tanh(step / _LONGEST_STEP)
+    return log_w
+
+
+def tabulated(basis: Basis, edges: np.ndarray) -> np.ndarray:
+    """The steps; or a user's w at the middle of each bin, relative to its largest."""
+    if basis.weight is None:
+        return np.array(basis.steps)
+    w = np.minimum(basis.weight(_middles(edges)), 1e300)
+    return np.tile(w / (w.max() or 1), (len(basis.signs), 1))
+
+
+def interpolated(edges: np.ndarray, w: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A smooth function through such a table."""
+    from scipy.interpolate import PchipInterpolator
+
+    omega, first = np.unique(_middles(edges), return_index=True)
+    curve = PchipInterpolator(omega, np.log(np.maximum(w[first], 1e-30)))
+    return lambda x: np.exp(curve(np.clip(x, omega[0], omega[-1])))
+
+
+def _middles(edges: np.ndarray) -> np.ndarray:
+    return np.r_[(edges[:-1] + edges[1:]) / 2, 1.25 * edges[-1]]
