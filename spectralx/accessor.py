@@ -9,19 +9,20 @@ from numpy.typing import ArrayLike
 
 from spectralx.analyses import smear, three_point
 from spectralx.analyses.effective_mass import effective_mass
-from spectralx.analyses.ground_state import ground_state
 from spectralx.analyses.matching import in_users_order
 from spectralx.analyses.options import Options
+from spectralx.analyses.smeared_states import smeared_states
 from spectralx.analyses.standard import standard
+from spectralx.analyses.states import ground_state, states
 from spectralx.arguments import Labelled
 from spectralx.correlators import energies, folding, model, resampling
 from spectralx.correlators.gate import screened
 from spectralx.extrapolation.methods.base import Extrapolator
 from spectralx.extrapolation.widths import extrapolate
 from spectralx.flags import Flag
-from spectralx.io import archive, libraries, tables
+from spectralx.io import archive, csv_table, libraries
 from spectralx.kernels.target import KernelLike
-from spectralx.results import dataset, sums
+from spectralx.results import dataset, sums, tables
 from spectralx.results.record import Record
 
 _Model = xr.Dataset | xr.DataArray
@@ -145,14 +146,34 @@ class CorrelatorAccessor:
         """The energy that each slice and the next imply, per sample; NaN where there is none."""
         return effective_mass(self._corr)
 
-    def ground_state(self, t_range: tuple[int, int] | None = None) -> xr.Dataset:
-        """A correlated fit of C(t) = weight·b_t(energy), on a window that it finds if not given.
+    def ground_state(self, t_range: tuple[int, int] | str | None = None) -> xr.Dataset:
+        """The lowest state in C(t) = Σ weight·b_t(energy): `states(1)`, without `state`.
 
-        Returns:
-            `energy` and `weight` per sample, `energy_error`, `weight_error`, `chi2`, `dof`,
-            `t_first` and `t_last`.
+        Args:
+            t_range: For a fit of one state on this window instead. `"plateau"` chooses one
+                window by its χ², whose error is often too small.
         """
         return ground_state(self._corr, t_range)
+
+    def states(
+        self,
+        n: int,
+        *,
+        t_range: tuple[int, int] | None = None,
+        shared: str | Sequence[str] | None = None,
+    ) -> xr.Dataset:
+        """The lowest `n` states, averaged over windows and numbers of states.
+
+        Args:
+            n: How many. Those that the data do not determine are NaN, and flagged.
+            t_range: The slices within which the windows lie.
+            shared: A dimension, such as `"channel"`, along which the energies are the same.
+
+        Returns:
+            `energy` and `weight` per sample, with `energy_error`, `weight_error` and `flags`,
+            along `state`; and the best fit's `chi2`, `dof`, `t_first` and `t_last`.
+        """
+        return states(self._corr, n, t_range, shared)
 
     def amputate(
         self,
@@ -208,7 +229,7 @@ class CorrelatorAccessor:
 
 @xr.register_dataset_accessor("hlt")
 class ResultAccessor:
-    """`amp.hlt`, on what `smear`, `density`, `scan`, `standard` and `extrapolate` return.
+    """`amp.hlt`, on what `smear`, `density`, `scan`, `states` and the rest return.
 
     Each plot takes matplotlib axes as `ax` and returns them: a pair for Re and Im, or a single
     one for a density or one selected `part`. Without `ax` it makes a figure, in which `plot`
@@ -256,6 +277,18 @@ class ResultAccessor:
         """
         return sums.add(self._data, other, factor)
 
+    def smear(
+        self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "lattice_cauchy"
+    ) -> xr.Dataset:
+        """Of fitted states: their share of H(E; ε), as a model for `plot`."""
+        return smeared_states(self._with("energy"), E, eps, kernel)
+
+    def density(
+        self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian"
+    ) -> xr.Dataset:
+        """Of fitted states: their share of the smeared density."""
+        return smeared_states(self._with("energy"), E, eps, kernel, density=True)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF-4 archive. Any old file stays whole until the new one is."""
         archive.save(self._with(), path)
@@ -266,7 +299,7 @@ class ResultAccessor:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row per point: its labels, value, errors and flags."""
-        tables.to_csv(self._with(), path)
+        csv_table.to_csv(self._with(), path)
 
     def to_gvar(self) -> xr.DataArray:
         """`value` as gvar variables: correlated through the samples, with `syst` added to each."""
@@ -284,7 +317,8 @@ class ResultAccessor:
         standard: xr.Dataset | None = None,
         resonances: Sequence[float] = (),
     ) -> Any:
-        """The result against E, for each ε and channel. For a scan, the stability figure.
+        """The result against E, for each ε and channel. For a scan, the stability figure;
+        for states, the fits that carry their average.
 
         Args:
             ax: The axes.
@@ -294,7 +328,10 @@ class ResultAccessor:
             resonances: Energies to mark.
         """
         from spectralx.plot.amplitude import plot_result
+        from spectralx.plot.states import plot_states
 
+        if Record.of(self._data).kind == "states":
+            return plot_states(self._with(), ax)
         if "lam" in self._data.dims:
             return self.plot_stability(ax)
         return plot_result(self._with(), ax, model, standard, resonances)

@@ -9,14 +9,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.integrate import quad_vec
 
+from spectralx.analyses.smeared_states import smeared_states
 from spectralx.arguments import axis, number, widths
 from spectralx.correlators.origin import warn_if_mismatched
-from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
-from spectralx.flags import Flag
-from spectralx.kernels.target import KernelLike, as_kernel, name_of
-from spectralx.results.dataset import described, from_samples, in_parts
-from spectralx.results.record import Record
+from spectralx.kernels.target import KernelLike
 
 __all__ = ["BreitWigner", "cauchy_smear", "vector_meson_dominance"]
 
@@ -81,26 +78,8 @@ def vector_meson_dominance(
     if not isinstance(ground_state, xr.Dataset) or "weight" not in ground_state:
         raise InputError("The first argument must be the result of corr.hlt.ground_state().")
     warn_if_mismatched(ground_state)
-    found, unit = as_kernel(kernel), to_lattice(ground_state)
-    grid = xr.Dataset(
-        coords={
-            "E": ("E", axis("E", E), energy_attrs(ground_state, "energy")),
-            "eps": ("eps", widths(eps), energy_attrs(ground_state, "smearing width")),
-        }
-    )
-    arguments = (x * unit for x in (ground_state["energy"], grid["E"], grid["eps"]))
-    samples = ground_state["weight"] * xr.apply_ufunc(found, *arguments)
-    result = from_samples(
-        in_parts(samples).assign_coords(grid.coords), flags=Flag.MODEL_DEPENDENT.value
-    )
-    record = Record(
-        "model",
-        model="vector-meson dominance",
-        kernel=name_of(found),
-        eps_powers=tuple(found.powers),
-        eps_parity=found.analytic,
-    )
-    return described(result, record)
+    lightest = ground_state.isel(state=0, drop=True, missing_dims="ignore")
+    return smeared_states(lightest, E, eps, kernel, model="vector-meson dominance")
 
 
 def cauchy_smear(

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx import Flag, registry
-from spectralx.io.tables import printable
+from spectralx.results.tables import printable
 
 
 def _brief(values: Any) -> str:

@@ -1,41 +1,13 @@
 """The commands. Each imports spectralx only once it runs."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
+from spectralx_cli import options as shared
 from spectralx_cli.parameters import GRID, LAM, PRECISION, RESONANCE, SETTING, T_RANGE
 from spectralx_cli.running import deliver, plain_messages, require_writable, scheduler
-
-_FILE = click.Path(dir_okay=False, path_type=Path)
-_force = click.option("--force", is_flag=True, help="Replace existing files.")
-
-
-def _result_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in (
-        click.option(
-            "--workers", type=click.IntRange(1), help="Dask's workers. Default: one per core."
-        ),
-        click.option(
-            "--scheduler",
-            "scheduler_name",
-            default="threads",
-            help="threads (default), processes, synchronous, distributed, or tcp://host:port.",
-        ),
-        _force,
-        click.option(
-            "-o", "--output", type=_FILE, help="An archive, or a .csv table. Default: print."
-        ),
-    ):
-        command = option(command)
-    return command
-
-
-def _given(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Takes these options out, and keeps those that were set, so that Python's defaults hold."""
-    return {name: value for name in names if (value := options.pop(name)) not in (None, ())}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -52,23 +24,12 @@ def main() -> None:
 
 
 @main.command()
-@click.argument("file", type=_FILE)
 @click.option("--E", "E", type=GRID, required=True, help="Energies: 0.3,0.4 or start:stop:count.")
 @click.option("--eps", type=GRID, required=True, help="Smearing widths, in the same way.")
 @click.option("--threshold", type=float, help="E*, the lowest energy in the spectrum.")
 @click.option("--kernel", help="See `spectralx plugins`. Default: lattice_cauchy.")
 @click.option("--density", is_flag=True, help="The smeared spectral density, by default Gaussian.")
-@click.option("--period", type=int, help="The time extent, if the correlator is periodic.")
-@click.option("--parity", type=int, help="-1 if C(period - t) = -C(t).")
-@click.option("--a", "a", type=float, help="The lattice spacing in fm; energies are then in GeV.")
-@click.option("--L", "L", type=int, help="The spatial extent in sites.")
-@click.option("--format", help="The file's format, if it is ambiguous.")
-@click.option("--channel", multiple=True, help="A name or a quoted glob. May be repeated.")
-@click.option(
-    "--samples", type=click.Choice(["config", "jackknife", "bootstrap"]), help="What the rows are."
-)
-@click.option("--t-start", type=int, help="The first time slice, if unlabelled. Default: 0.")
-@click.option("--bin-size", type=int, help="Configurations per jackknife bin.")
+@shared.reading
 @click.option("--t-range", type=T_RANGE, help="The time slices to use, inclusive.")
 @click.option("--lam", type=LAM, help="auto (default), stability, or a number.")
 @click.option(
@@ -82,11 +43,10 @@ def main() -> None:
 @click.option("--E-max", "E_max", type=float, help="The upper end of A[g]. Default: infinity.")
 @click.option("--kappa", type=float, help="For the paper's systematic error. Default: 10.")
 @click.option("--precision", type=PRECISION, help="auto (default), or decimal digits.")
-@_result_options
+@shared.output
+@shared.scheduling
 def smear(
-    file: Path,
     density: bool,
-    bin_size: int | None,
     output: Path | None,
     force: bool,
     scheduler_name: str,
@@ -104,22 +64,33 @@ def smear(
           --E 0.1:1:46 --eps 0.1 --density -o etab.nc
     """
     require_writable(output, force)
-    reading = _given(
-        options, "format", "channel", "samples", "t_start", "period", "parity", "a", "L"
-    )
-    if len(reading.get("channel", ())) == 1:
-        reading["channel"] = reading["channel"][0]
     with plain_messages(), scheduler(scheduler_name, workers):
-        import spectralx as sx
-
-        corr = sx.read(file, **reading)
-        corr = corr if bin_size is None else corr.hlt.jackknife(bin_size)
+        corr = shared.correlator(options)
         method = corr.hlt.density if density else corr.hlt.smear
-        deliver(method(chunks="auto", **_given(options, *list(options))), output)
+        deliver(method(chunks="auto", **shared.given(options)), output)
 
 
 @main.command()
-@click.argument("archive", type=_FILE)
+@click.option("-n", "--n", "n", type=int, default=1, help="How many states. Default: 1.")
+@click.option("--shared", help="A dimension, such as channel, along which the energies are equal.")
+@click.option("--t-range", type=T_RANGE, help="The time slices within which the windows lie.")
+@shared.reading
+@shared.output
+def states(output: Path | None, force: bool, **options: Any) -> None:
+    """Fit the lowest energies and their weights to the correlator in FILE.
+
+    \b
+    Examples:
+      spectralx states etas.data --period 64
+      spectralx states etab.h5 --channel '1s0.*' --t-start 1 -n 2 --shared channel -o etab.nc
+    """
+    require_writable(output, force)
+    with plain_messages():
+        deliver(shared.correlator(options).hlt.states(**shared.given(options)), output)
+
+
+@main.command()
+@click.argument("archive", type=shared.FILE)
 @click.option(
     "--method", default="auto", help="auto (default), polynomial, breit_wigner, or a plugin."
 )
@@ -134,7 +105,8 @@ def smear(
 @click.option(
     "--option", "extra", type=SETTING, multiple=True, help="For a plugin. May be repeated."
 )
-@_result_options
+@shared.output
+@shared.scheduling
 def extrapolate(
     archive: Path,
     method: str,
@@ -156,7 +128,7 @@ def extrapolate(
     import json
 
     require_writable(output, force)
-    options = _given(options, *list(options)) | ({"parity": True} if parity else {})
+    options = shared.given(options) | ({"parity": True} if parity else {})
     for name, text in extra:
         try:
             options[name] = json.loads(text)
@@ -170,8 +142,10 @@ def extrapolate(
 
 
 @main.command()
-@click.argument("archive", type=_FILE)
-@click.option("-o", "--output", type=_FILE, help="A .png, .pdf or .svg file. Default: ARCHIVE.png.")
+@click.argument("archive", type=shared.FILE)
+@click.option(
+    "-o", "--output", type=shared.FILE, help="A .png, .pdf or .svg file. Default: ARCHIVE.png."
+)
 @click.option(
     "--kind",
     type=click.Choice(["result", "stability", "kernel", "profile", "extrapolation", "correlator"]),
@@ -181,7 +155,7 @@ def extrapolate(
 @click.option(
     "--at", "point", type=SETTING, multiple=True, help="The nearest label. May be repeated."
 )
-@_force
+@shared.force
 def plot(archive: Path, output: Path | None, kind: str, point: tuple, force: bool) -> None:
     """Draw the result in ARCHIVE.
 
@@ -202,7 +176,7 @@ def plot(archive: Path, output: Path | None, kind: str, point: tuple, force: boo
 
 
 @main.command()
-@click.argument("archive", type=_FILE)
+@click.argument("archive", type=shared.FILE)
 @click.option("--table", is_flag=True, help="Print every point as well.")
 def info(archive: Path, table: bool) -> None:
     """Show the settings behind ARCHIVE, and count its flags.
@@ -243,7 +217,7 @@ def plugins() -> None:
     default="demo-output",
     help="The folder to write to. Default: demo-output.",
 )
-@_force
+@shared.force
 def demo(output: Path, force: bool) -> None:
     """Run the paper's analysis of Ds -> l nu gamma* on synthetic data.
 

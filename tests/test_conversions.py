@@ -5,7 +5,7 @@ import pytest
 from support import EPS, E, channels, synthetic
 
 import spectralx as sx
-from spectralx.io.tables import with_error
+from spectralx.results.tables import with_error
 
 CORR = synthetic()
 AMP = CORR.hlt.smear(E, EPS)

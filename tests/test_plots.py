@@ -37,8 +37,8 @@ def test_the_plot_shows_the_values_on_the_axes_it_is_given():
 
 
 def test_the_stability_figure_marks_both_lambdas(reloaded):
-    chosen = synthetic().hlt.smear(0.5, 0.2, lam="stability").squeeze()
-    scan = synthetic().hlt.scan(0.5, 0.2, alpha=[0, 1])
+    chosen = synthetic().hlt.smear(0.5, 0.2, lam="stability", profile="learned").squeeze()
+    scan = synthetic().hlt.scan(0.5, 0.2, alpha=[0, 1], profile="learned")
     for ax in (reloaded.hlt.plot_stability(E=0.5, eps=0.2)[1], scan.hlt.plot()[1]):
         assert line(ax, "λ_opt").get_xdata()[0] == pytest.approx(chosen.misfit[1].item())
         assert line(ax, "λ_syst").get_xdata()[0] < line(ax, "λ_opt").get_xdata()[0]

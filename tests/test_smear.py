@@ -192,7 +192,7 @@ def test_unsorted_times_with_gaps_and_t_range():
 
 def test_the_recorded_lam_reproduces_the_value():
     auto = CORR.hlt.smear(E, EPS)
-    again = auto.hlt.correlator.hlt.smear(E, EPS, lam=auto.lam)
+    again = auto.hlt.correlator.hlt.smear(E, EPS, lam=auto.lam, profile="learned")
     np.testing.assert_allclose(again.samples, auto.samples, rtol=1e-8)
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx import limits
 from spectralx.analyses.options import Options
-from spectralx.arguments import along, reals, window
-from spectralx.correlators.energies import threshold_of
+from spectralx.analyses.threshold import threshold_of
+from spectralx.arguments import along, reals
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Series
 from spectralx.correlators.model import other_dims
@@ -47,27 +46,6 @@ def settings_for(
             f"`E_max` must lie above the threshold {threshold.values}, not at {E_max.values}."
         )
     return {"threshold": threshold, "E_th": E_th, "E_max": E_max, "alpha": alpha}
-
-
-def slices_in_use(t_range: Any, fold: Fold, period: int | None, parity: int) -> Fold:
-    t = fold.t
-    first, last = (1, np.inf) if t_range is None else window(t_range)
-    if first < 0 or (t_range is not None and period and last > period // 2):
-        raise InputError(
-            f"t_range={t_range} must lie within t ≥ 0"
-            + (f" and period/2 = {period // 2}, as the correlator is folded." if period else ".")
-        )
-    fold = fold.within(first, last, period, parity)
-    if not fold.t.size:
-        raise InputError(
-            f"No time slice lies in t_range={t_range or '(1, ...)'}: t runs from {t[0]} to {t[-1]}."
-        )
-    if fold.t.size > limits.TIME_SLICES:
-        raise InputError(
-            f"{fold.t.size} time slices are past the limit of {limits.TIME_SLICES}. "
-            "Shorten t_range, or keep every second slice."
-        )
-    return fold
 
 
 def in_users_order(covariance: Any, given: xr.DataArray) -> Any:

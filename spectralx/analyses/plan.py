@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.analyses.matching import covariance_for, settings_for, slices_in_use
+from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.tasks import Case
 from spectralx.arguments import axis, widths
-from spectralx.correlators.gate import Gate, tabulate
+from spectralx.correlators.gate import Gate, slices_in_use, tabulate
 from spectralx.correlators.model import fact
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError

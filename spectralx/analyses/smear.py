@@ -1,5 +1,6 @@
 """`smear`, `density` and `scan`: from a correlator to a labelled result."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
@@ -53,6 +54,8 @@ def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:
     options, gate, target = plan.options, plan.gate, as_target(kernel, density)
     lam = lam_for(corr, options.lam, plan.E, plan.eps, plan.case_sizes, plan.scanned, density)
 
+    users = Counter((case.basis, case.unit) for case in plan.cases.values())
+
     def work(index: Index, region: Region) -> Tasks:
         case, rows, columns = plan.cases[index], region["E"], region["eps"]
         E, eps = plan.E[rows] * case.unit, plan.eps[columns] * case.unit
@@ -68,7 +71,9 @@ def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:
         )
         projection = Stage(
             (case.basis, case.unit, rows.start, columns.start),
-            partial(tasks.project_block, target, case.basis, E, eps),
+            partial(
+                tasks.project_block, target, case.basis, E, eps, users[case.basis, case.unit] > 1
+            ),
         )
         problem = Stage((plan.own(index), case.basis), partial(tasks.analyse_series, case))
         return Tasks(problem, partial(tasks.solve_block, block), (projection,))

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.threshold import threshold_of
 from spectralx.arguments import Labelled, axis, window
-from spectralx.correlators.energies import threshold_of
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Admitted, Gate, Series
 from spectralx.correlators.units import energy_attrs, to_lattice

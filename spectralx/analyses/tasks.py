@@ -12,7 +12,7 @@ from spectralx.solver.basis import Basis
 from spectralx.solver.frame import frame
 from spectralx.solver.problem import Problem, analyse, analyse_exact
 from spectralx.solver.profile import tabulated
-from spectralx.solver.projection import Projection, Sampled
+from spectralx.solver.projection import Kernels, Projection
 from spectralx.solver.quadrature import Target
 from spectralx.solver.rules import Rule
 from spectralx.solver.solve import solve
@@ -48,11 +48,13 @@ class Block:
 
 
 def project_block(
-    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray
-) -> Projection | Sampled:
-    """All the way if every correlator has the same frame, as it has with no steps to learn."""
-    kernels = Sampled.of(target, basis, np.repeat(E, eps.size), np.tile(eps, E.size))
-    return kernels if basis.breaks else kernels.onto(frame(basis))
+    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, shared: bool
+) -> Projection | Kernels:
+    """As far as can be done before the correlators are known, and is worth doing for several."""
+    kernels = Kernels(target, basis, np.repeat(E, eps.size), np.tile(eps, E.size))
+    if not basis.breaks:
+        return kernels.onto(frame(basis))
+    return kernels.keep() if shared else kernels
 
 
 def analyse_series(case: Case, values: np.ndarray) -> Problem:
@@ -68,7 +70,7 @@ def analyse_series(case: Case, values: np.ndarray) -> Problem:
     return replace(problem, doubts=series.located(problem.doubts) | admitted.doubts)
 
 
-def solve_block(block: Block, problem: Problem, projection: Projection | Sampled) -> dict[str, Any]:
+def solve_block(block: Block, problem: Problem, projection: Projection | Kernels) -> dict[str, Any]:
     """The block's variables in their final shapes, and its `doubts`."""
     solution = solve(problem, block.target, projection, block.rule, block.digits)
     solution["flags"][..., block.finite_volume] |= Flag.FINITE_VOLUME

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.ground_state import ground_state
 from spectralx.analyses.standard import is_first
+from spectralx.analyses.states import ground_state
 from spectralx.arguments import Labelled, along, integer
 from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims
 from spectralx.correlators.origin import require_same_samples, warn_if_mismatched
@@ -27,6 +27,7 @@ def amputate(
         meson = ground_state(checked(meson))
     if not isinstance(meson, xr.Dataset) or not {"energy", "weight"} <= set(meson.data_vars):
         raise InputError("`meson` must be the two-point correlator, or its ground_state().")
+    meson = meson.isel(state=0, drop=True) if "state" in meson.dims else meson
     if "a" in corr.coords and "a" not in meson.coords:
         meson = meson.assign(energy=meson["energy"] / to_lattice(corr)).assign_coords(a=corr["a"])
     require_same_samples(corr, meson["energy"])

@@ -7,8 +7,8 @@ import xarray as xr
 
 from spectralx.arguments import Labelled, along
 from spectralx.correlators.folding import folded_if_periodic
-from spectralx.correlators.model import fact, is_exact, other_dims, sample_dim
-from spectralx.correlators.resampling import resampled, spread
+from spectralx.correlators.model import fact, other_dims
+from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import energy_attrs, in_units_of, to_lattice
 from spectralx.errors import InputError
 
@@ -73,39 +73,3 @@ def with_threshold(corr: xr.DataArray, mass: Labelled) -> xr.DataArray:
     threshold: Any = np.hypot(rest, in_units_of(corr, fact(corr, "k"), "momentum k"))
     threshold.attrs = energy_attrs(corr, "threshold E*")
     return corr.assign_coords(threshold=threshold)
-
-
-def threshold_of(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
-    """E* in the user's units: the argument if there is one, or else the coordinate."""
-    if given is None and "threshold" not in corr.coords:
-        raise InputError(
-            "The threshold E* is missing: the lowest energy at which ρ is not zero. Pass "
-            f"`threshold`, or give the correlator a coordinate of that name.{_suggestion(corr)}"
-        )
-    if given is None:
-        threshold = fact(corr, "threshold")
-    else:
-        threshold = along("threshold", given, corr, other_dims(corr))
-    if (threshold.values <= 0).any():
-        raise InputError(f"`threshold` must be a positive energy, not {threshold.values}.")
-    return in_units_of(corr, threshold, "threshold E*")
-
-
-def _suggestion(corr: xr.DataArray) -> str:
-    """The effective energy of the first channel, at the last slice where it is still precise."""
-    if corr.chunks or is_exact(corr) or (corr["t"].values >= 0).sum() < 4:
-        return ""
-    first = corr.isel(dict.fromkeys(other_dims(corr), 0))
-    if first.dtype.kind == "c":
-        first = max(first.real, first.imag, key=lambda part: float(abs(part).sum()))
-    mass = ratio_energies(first.isel(t=first["t"].values >= 0))
-    mean = mass.mean(sample_dim(mass))
-    relative = (spread(mass) / mean.where(mean > 0)).fillna(np.inf).values
-    if not np.isfinite(relative).any():
-        return ""
-    i = np.flatnonzero(relative <= max(0.002, 4 * relative.min()))[-1]
-    unit = "GeV" if "a" in corr.coords else "in lattice units"
-    which = " of the first channel" if other_dims(corr) else ""
-    return (
-        f" The effective energy{which} at t={mass['t'].values[i]} is {mean.values[i]:.3f} {unit}."
-    )

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx import limits
+from spectralx.arguments import window
 from spectralx.correlators import origin
 from spectralx.correlators.folding import Fold, folded_if_periodic
 from spectralx.correlators.model import fact, is_exact, other_dims, place, sample_dim
@@ -222,6 +224,27 @@ class Gate:
         own = {self.dim: self.samples.sizes[self.dim], "part": 2, "t": self.times.size}
         cases, dtypes = (scanned or {}) | self.cases, {"flags": FLAG_DTYPE}
         return Job(self.data, cases, grid, own | (sizes or {}), variables, tasks, dtypes, cost)
+
+
+def slices_in_use(t_range: Any, fold: Fold, period: int | None, parity: int) -> Fold:
+    t = fold.t
+    first, last = (1, np.inf) if t_range is None else window(t_range)
+    if first < 0 or (t_range is not None and period and last > period // 2):
+        raise InputError(
+            f"t_range={t_range} must lie within t ≥ 0"
+            + (f" and period/2 = {period // 2}, as the correlator is folded." if period else ".")
+        )
+    fold = fold.within(first, last, period, parity)
+    if not fold.t.size:
+        raise InputError(
+            f"No time slice lies in t_range={t_range or '(1, ...)'}: t runs from {t[0]} to {t[-1]}."
+        )
+    if fold.t.size > limits.TIME_SLICES:
+        raise InputError(
+            f"{fold.t.size} time slices are past the limit of {limits.TIME_SLICES}. "
+            "Shorten t_range, or keep every second slice."
+        )
+    return fold
 
 
 def tabulate(

@@ -34,7 +34,8 @@ def jackknife(corr: xr.DataArray, bin_size: int = 1) -> xr.DataArray:
         return corr
     warn_if_mismatched(corr)
     before, mean = origin_of(corr), corr.data.mean(corr.get_axis_num(dim), keepdims=True)
-    shift = (corr.data - mean) / (1 - n if dim == "config" else 1)
+    with np.errstate(invalid="ignore"):  # the gate names an inf, if it is ever used
+        shift = (corr.data - mean) / (1 - n if dim == "config" else 1)
     coords = stamp(corr, Origin(bins, before.configurations, before.bin_size * bin_size))
     if bin_size > 1:
         starts = bin_size * np.arange(bins)

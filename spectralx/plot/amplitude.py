@@ -15,7 +15,6 @@ from spectralx.plot.common import Panel
 from spectralx.results.record import Record
 
 _DENSE = 45  # energies, from which a band reads better than error bars
-_MOST_FACETS = 48
 _MARKERS = "os^Dv<>P"
 
 
@@ -71,10 +70,10 @@ def _facets(
 ) -> Any:
     """Channels differ in size, so each gets axes of its own."""
     count, parts = int(np.prod([result.sizes[d] for d in cases])), len(common.parts_of(result))
-    if count > _MOST_FACETS:
+    if count > common.MOST_FACETS:
         raise InputError(
-            f"{count} channels and momenta do not fit in one figure; the limit is {_MOST_FACETS}. "
-            f"Select some along {cases[0]!r} first."
+            f"{count} channels and momenta do not fit in one figure; the limit is "
+            f"{common.MOST_FACETS}. Select some along {cases[0]!r} first."
         )
     columns = min(count, max(3, int(np.ceil(np.sqrt(count)))))
     rows = -(-count // columns)

@@ -8,10 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.errors import InputError
 from spectralx.flags import Flag
-from spectralx.io.tables import flag_names, printable
+from spectralx.results.dataset import main_variable
 from spectralx.results.record import Record
+from spectralx.results.tables import flag_names, printable
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 _SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}
@@ -23,6 +25,7 @@ _SERIOUS = (
     | Flag.MISMATCHED_SAMPLES
 )
 LONGEST_LEGEND = 16
+MOST_FACETS = 48
 
 
 @dataclass(frozen=True)
@@ -109,11 +112,15 @@ def matching(other: Data, point: xr.Dataset, keep: list[Hashable]) -> Data:
     return other
 
 
+def _dims(result: xr.Dataset) -> tuple[Hashable, ...]:
+    return tuple(dim for dim in result[main_variable(result)].dims if dim not in SAMPLE_DIMS)
+
+
 def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable]) -> xr.Dataset:
     """The result at the nearest labels, with only the `free` dimensions left open."""
     for dim, wanted in point.items():
-        if dim not in result["value"].dims:
-            raise InputError(f"The result has no dimension {dim!r}; it has {result['value'].dims}.")
+        if dim not in _dims(result):
+            raise InputError(f"The result has no dimension {dim!r}; it has {_dims(result)}.")
         labels = result[dim].values
         numeric = labels.dtype.kind in "iuf"
         try:
@@ -127,7 +134,7 @@ def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable
                 f"There is no {dim}={wanted!r}. Choose from {labels.tolist()}."
             ) from None
         result = result.isel({dim: index})
-    for dim in map(str, result["value"].dims):
+    for dim in map(str, _dims(result)):
         if dim not in ("part", *free):
             if result.sizes[dim] > 1:
                 raise InputError(

@@ -37,6 +37,7 @@ def plot_effective_mass(corr: xr.DataArray, fit: xr.Dataset | None, ax: Any) -> 
         effective_mass(corr), ax, common.energy_label("effective mass", corr), modulus=False
     )
     if fit is not None:
+        fit = fit.isel(state=0, missing_dims="ignore")
         energy = fit["energy"].mean(sample_dim(fit))
         columns = xr.broadcast(energy, fit["energy_error"], fit["t_first"], fit["t_last"])
         for centre, error, *ends in zip(*(np.ravel(x) for x in columns), strict=True):

@@ -23,6 +23,7 @@ MEANINGS = {
     "stat": "statistical error",
     "syst": "systematic error",
     "error": "total error",
+    "weight": "weight of the state, in lattice units",
     "g": "coefficients of the correlator",
     "lam": "trade-off parameter lambda",
     "misfit": "A[g]/A[0]",
@@ -35,10 +36,12 @@ MEANINGS = {
     "constant_samples": "the terms of a sum that do not depend on eps",
     "constant_syst": "their systematic error",
 }
+#: What stands for `value` and `error` in the kinds of result that have none.
+_OF_KIND = {"states": ("weight", "energy")}
 SETTINGS = ("E_th", "E_max", "alpha")
 #: The names that a correlator's own dimensions and coordinates must not have.
 RESERVED = {
-    *MEANINGS.keys(),
+    *MEANINGS.keys() - {"weight"},
     "E",
     "eps",
     "part",
@@ -114,9 +117,15 @@ def correlator_of(result: xr.Dataset) -> xr.DataArray:
     return corr.rename(record.correlator_name)
 
 
+def main_variable(result: xr.Dataset) -> str:
+    """The one that has a number for each point."""
+    return _OF_KIND.get(Record.of(result).kind, ("value",))[0]
+
+
 def whole(result: xr.Dataset, *needed: str) -> xr.Dataset:
     """A user's result, with these variables, as it is meant. Every use of one starts here."""
-    missing = [name for name in ("value", "error", "flags", *needed) if name not in result]
+    own = _OF_KIND.get(Record.of(result).kind, ("value", "error"))
+    missing = [name for name in (*own, "flags", *needed) if name not in result]
     if missing:
         raise InputError(
             f"This Dataset has no {', '.join(missing)}. It must be a whole result of `smear` or "

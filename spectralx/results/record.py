@@ -76,6 +76,14 @@ class Record:
         return self.eps_powers or ALL_POWERS
 
     @property
+    def energy_unit_name(self) -> str:
+        return "GeV" if self.energy_units == "GeV" else "lattice units"
+
+    @property
+    def value_unit_name(self) -> str:
+        return "lattice units"
+
+    @property
     def is_density(self) -> bool:
         return self.quantity == "density"
 

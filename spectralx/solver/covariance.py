@@ -63,10 +63,19 @@ class Samples:
     def only(self, keep: np.ndarray | slice) -> "Samples":
         return replace(self, mean=self.mean[:, keep], deviations=self.deviations[..., keep])
 
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The size of each slice, found without squaring anything."""
+        noise = (
+            np.abs(self.deviations[:_SURVEYED]).max(axis=0)
+            * np.sqrt(len(self.deviations) * self.variance_factor)
+            / 2
+        )
+        return np.maximum(np.maximum(np.abs(self.mean), noise).max(axis=0), 1e-300)
+
     def normalised(self, by_slice: bool = False) -> "Samples":
         """Of order one, so that squares stay within float64's range."""
-        size = np.maximum(np.abs(self.mean), np.abs(self.deviations[0])).max(axis=0)
-        size = np.maximum(size if by_slice else size.max(), 1e-300)
+        size = self.scale if by_slice else self.scale.max()
         return replace(self, mean=self.mean / size, deviations=self.deviations / size)
 
 

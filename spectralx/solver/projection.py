@@ -1,6 +1,7 @@
 """Step 1, project: a kernel's coordinates in the basis's frame. It needs no data."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from spectralx.solver.quadrature import Level, Target, refine
 
 # Points refined together. Few keep a small call's memory warm; many mean long array operations,
 # during which other threads can run.
-_SMALL_CALL, _SMALL_BATCH, _LARGE_BATCH = 1024, 256, 2048
+_SMALL_CALL, _SMALL_BATCH, _LARGE_BATCH = 1024, 128, 1024
 _CANCELLATION = 1e-8  # a smaller remainder is summed directly, not as a difference of norms
 
 
@@ -34,47 +35,59 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class Sampled:
-    """Kernels on the basis's mesh. They serve every correlator, whatever its steps."""
+class Kernels:
+    """The kernel at each (E[i], eps[i]), to be projected onto a frame with any steps."""
 
+    target: Target
+    basis: Basis
     E: np.ndarray
     eps: np.ndarray
-    values: np.ndarray  # (part, point, node)
+    kept: tuple["_Sampled", ...] = ()
+
+    def keep(self) -> "Kernels":
+        """Sampled once, for many frames. For a single one, streaming is faster."""
+        return replace(self, kept=tuple(self._batches()))
+
+    def onto(self, frame: Frame, rough: bool = False) -> Projection:
+        """A `rough` remainder is good to 10⁻¹⁵ of the norm alone."""
+        each = [batch.onto(frame, rough) for batch in self.kept or self._batches()]
+        coordinates, remainder = (np.concatenate(x, axis=1) for x in zip(*each, strict=True))
+        return Projection(self.E, self.eps, coordinates, remainder)
+
+    def _batches(self) -> Iterator["_Sampled"]:
+        # Without a hint a point can have hundreds of panels, which bounds the batch.
+        size = _LARGE_BATCH if self.E.size > _SMALL_CALL and self.target.feature else _SMALL_BATCH
+        for start in range(0, self.E.size, size):
+            batch = slice(start, start + size)
+            yield _Sampled.of(self.target, self.basis, self.E[batch], self.eps[batch])
+
+
+@dataclass(frozen=True)
+class _Sampled:
+    values: np.ndarray  # on the basis's mesh, (part, point, node)
     norms: np.ndarray  # squared, (part, point, panel), with the tail as the last panel
     beyond: np.ndarray  # the share of those that `values` does not hold
 
     @classmethod
-    def of(cls, target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> "Sampled":
-        """The kernel at each (E[i], eps[i])."""
-        inside = mesh(basis).edges.size - 1
-        # Without a hint a point can have hundreds of panels, which bounds the batch.
-        size = _LARGE_BATCH if E.size > _SMALL_CALL and target.feature else _SMALL_BATCH
-        for start in range(0, E.size, size):
-            batch = slice(start, start + size)
-            smooth, details = coarsen(refine(target, basis, E[batch], eps[batch]))
-            shape = len(smooth), E[batch].size, -1
-            rest = details.squared_norms(smooth.shape[1]).reshape(shape)
-            if not start:
-                values = np.empty((len(smooth), E.size, inside * ORDER))
-                norms, beyond = np.empty((2, len(smooth), E.size, rest.shape[-1]))
-            values[:, batch] = smooth.reshape(shape)[..., : inside * ORDER]
-            norms[:, batch], beyond[:, batch] = squared_norms(smooth).reshape(shape) + rest, rest
+    def of(cls, target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> "_Sampled":
+        smooth, details = coarsen(refine(target, basis, E, eps))
+        shape, inside = (len(smooth), E.size, -1), mesh(basis).edges.size - 1
+        beyond = details.squared_norms(smooth.shape[1]).reshape(shape)
+        norms = squared_norms(smooth).reshape(shape) + beyond
         beyond[..., inside:] = norms[..., inside:]
-        return cls(E, eps, values, norms, beyond)
+        return cls(smooth.reshape(shape)[..., : inside * ORDER], norms, beyond)
 
-    def onto(self, frame: Frame, rough: bool = False) -> Projection:
-        """A `rough` remainder is good to 10⁻¹⁵ of the norm alone."""
+    def onto(self, frame: Frame, rough: bool) -> tuple[np.ndarray, np.ndarray]:
         heights, n = frame.heights[0, : self.norms.shape[-1]], self.values.shape[-1]
         root = np.repeat(np.sqrt(heights), ORDER)[:n]
         coordinates, norm = self.values @ (root[:, None] * frame.Q[:n]), self.norms @ heights
-        remainder = norm - squared_norms(coordinates)
-        if rough:
-            return Projection(self.E, self.eps, coordinates, np.maximum(remainder, 0))
-        small = remainder < _CANCELLATION * norm
-        missed = coordinates[small] @ frame.Q.T
-        missed[:, :n] -= self.values[small] * root
-        remainder[small] = squared_norms(missed) + self.beyond[small] @ heights
-        return Projection(self.E, self.eps, coordinates, remainder)
+        remainder = np.maximum(norm - squared_norms(coordinates), 0)
+        if not rough:
+            small = remainder < _CANCELLATION * norm
+            missed = coordinates[small] @ frame.Q.T
+            missed[:, :n] -= self.values[small] * root
+            remainder[small] = squared_norms(missed) + self.beyond[small] @ heights
+        return coordinates, remainder
 
 
 @dataclass(frozen=True)

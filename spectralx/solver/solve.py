@@ -11,7 +11,7 @@ from spectralx.solver.combination import Solution, combine
 from spectralx.solver.factorisation import factorise
 from spectralx.solver.multiprecision import precise_frame, project_precisely
 from spectralx.solver.problem import Problem
-from spectralx.solver.projection import Projection, Sampled
+from spectralx.solver.projection import Kernels, Projection
 from spectralx.solver.quadrature import Target
 from spectralx.solver.rules import Rule
 
@@ -20,7 +20,7 @@ _FIRST_DIGITS = 28
 
 
 def solve(
-    problem: Problem, target: Target, kernels: Projection | Sampled, rule: Rule, digits: int | None
+    problem: Problem, target: Target, kernels: Projection | Kernels, rule: Rule, digits: int | None
 ) -> Solution:
     """H at the kernels' points. `digits` forces multiprecision; None decides per point."""
     E, eps = kernels.E, kernels.eps

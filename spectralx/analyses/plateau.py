@@ -1,21 +1,19 @@
-"""A correlated one-state fit, repeated on every sample."""
+"""A correlated fit of one state on one window, repeated on every sample."""
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.special import chdtrc
 
-from spectralx.analyses.matching import slices_in_use
-from spectralx.correlators.energies import log_decay, real_valued, solve_ratio
-from spectralx.correlators.gate import Gate
-from spectralx.correlators.resampling import spread
-from spectralx.correlators.units import LATTICE, energy_attrs, to_lattice
-from spectralx.errors import InputError, warn
+from spectralx.correlators.energies import log_decay, solve_ratio
+from spectralx.correlators.gate import Admitted, Series
+from spectralx.errors import InputError
+from spectralx.flags import Flag
 from spectralx.solver.covariance import Samples, sample_noise, shrunk_noise, variance_factor
 
+PLATEAU = "plateau"  # as a `t_range`: search for the window
 _SHORTEST = 3
 _ACCEPTABLE_P = 0.05
 _POOR_P = 0.001
@@ -35,55 +33,33 @@ class _Fit:
         return float(np.nan_to_num(chdtrc(self.t.size - 2, self.chi2)))
 
 
-def ground_state(corr: xr.DataArray, t_range: tuple[int, int] | None = None) -> xr.Dataset:
-    gate = Gate(
-        real_valued(corr, "The ground-state fit").compute(), partial(slices_in_use, t_range)
+def one_state(
+    search: bool, series: list[Series], admitted: list[Admitted]
+) -> tuple[dict[str, Any], dict[Flag, Any]]:
+    (one,), samples = series, admitted[0].samples
+    scaled = samples.normalised()
+    values = scaled.mean[0] + scaled.deviations[:, 0]
+    data = _Data(values, one.t, one.period or 0, one.parity, samples.bootstrap)
+    fit = data.best_fit() if search else data.fit(slice(None))
+    if fit is None:
+        raise InputError(
+            f"No ground state can be fitted: it needs {_SHORTEST} or more noisy time slices on "
+            "which the signal decays. Choose another `t_range`."
+        )
+    variables = {
+        "energy": fit.energy[:, None],
+        "weight": fit.weight[:, None] * samples.scale.max(),
+        "flags": np.zeros(1, int),
+        "chi2": fit.chi2,
+        "dof": fit.t.size - 2,
+        "t_first": fit.t[0],
+        "t_last": fit.t[-1],
+    }
+    poor = fit.p_value < _POOR_P and (
+        f"One state does not describe the data: χ²/dof = {fit.chi2:.1f}/{fit.t.size - 2}. Leave "
+        "`t_range` out, to average over windows and numbers of states."
     )
-    corr = gate.samples.transpose(*gate.cases, gate.dim, "t")
-    fits, poor = [], []
-    doubts: dict = {}
-    for index, series in gate.series.items():
-        admitted, where = series.admit(gate.data[index]), series.where[4:]
-        doubts |= admitted.doubts
-        values = admitted.samples.mean[0] + admitted.samples.deviations[:, 0]
-        data = _Data(values, series.t, series.period or 0, series.parity, gate.dim == "bootstrap")
-        fit = data.best_fit() if t_range is None else data.fit(slice(None))
-        if fit is None:
-            with series.explaining(admitted):
-                raise InputError(
-                    f"No ground state can be fitted: it needs {_SHORTEST} "
-                    "or more noisy time slices on which the signal decays. Choose another `t_range`."
-                )
-        fits.append(fit)
-        if fit.p_value < _POOR_P:
-            poor.append(f"χ²/dof = {fit.chi2:.1f}/{fit.t.size - 2}{where and ' at ' + where}")
-    for message in doubts.values():
-        warn(message)
-    if poor:
-        warn(f"One state does not describe the data ({'; '.join(poor)}). Try a later `t_range`.")
-    return _labelled(corr, fits)
-
-
-def _labelled(corr: xr.DataArray, fits: list[_Fit]) -> xr.Dataset:
-    def stacked(values: list) -> xr.Variable:
-        array = np.reshape(values, corr.shape[:-2] + np.shape(values[0]))
-        variable = xr.Variable(corr.dims[: array.ndim], array)
-        return variable.transpose(corr.dims[-2], ..., missing_dims="ignore")
-
-    result = xr.Dataset(
-        {
-            "energy": stacked([fit.energy for fit in fits]) / to_lattice(corr),
-            "weight": stacked([fit.weight for fit in fits]),
-            "chi2": stacked([fit.chi2 for fit in fits]),
-            "dof": stacked([fit.t.size - 2 for fit in fits]),
-            "t_first": stacked([fit.t[0] for fit in fits]),
-            "t_last": stacked([fit.t[-1] for fit in fits]),
-        },
-        coords=corr.isel(t=0, drop=True).coords,
-    )
-    result["energy"].attrs = energy_attrs(corr, "ground-state energy")
-    result["weight"].attrs = {"long_name": "ground-state weight", "units": LATTICE}
-    return result.assign(energy_error=spread(result.energy), weight_error=spread(result.weight))
+    return variables, {Flag.POOR_FIT: poor}
 
 
 @dataclass(frozen=True)
@@ -114,10 +90,11 @@ class _Data:
 
     def fit(self, inside: slice) -> _Fit | None:
         values, t = self.values[:, inside], self.t[inside]
-        if t.size < _SHORTEST or not np.ptp(values, axis=0).all():
-            return None
         mean = values.mean(axis=0)
-        samples = Samples(mean[None], (values - mean)[:, None], self.bootstrap)
+        deviations = (values - mean) * (np.ptp(values, axis=0) > 0)
+        samples = Samples(mean[None], deviations[:, None], self.bootstrap)
+        if t.size < _SHORTEST or samples.lost.any() or not (samples.error + samples.floor).all():
+            return None
         whitening = shrunk_noise(samples, hold_out=False).whitening
         if len(values) >= 10 * t.size and not self.bootstrap:
             with suppress(InputError):  # if singular, keep the shrunk one

@@ -1,0 +1,46 @@
+"""The threshold E* that an analysis is to use."""
+
+import xarray as xr
+
+from spectralx.analyses.states import states
+from spectralx.arguments import Labelled, along
+from spectralx.correlators.model import fact, is_exact, other_dims, sample_dim
+from spectralx.correlators.units import in_units_of
+from spectralx.errors import InputError
+from spectralx.results.record import Record
+from spectralx.results.tables import with_error
+
+
+def threshold_of(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
+    """E* in the user's units: the argument if there is one, or else the coordinate."""
+    if given is None and "threshold" not in corr.coords:
+        raise InputError(
+            "The threshold E* is missing: the lowest energy at which ρ is not zero. Pass "
+            f"`threshold`, or give the correlator a coordinate of that name.{_suggestion(corr)}"
+        )
+    if given is None:
+        threshold = fact(corr, "threshold")
+    else:
+        threshold = along("threshold", given, corr, other_dims(corr))
+    if (threshold.values < 0).any():
+        raise InputError(f"`threshold` must not be a negative energy, as {threshold.values} is.")
+    return in_units_of(corr, threshold, "threshold E*")
+
+
+def _suggestion(corr: xr.DataArray) -> str:
+    if corr.chunks or is_exact(corr):
+        return ""
+    first = corr.isel(dict.fromkeys(other_dims(corr), 0))
+    if first.dtype.kind == "c":
+        first = max(first.real, first.imag, key=lambda part: float(abs(part).sum()))
+    doubts: list[str] = []
+    try:
+        fit = states(first, 1, report=doubts.append)
+    except InputError:
+        return ""
+    energy = with_error(fit["energy"].mean(sample_dim(fit)).item(), fit["energy_error"].item())
+    which = " of the first channel" if other_dims(corr) else ""
+    return (
+        f" A fit puts the ground state{which} at {energy} in {Record.of(fit).energy_unit_name}"
+        + (f", but it warns: {doubts[0]}" if doubts else ". A continuum may begin below that.")
+    )

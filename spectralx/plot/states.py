@@ -1,0 +1,63 @@
+"""The fits that carry the average of each state."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import xarray as xr
+
+from spectralx.correlators.model import sample_dim
+from spectralx.errors import InputError
+from spectralx.plot import common
+from spectralx.results.tables import with_error
+
+_SHOWN = 0.01  # the least share of a fit that is drawn
+
+
+def plot_states(result: xr.Dataset, ax: Any) -> Any:
+    if "fit_share" not in result:
+        raise InputError(
+            "This is a single fit. Show it with corr.hlt.plot_effective_mass(fit=...)."
+        )
+    result = result.drop_vars(["weight", "weight_error"]).compute()
+    dims = list(result["energy_error"].dims)
+    count = result["energy_error"].size
+    if count > common.MOST_FACETS:
+        raise InputError(f"{count} energies do not fit in one figure. Select some along {dims}.")
+    if ax is None:
+        columns = int(np.ceil(count / 4))
+        rows = -(-count // columns)
+        size = (2 + 5.5 * columns, 1.6 + 2.3 * rows)
+        axes = np.ravel(plt.subplots(rows, columns, figsize=size, layout="constrained")[1])
+        for unused in axes[count:]:
+            unused.remove()
+        ax = axes[:count] if count > 1 else axes[0]
+    if np.size(ax) != count:
+        raise InputError(
+            f"`ax` holds {np.size(ax)} axes. Give one for each of the {count} energies."
+        )
+    for (_, one), own in zip(common.each(result, dims), np.ravel(ax), strict=True):
+        _draw(one, own, common.describe(one, dims))
+    return ax
+
+
+def _draw(state: xr.Dataset, ax: Any, label: str) -> None:
+    found, _ = common.panels(
+        [None], ax, common.energy_label("energy", state), "first slice of the fit"
+    )
+    mean, error = state["energy"].mean(sample_dim(state)).item(), state["energy_error"].item()
+    if np.isfinite(mean):
+        ax.axhspan(mean - error, mean + error, color="0.85", label="average")
+    fits = state.isel(fit=state["fit_share"].values > _SHOWN)
+    for n in np.unique(fits["fit_states"]).astype(int):
+        own = fits.isel(fit=fits["fit_states"].values == n)
+        # Fits that differ in their last slice or their states stand side by side.
+        x = own["fit_t_first"] + 0.12 * (n - 2.5) + 0.02 * (state["t_last"] - own["fit_t_last"])
+        ax.errorbar(
+            x, own["fit_energy"], own["fit_energy_error"], fmt="none", color=f"C{n}", lw=0.9
+        )
+        ax.scatter(x, own["fit_energy"], 8 + 300 * own["fit_share"], f"C{n}", zorder=3)
+        ax.plot([], [], "o", color=f"C{n}", label=f"{n}-state fits; area is share")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    text = with_error(mean, error) if np.isfinite(mean) else "not determined"
+    common.finish(found, state, f"{label}{label and ': '}{text}")

@@ -1,0 +1,81 @@
+"""Results as tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
+from spectralx.flags import Flag
+from spectralx.results.dataset import main_variable
+from spectralx.results.record import Record
+
+_WITH_ERRORS = {
+    "value(error)": ("value", "error"),
+    "energy": ("energy", "energy_error"),
+    "weight": ("weight", "weight_error"),
+}
+_PLAIN = {"stat": 2, "syst": 2, "lower": 5, "upper": 5}  # with their digits
+
+
+def with_error(value: float, error: float) -> str:
+    """0.41620(12): two digits of the error, in units of the value's last digit."""
+    if not (np.isfinite(value) and np.isfinite(error)):
+        return "nan"
+    if error == 0:
+        return f"{value:.6g}(0)"
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
+    leading = int(f"{max(abs(value), error):e}".partition("e")[2])
+    if last > 0 or leading < -4:
+        exponent = max(leading, last + 1)
+        return f"{with_error(value / 10.0**exponent, error / 10.0**exponent)}e{exponent:+03d}"
+    digits = f"{error:.1f}" if last == -1 else f"{error * 10.0**-last:.0f}"
+    return f"{value:.{-last}f}({digits})"
+
+
+def flag_names(flags: int) -> str:
+    return " ".join(str(flag.name).lower() for flag in Flag(int(flags)))
+
+
+def printable(label: Any) -> str:
+    """A user's text, with nothing in it that a terminal would act on."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+
+
+def rows_of(result: xr.Dataset) -> pd.DataFrame:
+    """One row per point, with its labels as the first columns. Samples give their mean."""
+    points = [dim for dim in result[main_variable(result)].dims if dim not in SAMPLE_DIMS]
+    last = ("state", "E", "eps", "part")
+    dims = [dim for dim in points if dim not in last] + [dim for dim in last if dim in points]
+    scalars = [name for name in ("channel", "k", *last) if name in result.coords]
+    columns = {
+        name: result[name].variable for name in [*(x for x in scalars if x not in dims), *dims]
+    }
+    for name, variable in result.data_vars.items():
+        if name in ("energy", "weight"):
+            variable = variable.mean(sample_dim(variable), skipna=False)
+        if set(variable.dims) <= set(dims):
+            columns[name] = variable.variable
+    sizes = {dim: result.sizes[dim] for dim in dims}
+    return pd.DataFrame(
+        {name: x.to_base_variable().set_dims(sizes).values.ravel() for name, x in columns.items()}
+    )
+
+
+def summary(result: xr.Dataset) -> str:
+    rows = rows_of(result)
+    labels = [name for name in rows.columns if name not in result.data_vars]
+    table = rows[labels].map(lambda x: f"{x:.6g}" if isinstance(x, float) else printable(x))
+    for title, (value, error) in _WITH_ERRORS.items():
+        if value in rows:
+            table[title] = list(map(with_error, rows[value], rows[error]))
+    for name, digits in _PLAIN.items():
+        if name in rows:
+            table[name] = [f"{x:.{digits}g}" for x in rows[name]]
+    if "method" in rows:
+        table["method"] = rows["method"].map(printable)
+    table["flags"] = rows["flags"].map(flag_names)
+    record = Record.of(result)
+    units = f"Energies in {record.energy_unit_name}; values in {record.value_unit_name}."
+    return f"{units}\n{table.to_string(index=False)}"

@@ -1,0 +1,169 @@
+"""Fits of a few states to some channels, on many windows at once.
+
+The weights are linear and are solved for at each step. The other parameters are the log of the
+lowest energy and of each gap, in a plain tower and in one that oscillates as (-1)^t.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+_GAP, _GAP_WIDTH = 0.3, 1.0  # the log-normal prior on a gap, in lattice units and e-folds
+_ITERATIONS = 40
+_CONVERGED = 1e-3  # in χ²
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Data and whitenings. Each window has a start and an end, and they form a grid."""
+
+    t: np.ndarray
+    period: np.ndarray  # by channel; 0 for none
+    parity: np.ndarray
+    log_scale: np.ndarray  # (channel, t): C over its exponential is `mean`
+    mean: np.ndarray
+    whitening: np.ndarray  # (start, channel, t, t), causal, so that it serves every end
+    inside: np.ndarray  # (start, end, channel, t)
+
+    def whitened(self, columns: np.ndarray) -> np.ndarray:
+        """Of (start, end, channel, t, column)."""
+        return self.whitening[:, None] @ columns * self.inside[..., None]
+
+    @cached_property
+    def data(self) -> np.ndarray:
+        return self.whitened(self.mean[None, None, ..., None])
+
+
+@dataclass(frozen=True)
+class Towers:
+    """How many states of each kind."""
+
+    plain: int
+    oscillating: int = 0
+
+    @property
+    def size(self) -> int:
+        return self.plain + self.oscillating
+
+    def prior(self, ground: float) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the inverse width of each parameter. That of the ground state is idle."""
+        mean, strength = np.full(self.size, np.log(_GAP)), np.full(self.size, 1 / _GAP_WIDTH)
+        mean[0], strength[0] = np.log(ground), 1e-2
+        mean[self.plain : self.plain + 1] = np.log(ground + _GAP)
+        strength[self.plain : self.plain + 1] = (ground + _GAP) / (2 * _GAP)
+        return mean, strength
+
+    @cached_property
+    def stacking(self) -> np.ndarray:
+        """From the lowest energies and the gaps to all energies."""
+        tower = np.arange(self.size) >= self.plain
+        return np.tri(self.size) * (tower == tower[:, None])
+
+
+@dataclass(frozen=True)
+class Fits:
+    """One model on every window, linearised. Each array starts with (start, end)."""
+
+    towers: Towers
+    parameters: np.ndarray
+    energies: np.ndarray
+    basis: np.ndarray  # (channel, t, state), whitened, with unit columns
+    log_norm: np.ndarray  # (channel, state): of those columns, before they were scaled
+    inverse_gram: np.ndarray
+    amplitudes: np.ndarray  # (channel, state): the coefficients of `basis`
+    slopes: np.ndarray  # (channel, t, parameter): of the model, at fixed weights
+    residual: np.ndarray  # (channel, t, 1)
+    offset: np.ndarray  # from the prior, in its widths
+    strength: np.ndarray
+
+    @classmethod
+    def at(cls, windows: Windows, towers: Towers, ground: float, parameters: np.ndarray) -> "Fits":
+        steps = np.exp(parameters)
+        energies = steps @ towers.stacking.T
+        E, t = energies[:, :, None, None], windows.t[:, None]
+        period, parity = (x[:, None, None] for x in (windows.period, windows.parity))
+        exponent = np.where(windows.inside[..., None], -E * t - windows.log_scale[..., None], -1e9)
+        top = exponent.max(axis=-2, keepdims=True)
+        forward = np.exp(np.maximum(exponent - top, -200))
+        forward[..., towers.plain :] *= (-1.0) ** t
+        backward = 0.0
+        if period.any():
+            backward = (period > 0) * parity * np.exp(-np.minimum(E * abs(period - 2 * t), 200))
+        columns = [forward * (1 + backward), -forward * (t + (period - t) * backward)]
+        basis, derivative = np.split(windows.whitened(np.concatenate(columns, axis=-1)), 2, axis=-1)
+        norm = np.sqrt(np.square(basis).sum(axis=-2, keepdims=True)) + 1e-300
+        basis = basis / norm
+        inverse_gram = np.linalg.inv(basis.swapaxes(-1, -2) @ basis + 1e-13 * np.eye(towers.size))
+        amplitudes, residual = 0.0, windows.data
+        for _ in range(2):  # the second pass mends what the normal equations lose
+            amplitudes = amplitudes + inverse_gram @ (basis.swapaxes(-1, -2) @ residual)
+            residual = windows.data - basis @ amplitudes
+        slopes = derivative * (np.swapaxes(amplitudes, -1, -2) / norm) @ towers.stacking
+        mean, strength = towers.prior(ground)
+        return cls(
+            towers=towers,
+            parameters=parameters,
+            energies=energies,
+            basis=basis,
+            log_norm=(np.log(norm) + top)[..., 0, :],
+            inverse_gram=inverse_gram,
+            amplitudes=np.asarray(amplitudes)[..., 0],
+            slopes=slopes * steps[:, :, None, None],
+            residual=residual,
+            offset=(parameters - mean) * strength,
+            strength=strength,
+        )
+
+    @cached_property
+    def chi2(self) -> np.ndarray:
+        return np.square(self.residual).sum(axis=(2, 3, 4))
+
+    @cached_property
+    def cost(self) -> np.ndarray:
+        return np.nan_to_num(self.chi2 + np.square(self.offset).sum(axis=-1), nan=np.inf)
+
+    @cached_property
+    def absorbed(self) -> np.ndarray:
+        """How the amplitudes answer each parameter, as (channel, state, parameter)."""
+        return self.inverse_gram @ (self.basis.swapaxes(-1, -2) @ self.slopes)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        return self.slopes - self.basis @ self.absorbed
+
+    @cached_property
+    def hessian(self) -> np.ndarray:
+        hessian = (self.jacobian.swapaxes(-1, -2) @ self.jacobian).sum(axis=2)
+        return hessian * (1 + 1e-12 * np.eye(self.towers.size)) + np.diag(self.strength**2)
+
+    @cached_property
+    def significance(self) -> np.ndarray:
+        """Of each state's weight, in σ, in the channel where it is clearest."""
+        freed = self.absorbed @ np.linalg.inv(self.hessian)[:, :, None] * self.absorbed
+        variance = np.einsum("...ii->...i", self.inverse_gram) + freed.sum(axis=-1)
+        return (np.abs(self.amplitudes) / np.sqrt(np.abs(variance))).max(axis=2)
+
+
+def fit(windows: Windows, towers: Towers, ground: float, start: np.ndarray) -> Fits:
+    """Levenberg-Marquardt from `start`, with its own damping on each window."""
+    now, damping = Fits.at(windows, towers, ground, start), np.full(start.shape[:2], 1e-3)
+    parameters, cost, hessian, gradient = start, now.cost, now.hessian, _gradient(now)
+    for _ in range(_ITERATIONS):
+        damped = hessian * (1 + damping[..., None, None] * np.eye(towers.size))
+        step = np.linalg.solve(damped, gradient[..., None])[..., 0]
+        if ((step * gradient).sum(axis=-1) < _CONVERGED).all():
+            break
+        step /= np.maximum(1, np.abs(step).max(axis=-1, keepdims=True))
+        trial = Fits.at(windows, towers, ground, np.clip(parameters + step, -12, 2.5))
+        better = trial.cost < cost
+        damping = np.clip(np.where(better, damping / 20, damping * 10), 1e-13, 1e8)
+        parameters = np.where(better[..., None], trial.parameters, parameters)
+        gradient = np.where(better[..., None], _gradient(trial), gradient)
+        hessian = np.where(better[..., None, None], trial.hessian, hessian)
+        cost = np.minimum(cost, trial.cost)
+    return Fits.at(windows, towers, ground, parameters)
+
+
+def _gradient(fits: Fits) -> np.ndarray:
+    return (fits.jacobian * fits.residual).sum(axis=(2, 3)) - fits.offset * fits.strength

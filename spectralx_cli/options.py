@@ -1,0 +1,75 @@
+"""The options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Command = Callable[..., None]
+FILE = click.Path(dir_okay=False, path_type=Path)
+force = click.option("--force", is_flag=True, help="Replace existing files.")
+
+
+def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+reading = together(
+    click.argument("file", type=FILE),
+    click.option("--period", type=int, help="The time extent, if the correlator is periodic."),
+    click.option("--parity", type=int, help="-1 if C(period - t) = -C(t)."),
+    click.option(
+        "--a", "a", type=float, help="The lattice spacing in fm; energies are then in GeV."
+    ),
+    click.option("--L", "L", type=int, help="The spatial extent in sites."),
+    click.option("--format", help="The file's format, if it is ambiguous."),
+    click.option("--channel", multiple=True, help="A name or a quoted glob. May be repeated."),
+    click.option(
+        "--samples",
+        type=click.Choice(["config", "jackknife", "bootstrap"]),
+        help="What the rows are.",
+    ),
+    click.option("--t-start", type=int, help="The first time slice, if unlabelled. Default: 0."),
+    click.option("--bin-size", type=int, help="Configurations per jackknife bin."),
+)
+output = together(
+    click.option("-o", "--output", type=FILE, help="An archive, or a .csv table. Default: print."),
+    force,
+)
+scheduling = together(
+    click.option(
+        "--scheduler",
+        "scheduler_name",
+        default="threads",
+        help="threads (default), processes, synchronous, distributed, or tcp://host:port.",
+    ),
+    click.option(
+        "--workers", type=click.IntRange(1), help="Dask's workers. Default: one per core."
+    ),
+)
+_READ = ("format", "channel", "samples", "t_start", "period", "parity", "a", "L")
+
+
+def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Takes these options out, or all, and keeps those that were set, so Python's defaults hold."""
+    return {k: x for k in names or list(options) if (x := options.pop(k)) not in (None, ())}
+
+
+def correlator(options: dict[str, Any]) -> "xr.DataArray":
+    """Takes the options of `reading` out, and reads."""
+    import spectralx as sx
+
+    file, bin_size, chosen = options.pop("file"), options.pop("bin_size"), given(options, *_READ)
+    if len(chosen.get("channel", ())) == 1:
+        chosen["channel"] = chosen["channel"][0]
+    corr = sx.read(file, **chosen)
+    return corr if bin_size is None else corr.hlt.jackknife(bin_size)
