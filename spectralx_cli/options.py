@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from spectralx_cli.parameters import NAMES
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -24,7 +26,7 @@ def together(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
 
 
 reading = together(
-    click.argument("file", type=FILE),
+    click.argument("files", type=FILE, nargs=-1, required=True, metavar="FILE..."),
     click.option("--period", type=int, help="The time extent, if the correlator is periodic."),
     click.option("--parity", type=int, help="-1 if C(period - t) = -C(t)."),
     click.option(
@@ -38,6 +40,8 @@ reading = together(
         type=click.Choice(["config", "jackknife", "bootstrap"]),
         help="What the rows are.",
     ),
+    click.option("--dims", type=NAMES, help="The names of an array's axes: channel,t,config."),
+    click.option("--columns", type=NAMES, help="Those of a table's columns; - skips one: t,re,-."),
     click.option("--t-start", type=int, help="The first time slice, if unlabelled. Default: 0."),
     click.option("--bin-size", type=int, help="Configurations per jackknife bin."),
 )
@@ -56,7 +60,7 @@ scheduling = together(
         "--workers", type=click.IntRange(1), help="Dask's workers. Default: one per core."
     ),
 )
-_READ = ("format", "channel", "samples", "t_start", "period", "parity", "a", "L")
+_READ = ("format", "channel", "dims", "columns", "samples", "t_start", "period", "parity", "a", "L")
 
 
 def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -68,8 +72,8 @@ def correlator(options: dict[str, Any]) -> "xr.DataArray":
     """Takes the options of `reading` out, and reads."""
     import spectralx as sx
 
-    file, bin_size, chosen = options.pop("file"), options.pop("bin_size"), given(options, *_READ)
+    files, bin_size, chosen = options.pop("files"), options.pop("bin_size"), given(options, *_READ)
     if len(chosen.get("channel", ())) == 1:
         chosen["channel"] = chosen["channel"][0]
-    corr = sx.read(file, **chosen)
+    corr = sx.read(files[0] if len(files) == 1 else files, **chosen)
     return corr if bin_size is None else corr.hlt.jackknife(bin_size)

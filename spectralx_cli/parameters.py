@@ -38,7 +38,7 @@ def _grid(text: str) -> list[float]:
 
 def _pair(kind: type) -> Callable[[str], tuple]:
     def parse(text: str) -> tuple:
-        first, second = text.replace(",", ":").split(":")
+        first, second = text.strip("() ").replace(",", ":").split(":")
         return kind(first), kind(second)
 
     return parse
@@ -47,6 +47,12 @@ def _pair(kind: type) -> Callable[[str], tuple]:
 def _setting(text: str) -> tuple[str, str]:
     name, value = text.split("=", 1)
     return name, value
+
+
+def _names(text: str) -> tuple[str | None, ...]:
+    """Python's spelling is understood too, since the messages use it."""
+    names = [name.strip(" \"'") for name in text.strip(" ()[]").rstrip(",").split(",")]
+    return tuple(None if name in ("", "-", "_", "None", "none") else name for name in names)
 
 
 def _word_or(kind: type, *words: str) -> Callable[[str], Any]:
@@ -59,3 +65,4 @@ RESONANCE = Spelled("M:Gamma", _pair(float), "a position and a half width, such 
 SETTING = Spelled("name=value", _setting, "name=value, such as channel=1s0.ll")
 LAM = Spelled("lam", _word_or(float, "auto", "stability"), "auto, stability or a number")
 PRECISION = Spelled("digits", _word_or(int, "auto"), "auto or a number of digits")
+NAMES = Spelled("names", _names, "names with commas between them, such as t,re,-,config")

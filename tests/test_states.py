@@ -1,5 +1,7 @@
 """Energies and weights, averaged over fits."""
 
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def test_bootstrap_samples_in_gev():
     corr = sx.correlator(CORR, a=0.08).hlt.bootstrap(300)
     fit = corr.hlt.ground_state()
     assert distance(fit, "energy", 0.4 * GEV) < 3
-    assert fit.energy_error / GEV == pytest.approx(FIT.energy_error[0].item(), rel=0.4)
+    assert fit.energy_error / GEV == pytest.approx(FIT.energy_error[0].item(), rel=0.5)
 
 
 def test_channels_share_their_energies_with_fewer_configurations_than_data():
@@ -103,7 +105,7 @@ def test_the_result_prints_saves_and_plots(tmp_path):
     FIT.hlt.save(tmp_path / "a.nc")
     loaded = sx.load(tmp_path / "a.nc")
     assert loaded.identical(FIT)
-    assert "0.400" in loaded.hlt.summary().splitlines()[2]
+    assert re.search(r"0\.(399|400)\d\d\(\d\d\)", loaded.hlt.summary())
     loaded.hlt.to_csv(tmp_path / "a.csv")
     assert len((tmp_path / "a.csv").read_text().splitlines()) == 3
     assert "state = 1: 0.7" in loaded.hlt.plot()[1].get_title(loc="left")

@@ -39,7 +39,7 @@ def one_state(
     (one,), samples = series, admitted[0].samples
     scaled = samples.normalised()
     values = scaled.mean[0] + scaled.deviations[:, 0]
-    data = _Data(values, one.t, one.period or 0, one.parity, samples.bootstrap)
+    data = _Data(values, one.t, one.period or 0, one.parity, samples.bootstrap, samples.known)
     fit = data.best_fit() if search else data.fit(slice(None))
     if fit is None:
         raise InputError(
@@ -69,6 +69,7 @@ class _Data:
     period: int
     parity: int
     bootstrap: bool
+    known: bool
 
     def best_fit(self) -> _Fit | None:
         """Ends where the signal does, and starts safely past the first acceptable χ²."""
@@ -92,7 +93,7 @@ class _Data:
         values, t = self.values[:, inside], self.t[inside]
         mean = values.mean(axis=0)
         deviations = (values - mean) * (np.ptp(values, axis=0) > 0)
-        samples = Samples(mean[None], deviations[:, None], self.bootstrap)
+        samples = Samples(mean[None], deviations[:, None], self.bootstrap, known=self.known)
         if t.size < _SHORTEST or samples.lost.any() or not (samples.error + samples.floor).all():
             return None
         whitening = shrunk_noise(samples, hold_out=False).whitening

@@ -19,6 +19,7 @@ from spectralx.arguments import window
 from spectralx.correlators import origin
 from spectralx.correlators.folding import Fold, folded_if_periodic
 from spectralx.correlators.model import fact, is_exact, other_dims, place, sample_dim
+from spectralx.correlators.published import is_published
 from spectralx.correlators.resampling import one_sample, resampled
 from spectralx.correlators.symmetry import Mirror
 from spectralx.errors import InputError
@@ -54,6 +55,7 @@ class Series:
     sample_labels: np.ndarray
     n_config: int | None
     bin_size: int
+    published: bool  # a mean with its covariance
     mismatch: str | None
     is_complex: bool
     where: str
@@ -98,7 +100,8 @@ class Series:
         if constant.all():
             raise InputError(
                 f"The correlator{self.where} has zero variance at every slice. Check `parity` if "
-                "it is folded. Give a noise-free correlator as mpmath numbers."
+                "it is folded. For a mean with errors, use sx.correlator(mean, covariance=matrix); "
+                "for a noise-free correlator, mpmath numbers."
             )
         if (lost := samples.lost).any() and constant[lost].any():
             first = np.argmax(lost)
@@ -139,7 +142,9 @@ class Series:
         deviations *= np.ptp(values, axis=0) > _ROUNDING * np.abs(mean)
         if self.sample_dim == "config":
             deviations /= 1 - len(values)
-        return Samples(mean, deviations, self.sample_dim == "bootstrap", self.n_config)
+        return Samples(
+            mean, deviations, self.sample_dim == "bootstrap", self.n_config, self.published
+        )
 
     def _admit_exact(self, values: np.ndarray) -> Admitted:
         parts = ("real", "imag") if self.is_complex else ("real",)
@@ -188,6 +193,7 @@ class Gate:
                 sample_labels=labels,
                 n_config=int(at["n_config"]) or None if own_dim == "bootstrap" else None,
                 bin_size=bin_size,
+                published=is_published(corr),
                 mismatch=mismatch,
                 is_complex=self.is_complex,
                 where=f" at {place(corr, position)}" if position else "",

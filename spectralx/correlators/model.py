@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import Labelled, along, reals
+from spectralx.correlators.published import as_samples, holds_gvars
 from spectralx.correlators.units import LATTICE, energy_attrs, in_units_of
 from spectralx.errors import InputError, warn
 
@@ -30,12 +31,14 @@ def correlator(
     parity: int | xr.DataArray = 1,
     a: Labelled | None = None,
     L: int | xr.DataArray | None = None,
+    covariance: Any = None,
 ) -> xr.DataArray:
     """Label an array as a correlator.
 
     Args:
         data: Real or complex values in lattice units: a NumPy or Dask array, or a `DataArray`,
-            which keeps its own labels. A noise-free correlator is a list of mpmath numbers.
+            which keeps its own labels. Or gvars; or a mean, with `covariance`. A noise-free
+            correlator is a list of mpmath numbers.
         dims: `"t"`, one of `"config"`, `"jackknife"` or `"bootstrap"`, and any others.
         t: The integer time slices. The default is 0, 1, 2, ...
         coords: Labels of the other dimensions, and any further coordinates.
@@ -43,6 +46,7 @@ def correlator(
         parity: The sign in C(period - t) = parity·C(t).
         a: The lattice spacing in fm. With it, every energy given or returned is in GeV.
         L: The spatial extent in sites, for the finite-volume check.
+        covariance: That of the mean, over all its entries in their order. It is taken as exact.
     """
     try:
         if isinstance(data, xr.DataArray):
@@ -60,6 +64,13 @@ def correlator(
             f"`data`, `dims`, `t` and `coords` do not fit together: {error}. Give a rectangular "
             "array, one name for each of its axes, and one label for each entry."
         ) from None
+    if covariance is not None or holds_gvars(corr):
+        if found := [dim for dim in SAMPLE_DIMS if dim in corr.dims]:
+            raise InputError(
+                f"A mean with its covariance has no dimension {found[0]!r}. Name its axes with "
+                "`dims`, or pass measurements without `covariance`."
+            )
+        corr = as_samples(corr, covariance)
     facts: dict[str, Any] = {"period": period, "a": a, "L": L}
     if isinstance(parity, xr.DataArray) or np.any(parity != 1):
         facts["parity"] = parity
@@ -97,10 +108,13 @@ def checked(corr: xr.DataArray) -> xr.DataArray:
             "Rename the time dimension, or build it with sx.correlator."
         )
     found = [dim for dim in SAMPLE_DIMS if dim in corr.dims]
+    if not found and holds_gvars(corr):
+        raise InputError("Make gvars a correlator first, with sx.correlator.")
     if len(found) > 1 or not (found or is_exact(corr)):
         raise InputError(
             f"A correlator needs exactly one sample dimension out of {SAMPLE_DIMS}; this has the "
-            f"dimensions {corr.dims}. Only one given as mpmath numbers may have none."
+            f"dimensions {corr.dims}. For a mean, give its covariance: "
+            "sx.correlator(mean, covariance=matrix)."
         )
     if is_exact(corr):
         _check_exact(corr)
@@ -124,7 +138,7 @@ def _check_exact(corr: xr.DataArray) -> None:
             where = place(corr, dict(zip(corr.dims, index, strict=True)))
             raise InputError(
                 f"The correlator has {x!r} at {where}. An array of objects must hold finite "
-                "mpmath numbers; convert anything else with astype(float)."
+                "mpmath numbers, or gvars; convert anything else with astype(float)."
             )
     if any(dim in corr.dims and (corr != corr.isel({dim: 0})).any() for dim in SAMPLE_DIMS):
         raise InputError(

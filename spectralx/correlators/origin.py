@@ -18,7 +18,9 @@ from spectralx.errors import InputError, warn
 
 _WITNESSES = {"origin": "resampled", "config_list": "config_listed"}
 NAMES = (*_WITNESSES, *_WITNESSES.values())
-_TEXT = re.compile(r"(\d+) samples of (\d+) configurations in bins of (\d+)(?:, seed (\d+))?")
+_TEXT = re.compile(
+    r"(\d+) samples of (?:(\d+) configurations in bins of (\d+)(?:, seed (\d+))?|.*)"
+)
 _SAME_WAY = "Select the same configurations in each first, and then resample them in the same way."
 
 Data = xr.DataArray | xr.Dataset
@@ -27,7 +29,7 @@ Data = xr.DataArray | xr.Dataset
 @dataclass(frozen=True)
 class Origin:
     samples: int
-    configurations: int
+    configurations: int = 0
     bin_size: int = 1
     seed: int | None = None
 

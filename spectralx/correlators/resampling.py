@@ -10,6 +10,7 @@ import xarray as xr
 from spectralx.arguments import integer
 from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
 from spectralx.correlators.origin import Origin, origin_of, stamp, warn_if_mismatched
+from spectralx.correlators.published import require_measured
 from spectralx.errors import InputError
 from spectralx.execution.memory import require_memory
 from spectralx.solver.covariance import variance_factor
@@ -32,6 +33,7 @@ def jackknife(corr: xr.DataArray, bin_size: int = 1) -> xr.DataArray:
         )
     if dim == "jackknife" and bin_size == 1:
         return corr
+    require_measured(corr, "to bin")
     warn_if_mismatched(corr)
     before, mean = origin_of(corr), corr.data.mean(corr.get_axis_num(dim), keepdims=True)
     with np.errstate(invalid="ignore"):  # the gate names an inf, if it is ever used
@@ -97,6 +99,7 @@ def measurements(corr: xr.DataArray) -> xr.DataArray:
         raise InputError("Bootstrap samples do not determine the measurements. Start from those.")
     if dim == "config":
         return corr
+    require_measured(corr, "to resample or export")
     warn_if_mismatched(corr)
     mean = corr.variable.mean(dim, skipna=False)
     values = (corr.variable - mean) * (1 - corr.sizes[dim]) + mean

@@ -25,7 +25,7 @@ Write = Callable[[str, tuple[slice, ...], np.ndarray], None]
 
 
 @contextmanager
-def progress(total: int) -> Iterator[Callable[[], Any]]:
+def progress(total: int, unit: str = "block") -> Iterator[Callable[[], Any]]:
     """Gives a function that advances a bar, shown for long work on a terminal or in a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if total < 2 or not watched:
@@ -33,7 +33,7 @@ def progress(total: int) -> Iterator[Callable[[], Any]]:
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, desc="spectralx", unit="block", delay=_PATIENCE, leave=False) as bar:
+    with tqdm(total=total, desc="spectralx", unit=unit, delay=_PATIENCE, leave=False) as bar:
         yield bar.update
 
 

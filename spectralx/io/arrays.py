@@ -1,31 +1,25 @@
-"""Readers of binary files: HDF5, NumPy and netCDF."""
+"""Arrays in binary files, and NumPy's own formats."""
 
 import zipfile
 import zlib
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.io import archive, netcdf
 from spectralx.io.files import require_reasonable_size
-from spectralx.io.optional import require
-from spectralx.io.reader import Reader
+from spectralx.io.reader import Hints, Reader
 from spectralx.io.spellings import role
-from spectralx.results.dataset import correlator_of, whole
-from spectralx.results.record import format_of
-
-_HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 @contextmanager
-def _parsing(kind: str) -> Iterator[None]:
+def parsing(kind: str) -> Iterator[None]:
     try:
         yield
     except (InputError, PermissionError):
@@ -38,12 +32,17 @@ def _parsing(kind: str) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class _Stored:
+class Stored:
     """An array that is read only if its channel is chosen."""
 
     shape: tuple[int, ...]
     load: Callable[[], np.ndarray]
-    t: np.ndarray | None = None
+    whole: bool = False  # whether it holds integers
+    is_complex: bool = False
+    labels: tuple[str, ...] = ()  # of its axes, where the file has them
+    coords: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The lists named t beside it, by their length.
+    times: dict[int, "Stored"] = field(default_factory=dict)
 
     @property
     def ndim(self) -> int:
@@ -53,54 +52,42 @@ class _Stored:
         return self.load()
 
 
-def _with_times(stored: dict[str, _Stored]) -> dict[str, _Stored]:
-    """Leaves out lists and scalars, but a list named t labels the slices of its neighbours."""
-    times = {
-        (name.rpartition("/")[0], *array.shape): array
-        for name, array in stored.items()
-        if array.ndim == 1 and array.shape[0] < 10**6 and role(name.rpartition("/")[2]) == "t"
-    }
-    channels = {}
+def with_times(stored: dict[str, Stored], hints: Hints) -> dict[str, Stored]:
+    """Leaves out what cannot be a correlator.
+
+    A list named t labels the slices of its neighbours.
+    """
+    times: dict[str, dict[int, Stored]] = defaultdict(dict)
+    tables, lists = {}, {}
     for name, array in stored.items():
+        group, _, last = name.rpartition("/")
         if array.ndim >= 2:
-            t = times.get((name.rpartition("/")[0], array.shape[1])) or times.get(
-                ("", array.shape[1])
-            )
-            channels[name] = replace(array, t=t.load()) if t else array
-    return channels
+            tables[name] = array
+        elif array.ndim and role(last) == "t" and array.shape[0] < 10**6:
+            times[group][array.shape[0]] = array
+        elif array.ndim and array.shape[0] > 2 and not array.whole:
+            lists[name] = array
+    # A list of real numbers is one configuration only where nothing else can be meant.
+    exact = {name.lstrip("/") for name in hints.channels}
+    tables = tables | {
+        k: x
+        for k, x in lists.items()
+        if not tables or (x.is_complex and hints.channels) or k in exact
+    }
+    if hints.dims:
+        tables = {k: x for k, x in tables.items() if x.ndim == len(hints.dims)} or tables
+    return {k: replace(x, times=times[""] | times[k.rpartition("/")[0]]) for k, x in tables.items()}
 
 
-class Hdf5Reader(Reader):
-    name = "hdf5"
-
-    def detect(self, path: Path, head: bytes) -> bool:
-        return any(head[offset:].startswith(_HDF5) for offset in (0, 512, 1024, 2048))
-
-    def read(self, path: Path) -> dict[str, _Stored]:
-        h5py = require("h5py", "Reading HDF5")
-        stored = {}
-
-        def visit(name: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset) and (item.dtype.kind in "iufc" or _parts(item.dtype)):
-                stored[name] = _Stored(item.shape or (), partial(load, name))
-
-        def load(name: str) -> np.ndarray:
-            with _parsing("HDF5"), h5py.File(path, "r") as file:
-                if file[name].external or file[name].is_virtual:
-                    raise InputError(f"{name!r} is stored in other files. Copy it into this one.")
-                values = file[name][()]
-            parts = _parts(values.dtype)
-            return values[parts["re"]] + 1j * values[parts["im"]] if parts else values
-
-        with _parsing("HDF5"), h5py.File(path, "r") as file:
-            file.visititems(visit)
-        return _with_times(stored)
-
-
-def _parts(dtype: np.dtype) -> dict[Any, str]:
+def complex_fields(dtype: np.dtype) -> dict[Any, str]:
     """The fields of a compound type that stands for complex numbers."""
     fields = {{"r": "re", "i": "im"}.get(name, role(name)): name for name in dtype.names or ()}
     return fields if fields.keys() == {"re", "im"} else {}
+
+
+def as_complex(values: np.ndarray) -> np.ndarray:
+    parts = complex_fields(values.dtype)
+    return values[parts["re"]] + 1j * values[parts["im"]] if parts else values
 
 
 class NumpyReader(Reader):
@@ -109,30 +96,33 @@ class NumpyReader(Reader):
     def detect(self, path: Path, head: bytes) -> bool:
         return head.startswith(b"\x93NUMPY") or (head.startswith(b"PK") and b".npy" in head[:1024])
 
-    def read(self, path: Path) -> np.ndarray | dict[str, _Stored]:
+    def read(self, path: Path) -> np.ndarray | dict[str, Stored]:
+        return self._read(path, Hints())
+
+    def _read(self, path: Path, hints: Hints) -> np.ndarray | dict[str, Stored]:
         def load(member: str) -> np.ndarray:
-            with _parsing("NumPy's"), zipfile.ZipFile(path) as zipped, zipped.open(member) as file:
+            with parsing("NumPy's"), zipfile.ZipFile(path) as zipped, zipped.open(member) as file:
                 return np.lib.format.read_array(file, allow_pickle=False)
 
-        with _parsing("NumPy's"):
+        with parsing("NumPy's"):
             with path.open("rb") as file:
                 if file.peek(2)[:2] != b"PK":
-                    shape = _header(file, "The array")
-                    require_reasonable_size(8 * np.prod(shape or (), dtype=float), path)
+                    shape, _ = _header(file, "The array")
+                    require_reasonable_size(8 * np.prod(shape, dtype=float), path)
                     return np.load(path, allow_pickle=False)
             stored = {}
             with zipfile.ZipFile(path) as zipped:
                 for member in zipped.namelist():
                     with zipped.open(member) as entry:
-                        if (shape := _header(entry, repr(member))) is not None:
-                            stored[member.removesuffix(".npy")] = _Stored(
-                                shape, partial(load, member)
-                            )
-        return _with_times(stored)
+                        shape, kind = _header(entry, repr(member))
+                    if kind in "iufc":
+                        array = Stored(shape, partial(load, member), kind in "iu", kind == "c")
+                        stored[member.removesuffix(".npy")] = array
+        return with_times(stored, hints)
 
 
-def _header(file: IO[bytes], name: str) -> tuple[int, ...] | None:
-    """The shape of an array of numbers; None for anything else."""
+def _header(file: IO[bytes], name: str) -> tuple[tuple[int, ...], str]:
+    """An array's shape, and the kind of its entries."""
     old = np.lib.format.read_magic(file) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
@@ -141,59 +131,4 @@ def _header(file: IO[bytes], name: str) -> tuple[int, ...] | None:
             f"{name} holds pickled objects, which are never loaded since they can run code. "
             "Save plain arrays of numbers."
         )
-    return shape if dtype.kind in "iufc" else None
-
-
-class NetcdfReader(Reader):
-    name = "netcdf"
-
-    def detect(self, path: Path, head: bytes) -> bool:
-        marked = (
-            b"_NCProperties" in head or b"_Netcdf4Dimid" in head or path.suffix in (".nc", ".nc4")
-        )
-        return head[:4] in (b"CDF\x01", b"CDF\x02") or (head[:8] == _HDF5 and marked)
-
-    def read(self, path: Path) -> xr.DataArray | dict[str, xr.DataArray]:
-        with _parsing("netCDF"), _netcdf(path) as data:
-            if format_of(data):
-                with archive.load(path, chunks={}) as result:
-                    corr = correlator_of(whole(result, "correlator"))
-                    require_reasonable_size(corr.nbytes, path)
-                    return corr.load(scheduler="synchronous")
-            roles = {dim: role(str(dim)) for dim in data.dims}
-            data = data.rename(
-                {
-                    d: r
-                    for d, r in roles.items()
-                    if r and r not in ("re", "im", *data.dims, *data.variables)
-                }
-            )
-            found = {
-                str(name): x for name, x in data.data_vars.items() if "t" in x.dims and x.ndim > 1
-            }
-            require_reasonable_size(sum(x.nbytes for x in found.values()), path)
-            if not found:
-                raise InputError(
-                    "No variable has samples and a dimension t; the dimensions are "
-                    f"{tuple(data.dims)}. "
-                    "Open it with xarray, rename them, and pass it to sx.correlator."
-                )
-            found = {name: _complex(x.load()) for name, x in found.items()}
-        return next(iter(found.values())) if len(found) == 1 else found
-
-
-def _netcdf(path: Path) -> xr.Dataset:
-    with path.open("rb") as file:
-        classic = file.read(4) in (b"CDF\x01", b"CDF\x02")
-    if not classic:
-        return netcdf.opened(path)
-    # The C library pads a truncated classic file with zeros, where SciPy refuses it.
-    return xr.open_dataset(path, engine="scipy", decode_times=False, decode_timedelta=False)
-
-
-def _complex(values: xr.DataArray) -> xr.DataArray:
-    if "part" in values.dims and [role(str(x)) for x in values["part"].values] == ["re", "im"]:
-        return values.isel(part=0, drop=True) + 1j * values.isel(part=1, drop=True)
-    if parts := _parts(values.dtype):
-        return values.copy(data=values.values[parts["re"]] + 1j * values.values[parts["im"]])
-    return values
+    return shape, dtype.kind

@@ -54,19 +54,25 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def _largest(path: Path, limit: int) -> int:
-    return min(limit, max(_ALWAYS_FINE, limits.COMPRESSION_RATIO * path.stat().st_size))
-
-
-def require_reasonable_size(size: float, path: Path, limit: int = limits.ARRAY_BYTES) -> None:
-    """Refuses content that is too large, or too large for the file that it comes from."""
-    if size > _largest(path, limit):
+def require_reasonable_size(size: float, stored: Path | int, limit: int | None = None) -> None:
+    """Refuses content that is too large, or too large for the file or the bytes it comes from."""
+    limit = limit or limits.ARRAY_BYTES
+    on_disk = stored if isinstance(stored, int) else stored.stat().st_size
+    if size > min(limit, max(_ALWAYS_FINE, limits.COMPRESSION_RATIO * on_disk)):
         raise InputError(
             f"The content is too large: the limit is {limit / 1024**3:g} GiB, and at most "
             f"{limits.COMPRESSION_RATIO} times the file's size. Read fewer channels, split or "
             "decompress the file, or open it with Dask and pass that to sx.correlator."
         )
     require_memory(size, "The content", "Read fewer channels, or open it with Dask.")
+
+
+def unpacked_head(head: bytes) -> bytes:
+    """The start of a file's content, from the start of the file."""
+    try:
+        return zlib.decompressobj(wbits=31).decompress(head, 2**16) if head[:2] == GZIP else head
+    except zlib.error:
+        return b""
 
 
 def content(path: Path) -> bytes:
@@ -87,3 +93,11 @@ def content(path: Path) -> bytes:
                 f"The gzip file is truncated or damaged ({error}). Copy it again."
             ) from None
     return b"".join(pieces)
+
+
+def unpacked_size(path: Path) -> int:
+    """As a gzip file's last four bytes give it."""
+    with path.open("rb") as file:
+        zipped, size = file.read(2) == GZIP, file.seek(0, os.SEEK_END)
+        file.seek(max(size - 4, 0))
+        return max(size, int.from_bytes(file.read(), "little")) if zipped else size

@@ -10,6 +10,7 @@ import xarray as xr
 from spectralx import limits
 from spectralx.correlators.model import correlator, other_dims, sample_dim
 from spectralx.correlators.origin import origin_of, warn_if_mismatched
+from spectralx.correlators.published import is_published, latent_variables
 from spectralx.correlators.resampling import measurements, resampled
 from spectralx.errors import InputError, warn
 from spectralx.io.optional import require
@@ -163,9 +164,18 @@ def to_gvar(samples: xr.DataArray, syst: xr.DataArray | None = None) -> xr.DataA
             "points. Select some with .sel first."
         )
     deviations = (samples - mean).transpose(dim, *mean.dims).values.reshape(-1, mean.size)
-    covariance = variance_factor(len(deviations), dim == "bootstrap") * deviations.T @ deviations
-    if syst is not None:
-        covariance += np.diag(syst.transpose(*mean.dims).values.ravel() ** 2)
+    deviations *= np.sqrt(variance_factor(len(deviations), dim == "bootstrap"))
+    extra = np.zeros(mean.size) if syst is None else syst.transpose(*mean.dims).values.ravel()
+    if is_published(samples):
+        if (latent := latent_variables(gvar, samples)) is not None:
+            converted = gvar.gvar(mean.values.ravel(), np.nan_to_num(extra))
+            converted += np.nan_to_num(deviations).T @ latent
+            return mean.copy(data=converted.reshape(mean.shape))
+        warn(
+            "The gvars or the covariance behind these numbers were given in another process, so "
+            "the export is not correlated with them. Run the analysis here, if it must be."
+        )
+    covariance = deviations.T @ deviations + np.diag(extra**2)
     converted = gvar.gvar(
         mean.values.ravel(), np.nan_to_num(covariance + covariance.T) / 2, verify=False
     )

@@ -1,7 +1,8 @@
 """pyerrors' JSON format, read without pyerrors."""
 
 import json
-import zlib
+import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.io.files import GZIP, content
+from spectralx.io.files import content, unpacked_head
 from spectralx.io.libraries import NOT_MONTE_CARLO, from_replicas
 from spectralx.io.reader import Reader
 
@@ -18,23 +19,27 @@ class PyerrorsReader(Reader):
     name = "pyerrors"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        if head.startswith(GZIP):
-            try:
-                head = zlib.decompressobj(wbits=31).decompress(head, 4096)
-            except zlib.error:
-                return False
+        head = unpacked_head(head)
         return head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{") and b'":' in head
 
     def read(self, path: Path) -> xr.DataArray | dict[str, xr.DataArray]:
         text = content(path)
         try:
-            entries = json.loads(text)["obsdata"]
-            channels: dict[str, xr.DataArray] = {}
+            whole = json.loads(text)
+            entries, channels = whole["obsdata"], {}
+            description = whole.get("description")
+            keys = dict(_keys(description.get("OBSDICT"))) if isinstance(description, dict) else {}
+            names = [keys.get(i) or _tag(entry) for i, entry in enumerate(entries)]
             for i, entry in enumerate(entries):
                 if entry["type"] != "Obs":
-                    name = _tag(entry)
-                    prefix = name if name and name not in channels else str(i)
-                    channels |= {prefix + suffix: x for suffix, x in _correlators(entry).items()}
+                    # Its position names an entry that has no name, or that of an earlier one.
+                    prefix = names[i] if names[i] and names.index(names[i]) == i else str(i)
+                    own = _correlators(entry)
+                    while (prefix != names[i] and prefix in names) or any(
+                        f"{prefix}{x}" in channels for x in own
+                    ):
+                        prefix = f"{prefix}'"
+                    channels |= {f"{prefix}{suffix}": x for suffix, x in own.items()}
         except InputError:
             raise
         except json.JSONDecodeError as error:
@@ -47,6 +52,15 @@ class PyerrorsReader(Reader):
                 "dump_to_json."
             ) from None
         return channels["0"] if list(channels) == ["0"] else channels
+
+
+def _keys(tree: Any, path: str = "") -> Iterator[tuple[int, str]]:
+    """Each entry's place in the dictionary that was dumped, such as "pion/0"."""
+    if isinstance(tree, dict | list):
+        for key, branch in tree.items() if isinstance(tree, dict) else enumerate(tree):
+            yield from _keys(branch, f"{path}/{key}")
+    elif isinstance(tree, str) and (found := re.fullmatch(r"DICTOBS(\d+)", tree)):
+        yield int(found[1]), path[1:]
 
 
 def _tag(entry: dict[str, Any]) -> str | None:

@@ -1,31 +1,39 @@
 """`sx.read`: finds the reader, picks the channels, and labels what it returns."""
 
-import os
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from fnmatch import fnmatchcase
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx import registry
+from spectralx import limits, registry
 from spectralx.arguments import Labelled, number
 from spectralx.correlators.model import SAMPLE_DIMS, correlator
 from spectralx.errors import InputError
-from spectralx.io.files import existing, require_reasonable_size
-from spectralx.io.reader import Reader
+from spectralx.execution.streaming import progress
+from spectralx.io import paths
+from spectralx.io.channels import Choice, channels_of, some
+from spectralx.io.files import existing, require_reasonable_size, unpacked_size
+from spectralx.io.milc import MilcReader
+from spectralx.io.paths import PathLike
+from spectralx.io.pieces import fields_of, join
+from spectralx.io.reader import Hints, Reader
+from spectralx.io.text.layouts import TextReader
 
 _HEAD = 65536
-Choice = str | Sequence[str] | None
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: PathLike | Iterable[PathLike],
     *,
     format: str | None = None,
     channel: Choice = None,
+    dims: Sequence[str | None] | None = None,
+    columns: Sequence[str | None] | None = None,
     samples: str = "config",
     t_start: int = 0,
     period: int | xr.DataArray | None = None,
@@ -33,13 +41,16 @@ def read(
     a: Labelled | None = None,
     L: int | xr.DataArray | None = None,
 ) -> xr.DataArray:
-    """Read a correlator from a file.
+    """Read a correlator from a file, or from one for each configuration or stream.
 
     Args:
-        path: A text, HDF5, NumPy, netCDF or pyerrors file.
+        path: A text, HDF5, NumPy, netCDF, MILC or pyerrors file; a list of them; or a pattern,
+            with `*` or with the fields `{config}`, `{replica}`, `{source}` and `{channel}`.
         format: The reader's name, where the format cannot be detected or the file is ambiguous.
         channel: A name gives that channel alone. A list or a glob such as `"1s0.*"` gives a
             dimension `channel`. The default is all that the file holds.
+        dims: The names of an array's axes, such as `("channel", "t", "config")`.
+        columns: The names of a table's columns, such as `("t", "re", None)`. None skips one.
         samples: What the rows are: `"config"`, `"jackknife"` or `"bootstrap"`.
         t_start: The first time slice, if the file does not label them.
         period: As in `sx.correlator`.
@@ -50,10 +61,21 @@ def read(
     if samples not in SAMPLE_DIMS:
         raise InputError(f"`samples` must be one of {SAMPLE_DIMS}, not {samples!r}.")
     number("t_start", t_start)
-    found = existing(path)
-    reader = _detect(found) if format is None else registry.find("reader", format)
-    try:
-        corr = _channels(reader.read(found), channel, found)
+    hints = Hints(
+        period=int(period) if isinstance(period, int | np.integer) else None,
+        dims=_names("dims", dims),
+        columns=_names("columns", columns),
+        channels=() if channel is None else tuple(map(str, np.atleast_1d(channel))),
+    )
+    reader = None if format is None else registry.find("reader", format)
+    if paths.is_single(path):
+        name = path
+        with _naming(name):
+            corr = _one(existing(path), reader, channel, hints)  # type: ignore[arg-type]
+    else:
+        files = paths.find(path)
+        name, corr = files.paths[0], _many(files, reader, channel, hints, samples)
+    with _naming(name):
         if "config" in corr.dims:
             corr = corr.rename(config=samples) if samples != "config" else corr
         elif samples not in ("config", *corr.dims):
@@ -67,8 +89,107 @@ def read(
                 "Leave t_start out, and shift with assign_coords if those labels are wrong."
             )
         return correlator(corr, period=period, parity=parity, a=a, L=L)
+
+
+def _names(option: str, given: Any) -> tuple[str | None, ...] | None:
+    if given is None:
+        return None
+    if (
+        isinstance(given, str)
+        or not np.iterable(given)
+        or not all(isinstance(x, str | None) for x in given)
+    ):
+        raise InputError(
+            f'`{option}` must be a list of names, such as ("config", "t"), not {given!r}.'
+        )
+    return tuple(given)
+
+
+@contextmanager
+def _naming(path: Any) -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
+        if isinstance(error, FileNotFoundError):
+            raise
         raise InputError(f"{path}: {error}") from None
+
+
+def _one(path: Path, reader: Reader | None, channel: Choice, hints: Hints) -> xr.DataArray:
+    reader = reader or _detect(path)
+    if hints.columns and not isinstance(reader, TextReader):
+        raise InputError(
+            f"`columns` is for tables, but this is {reader.name}. Use `dims` for an array."
+        )
+    return channels_of(reader._read(path, hints), channel, path, hints)
+
+
+def _many(
+    files: paths.Files, reader: Reader | None, channel: Choice, hints: Hints, samples: str
+) -> xr.DataArray:
+    names, pieces, size = [str(path) for path in files.paths], [], 0
+    on_disk = sum(path.stat().st_size for path in files.paths)
+    with _naming(f"{names[0]} and the rest"):
+        if isinstance(reader or _detect(files.paths[0]), TextReader | MilcReader):
+            require_reasonable_size(
+                sum(map(unpacked_size, files.paths)), on_disk, limits.TEXT_BYTES
+            )
+    with progress(len(names), "file") as advance:
+        for path in files.paths:
+            with _naming(path):
+                pieces.append(_one(path, reader, channel, replace(hints, one_of_many=True)))
+                size += pieces[-1].nbytes
+                require_reasonable_size(size, on_disk)
+            advance()
+    _require_alike(pieces, names)
+    whole_streams = pieces[0].sizes.get("config", 2) > 1
+    if whole_streams and samples != "config" and "channel" not in (files.labels or ()):
+        raise InputError(
+            f"{samples} samples of different files cannot be joined. Read the measurements."
+        )
+    if files.labels is None and not whole_streams:
+        counts = [piece.sizes["config"] for piece in pieces]
+        if max(counts) > 1:
+            raise InputError(
+                f"{names[np.argmax(counts)]} holds {max(counts)} configurations, and {names[0]} "
+                "one. Mend it."
+            )
+    return join(pieces, names, files.labels or fields_of(names, whole_streams))
+
+
+def _require_alike(pieces: list[xr.DataArray], names: list[str]) -> None:
+    """The file that differs from most of the others is the one to name."""
+
+    def layout(piece: xr.DataArray) -> tuple:
+        sizes = [(dim, tuple(range(n))) for dim, n in piece.sizes.items() if dim not in SAMPLE_DIMS]
+        labels = {
+            k: tuple(x.values.ravel().tolist())
+            for k, x in piece.coords.variables.items()
+            if k in ("t", "channel", "k")
+        }
+        return tuple((dict(sizes) | labels).items())
+
+    layouts = list(map(layout, pieces))
+    counts = Counter(layouts)
+    usual = max(counts, key=lambda x: (counts[x], sum(len(labels) for _, labels in x)))
+    for i, (name, own) in enumerate(zip(names, layouts, strict=True)):
+        if own == usual:
+            continue
+        dim = next(k for k in dict(usual + own) if dict(own).get(k) != dict(usual).get(k))
+        wanted, found = dict(usual).get(dim, ()), dict(own).get(dim, ())
+        if (
+            dim in pieces[i].dims
+            and sorted(wanted) == sorted(found)
+            and len(set(found)) == len(found)
+        ):
+            pieces[i] = pieces[i].sel({dim: list(wanted)})
+            if layout(pieces[i]) == usual:
+                continue
+        lacking = [str(x) for x in wanted if x not in found]
+        cause = f"lacks {dim} = {some(lacking)}" if lacking else f"has other or more {dim} labels"
+        raise InputError(
+            f"{name} {cause}, unlike the other files. Write it again, or leave it out."
+        )
 
 
 def _detect(path: Path) -> Reader:
@@ -79,68 +200,3 @@ def _detect(path: Path) -> Reader:
         if reader.detect(path, head):
             return reader
     return registry.find("reader", "text")
-
-
-def _channels(content: Any, choice: Choice, path: Path) -> xr.DataArray:
-    if not isinstance(content, Mapping):
-        corr = _labelled(content, "The array")
-        if "channel" not in corr.coords:
-            if choice is not None:
-                raise InputError(f"channel={choice!r} was asked for, but the file names none.")
-            return corr
-        corr = corr if "channel" in corr.dims else corr.expand_dims("channel", -1)
-        labels = [str(label) for label in corr["channel"].values]
-        names, alone = _chosen(labels, choice)
-        positions = [labels.index(name) for name in names]
-        return corr.isel(channel=positions[0] if alone else positions)
-    names, alone = _chosen(list(content), choice)
-    by_shape = defaultdict(list)
-    for name in names:
-        by_shape[np.shape(content[name])].append(name)
-    if len(by_shape) > 1:
-        listing = "; ".join(f"{_some(group)} {shape}" for shape, group in by_shape.items())
-        raise InputError(f"The channels differ in shape: {listing}. Choose some with `channel`.")
-    require_reasonable_size(8 * len(names) * np.prod(next(iter(by_shape)), dtype=float), path)
-    arrays = [_labelled(content[name], repr(name)) for name in names]
-    if alone:
-        return arrays[0].assign_coords(channel=names[0]).rename(names[0])
-    try:
-        joined = xr.concat(arrays, "channel", coords="different", compat="equals", join="exact")
-    except ValueError:
-        raise InputError(
-            f"The channels {_some(names)} differ in their labels. Choose some with `channel`."
-        ) from None
-    return joined.assign_coords(channel=names).transpose(..., "channel").rename(None)
-
-
-def _chosen(available: list[str], choice: Choice) -> tuple[list[str], bool]:
-    """The names picked, and whether that is one channel rather than a list of them."""
-    if not available:
-        raise InputError("The file holds no two-dimensional (config, t) array of numbers.")
-    if choice is None:
-        return available, len(available) == 1
-    names: dict[str, None] = {}
-    patterns = [str(x) for x in np.atleast_1d(np.asarray(choice, dtype=object))]
-    for pattern in patterns or [""]:
-        exact = [name for name in available if pattern in (name, f"/{name}")]
-        matches = exact or [name for name in available if fnmatchcase(name, pattern.lstrip("/"))]
-        if not matches:
-            raise InputError(f"No channel matches {pattern!r}. The file has: {_some(available)}.")
-        names |= dict.fromkeys(matches)
-    return list(names), np.ndim(choice) == 0 and bool(exact)
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
-
-
-def _labelled(values: Any, name: str) -> xr.DataArray:
-    if isinstance(values, xr.DataArray):
-        return values.load()
-    if np.ndim(values) != 2:
-        raise InputError(
-            f"{name} has shape {np.shape(values)}, and nothing says what its axes are; only "
-            "(config, t) is assumed. Load it yourself, and name them with sx.correlator(dims=...)."
-        )
-    t = getattr(values, "t", None)
-    return xr.DataArray(np.asarray(values), {} if t is None else {"t": t}, ("config", "t"))

@@ -2,8 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the call says about a file, for the built-in readers."""
+
+    period: int | None = None
+    dims: tuple[str | None, ...] | None = None
+    columns: tuple[str | None, ...] | None = None
+    channels: tuple[str, ...] = ()
+    one_of_many: bool = False
 
 
 class Reader(ABC):
@@ -24,3 +36,6 @@ class Reader(ABC):
 
         Raise `sx.InputError` for a file that is broken or ambiguous.
         """
+
+    def _read(self, path: Path, hints: Hints) -> Any:
+        return self.read(path)

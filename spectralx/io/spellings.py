@@ -5,6 +5,10 @@ import re
 _SPELLINGS = {
     "config": "config configs cfg cfgs conf cnfg configuration configurations traj trajectory "
     "sample meas measurement icfg iconf iconfig ncfg nconf n",
+    "replica": "replica replicas replicum rep rpl stream streams chain run series",
+    "source": "source sources src tsrc srct tsource sourcet sourcetime srcpos sourceposition "
+    "sourcepos hit",
+    "part": "part reim ri complex",
     "jackknife": "jackknife jack jk",
     "bootstrap": "bootstrap boot bs",
     "t": "t time timeslice tslice slice tau x0 x4 ta it nt ts dt",
@@ -20,7 +24,7 @@ _SLICE = re.compile(r"(?:(?:c|corr)?[ _(\[]*(?:t|time|tau|x0)?)[ _=(\[]*(-?[0-9]
 
 
 def role(name: str) -> str | None:
-    """What a column of this name holds: config, t, re, im, k, channel; or None."""
+    """What a column of this name holds: a key of _SPELLINGS, or None."""
     word = re.sub(r"[\W_]", "", re.sub(r"\[.*\]$", "", name.lower()))
     if part := _PART.fullmatch(word):
         return part[1] or part[2]

@@ -21,8 +21,8 @@ _DETERMINED = 0.25  # the share of the fits that must count a state
 _DECISIVE = 16  # in the information criterion
 _POOR_P = 1e-4
 # A lighter "state" is a fault of the tail if it has less than this share of C halfway through
-# the signal, or if it hardly falls across the lattice.
-_FAINT, _FLAT = 0.02, 2.5
+# the signal. One with a small E·period is nearly a constant, and must dominate there.
+_FAINT, _DOMINANT, _FLAT = 0.02, 0.5, 8.0
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,8 @@ def average(channels: Channels, wanted: int, oscillating: bool) -> Average:
 
 
 def _generous(one: Candidate) -> float:
-    """With half the penalty for each state, since a real spectrum always has one more."""
-    return one.criterion - 2 * one.fits.towers.plain
+    """With three quarters of the penalty for each state, since a real spectrum always has one more."""
+    return one.criterion - one.fits.towers.plain
 
 
 def _candidates(channels: Channels, wanted: int, oscillating: bool) -> list[Candidate]:
@@ -143,7 +143,8 @@ def _plausible(channels: Channels, fits: Fits) -> np.ndarray:
     log_share = np.log(np.abs(fits.amplitudes[..., 0]) + 1e-300) - fits.log_norm[..., 0]
     log_share -= lowest * windows.t[middle] + windows.log_scale[:, middle]
     span = windows.period.max() or np.inf
-    return (log_share.max(axis=-1) > np.log(_FAINT)) & (lowest[..., 0] * span > _FLAT)
+    needed = np.where(lowest[..., 0] * span > _FLAT, _FAINT, _DOMINANT)
+    return log_share.max(axis=-1) > np.log(needed)
 
 
 def _linearised(channels: Channels, one: Candidate, n: int) -> tuple[np.ndarray, ...]:

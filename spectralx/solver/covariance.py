@@ -23,6 +23,7 @@ class Samples:
     deviations: np.ndarray  # (sample, component, t)
     bootstrap: bool = False
     n_config: int | None = None  # behind bootstrap samples, where known
+    known: bool = False  # whether their spread is the exact covariance, not an estimate
 
     @property
     def variance_factor(self) -> float:
@@ -31,6 +32,8 @@ class Samples:
     @property
     def count(self) -> int:
         """The number of independent measurements, at most."""
+        if self.known:
+            return 10**9
         return min(len(self.deviations), self.n_config or len(self.deviations))
 
     @cached_property
@@ -106,6 +109,11 @@ def sample_noise(samples: Samples) -> Noise:
     sigma = np.linalg.norm(x, axis=0)
     R = np.asarray(np.linalg.qr(x / sigma, mode="r"))
     rank = np.linalg.matrix_rank(R, tol=_SINGULAR)
+    if rank < n_t and samples.known:
+        raise InputError(
+            f"The covariance is singular: it has rank {rank} for {n_t} time slices. Use a shorter "
+            "t_range, or raise its smallest eigenvalues, as gvar.regulate does."
+        )
     if rank < n_t:
         raise InputError(
             f"The sample covariance is singular: it has rank {rank} for {n_t} time slices, "
@@ -147,6 +155,8 @@ def _require_same_order(variance: np.ndarray, samples: Samples) -> None:
 
 def shrunk_noise(samples: Samples, hold_out: bool = True) -> Noise:
     """A shrunk covariance, for all samples and for all but each of ten contiguous folds."""
+    if samples.known:
+        return sample_noise(samples)
     rows = _stand_in_measurements(samples) if samples.bootstrap else samples.deviations
     n = len(rows)
     root_factor = np.sqrt(variance_factor(n, bootstrap=False) * n)

@@ -14,7 +14,7 @@ _BIN_PER_TAU = 6  # bins of this many τ_int leave the error under 10% too small
 def autocorrelation(samples: Samples) -> float | None:
     """τ_int, pooled over t, if successive jackknife samples are correlated beyond doubt."""
     n = len(samples.deviations)
-    if samples.bootstrap or n < _FEW_SAMPLES or samples.constant.all():
+    if samples.bootstrap or samples.known or n < _FEW_SAMPLES or samples.constant.all():
         return None
     x = _unit_columns(samples)
 

@@ -1,7 +1,7 @@
 """From rows with labels to a complete array, or to the row that spoils it."""
 
-import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.errors import warn
+from spectralx.io.labels import natural
+from spectralx.io.pieces import configurations
 from spectralx.io.text.cells import is_number
 from spectralx.io.text.lines import Lines
 
@@ -26,6 +28,9 @@ def assemble(
         labels[name], codes[name] = _levels(lines, rows, name, column)
     if not set(keys) & set(SAMPLE_DIMS):
         codes = {"config": _repeats(lines, rows, labels, codes), **codes}
+    more, sources = _streams(labels, codes), codes.pop("source", None)
+    if sources is not None:
+        rows, codes, values = _averaged(lines, rows, codes, sources, values)
     shape = tuple(int(code.max()) + 1 for code in codes.values())
 
     def place(position: int) -> str:
@@ -54,9 +59,53 @@ def assemble(
     if np.iscomplexobj(grid) and not grid.imag.any():
         grid = grid.real
     dims = [*codes, "t"][: len(shape) + values.ndim - 1]
-    coords = labels | ({} if t is None else {"t": np.array(t)})
+    coords = (
+        {k: x for k, x in labels.items() if k in codes}
+        | more
+        | ({} if t is None else {"t": np.array(t)})
+    )
     corr = xr.DataArray(grid.reshape(shape + values.shape[1:]), coords, dims)
     return corr.transpose(*SAMPLE_DIMS, "t", "k", "channel", missing_dims="ignore")
+
+
+def _streams(labels: dict[str, np.ndarray], codes: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Puts the replicas end to end along `config`, and gives the coordinate that tells them apart."""
+    if "replica" not in codes or "config" not in codes:
+        return {}
+    pairs = pd.DataFrame({"replica": codes.pop("replica"), "config": codes["config"]})
+    kept, codes["config"] = configurations(pairs)
+    if "config" in labels:
+        labels["config"] = labels["config"][kept["config"]]
+    return {"replica": ("config", labels["replica"][kept["replica"]].astype(str))}
+
+
+def _averaged(
+    lines: Lines,
+    rows: np.ndarray,
+    codes: dict[str, np.ndarray],
+    sources: np.ndarray,
+    values: np.ndarray,
+) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
+    """Over the sources, which are not independent and may move between configurations."""
+    flat = np.ravel_multi_index(tuple(codes.values()), [x.max() + 1 for x in codes.values()])
+    repeated = pd.DataFrame({"cell": flat, "source": sources}).duplicated().to_numpy()
+    if repeated.any():
+        raise lines.error(
+            rows[repeated.argmax()], "this row's labels are repeated. Remove one of them."
+        )
+    _, first, which, counts = np.unique(
+        flat, return_index=True, return_inverse=True, return_counts=True
+    )
+    sample = next(codes[dim] for dim in SAMPLE_DIMS if dim in codes)[first]
+    most = pd.Series(counts).groupby(sample).transform("max").to_numpy()
+    if (counts < most).any():
+        raise lines.error(
+            rows[first[np.argmax(counts < most)]],
+            "a source of this configuration lacks this row. Add it, or remove that source.",
+        )
+    total = np.zeros((first.size, *values.shape[1:]), values.dtype)
+    np.add.at(total, which, values)
+    return rows[first], {k: x[first] for k, x in codes.items()}, (total.T / counts).T
 
 
 def _levels(
@@ -64,12 +113,13 @@ def _levels(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A key's sorted labels, and each row's position among them."""
     codes, found = pd.factorize(column.real if column.dtype.kind == "c" else column)
-    if column.dtype == object:
+    if column.dtype.kind in "OU":
         found = np.array([label.strip().strip('"') for label in found])
         numeric = np.array([is_number(label) for label in found])
-        if name != "channel" and numeric.all():
+        free = name in ("channel", "replica", "source")
+        if not free and numeric.all():
             found = np.char.replace(found, ",", ".").astype(float)
-        elif (found == "").any() or (name != "channel" and numeric.any()):
+        elif (found == "").any() or (not free and numeric.any()):
             odd = int(np.argmax(found == "" if (found == "").any() else ~numeric))
             raise lines.error(
                 rows[np.argmax(codes == odd)],
@@ -85,14 +135,9 @@ def _levels(
         raise lines.error(rows[np.argmax(codes == odd)], f"t={found[odd]} is not an integer.")
     labels, merged = np.unique(found, return_inverse=True)
     if labels.dtype.kind == "U":
-        order = np.array(sorted(range(labels.size), key=lambda i: _natural(labels[i])))
+        order = np.array(sorted(range(labels.size), key=lambda i: natural(labels[i])))
         labels, merged = labels[order], np.argsort(order)[merged]
     return labels, merged[codes]
-
-
-def _natural(label: str) -> list:
-    """Sorts cfg9 before cfg10."""
-    return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", label))]
 
 
 def note_guessed_labels(lines: Lines, labels: list[str]) -> None:

@@ -1,16 +1,18 @@
 """The layouts of text files, and how to tell them apart."""
 
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx.errors import warn
-from spectralx.io.reader import Reader
-from spectralx.io.spellings import role, time_slice
-from spectralx.io.text.cells import Cells, is_integer, is_number, parse, split
-from spectralx.io.text.grid import assemble, note_guessed_labels
+from spectralx.io.axes import require_plausible
+from spectralx.io.reader import Hints, Reader
+from spectralx.io.text.cells import is_integer, parse, split
+from spectralx.io.text.columns import assembled, body, with_columns, with_header
+from spectralx.io.text.grid import note_guessed_labels
 from spectralx.io.text.lines import Lines, read_lines
 from spectralx.io.text.preamble import Preamble, find_preamble, is_long_header, is_tag
 
@@ -22,33 +24,46 @@ class TextReader(Reader):
     def __init__(self, layout: str) -> None:
         self.name = layout
 
-    def read(self, path: Path) -> xr.DataArray | dict[str, np.ndarray]:
+    def read(self, path: Path) -> Any:
+        return self._read(path, Hints())
+
+    def _read(self, path: Path, hints: Hints) -> Any:
         lines = read_lines(path)
-        top, layout = find_preamble(lines), self.name
+        top, layout = find_preamble(lines, hints.columns), self.name
+        if hints.columns:
+            return with_columns(lines, top, hints)
         if top.header and (
             layout in ("text", "table") or (layout != "gvar" and not is_long_header(top.header))
         ):
-            return _with_header(lines, top, top.header)
+            return with_header(lines, top, top.header)
         margin = next(i for i, cell in enumerate(top.first) if cell)
         if layout == "gvar" or (layout == "text" and is_tag(top.first[margin])):
             return _tagged(lines, top, margin)
-        cells = _body(lines, top, len(top.first), range(margin))
+        cells = body(lines, top, len(top.first), range(margin))
         numbers = cells.numbers[:, margin:]
         _require_no_split_decimals(lines, top)
+        if hints.dims:
+            return numbers.ravel() if len(hints.dims) == 1 and 1 in numbers.shape else numbers
         if layout == "text":
-            layout = _detect(lines, top, numbers, top.first[margin:])
+            if hints.one_of_many and _is_one_configuration(numbers, hints.period):
+                return with_columns(
+                    lines, top, replace(hints, columns=("re", "im")[: numbers.shape[1]])
+                )
+            layout = _detect(lines, top, numbers, top.first[margin:], hints)
         corr = _headerless(lines, top, cells.rows, numbers, layout)
         _require_counts(lines, top, corr, layout)
         return corr
 
 
-def _body(lines: Lines, top: Preamble, width: int, text: range | list[int]) -> Cells:
-    return parse(
-        lines, range(top.start, len(lines.content)), top.separator, width, text, top.header
-    )
+def _is_one_configuration(numbers: np.ndarray, period: int | None) -> bool:
+    """A bare column of values, or two of Re and Im that the period confirms."""
+    counting = not (numbers[:, 0].real % 1).any()
+    return not counting and (numbers.shape[1] == 1 or numbers.shape == (period, 2))
 
 
-def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, first: list[str]) -> str:
+def _detect(
+    lines: Lines, top: Preamble, numbers: np.ndarray, first: list[str], hints: Hints
+) -> str:
     whole = (numbers.real % 1 == 0).all(axis=0)
     leading, width = numbers[:, 0].real, numbers.shape[1]
     steps = np.diff(leading)
@@ -63,20 +78,34 @@ def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, first: list[str]) 
         if width in (3, 4) and whole[1] and is_integer(first[1]) and not whole[2]:
             repeats = True  # a single configuration of a long table
         else:
+            example = ("re", "im")[:width] if width <= 2 else None
+            remedy = (
+                f"Say what they are with `columns`, such as columns={example}"
+                if example
+                else 'Pass dims=("t", "config") if they are slices'
+            )
+            require_plausible(
+                numbers, hints.period, f'{remedy}; or format="matrix" if they are configurations.'
+            )
             return "matrix"
+    # One configuration, whose first column counts the slices.
+    repeats |= hints.one_of_many and leading[0] in (0, 1) and (steps == 1).all()
     if repeats and width in (2, 3) and not (width == 3 and whole[1]):
         return "blocks"
     if repeats and width in (3, 4) and whole[1]:
         raise lines.error(
             top.start,
             "the file is ambiguous: two columns of integers, and no header to say which is t. Add "
-            'one, such as "config t re", or pass format="table" if that is their order.',
+            'one, such as "config t re", or name them with `columns`, such as columns=("config", '
+            '"t", "re"). Or pass '
+            'format="table" if that is their order.',
         )
     raise lines.error(
         top.start,
         f"the file is ambiguous: is the first column ({first[0]}, ...) a configuration number or "
         'C(0)? Pass format="numbered" for a number, or format="matrix" for C(0). If it is t, '
-        "add a header that calls it t.",
+        f"name the {width} columns with `columns`, such as "
+        f"columns={('t', 're', *[None] * (width - 2))}.",
     )
 
 
@@ -84,9 +113,9 @@ def _headerless(
     lines: Lines, top: Preamble, rows: np.ndarray, numbers: np.ndarray, layout: str
 ) -> xr.DataArray:
     if layout == "matrix":
-        return assemble(lines, rows, {}, numbers, None)
+        return assembled(lines, rows, {}, numbers, None)
     if layout == "numbered":
-        return assemble(lines, rows, {"config": numbers[:, 0]}, numbers[:, 1:], None)
+        return assembled(lines, rows, {"config": numbers[:, 0]}, numbers[:, 1:], None)
     names = ["config", "t"] if layout == "table" else ["t"]
     values = numbers[:, len(names) :]
     if values.shape[1] not in (1, 2):
@@ -96,7 +125,7 @@ def _headerless(
             f"{numbers.shape[1]}. Check `format`.",
         )
     values = values[:, 0] + 1j * values[:, 1] if values.shape[1] == 2 else values[:, 0]
-    return assemble(lines, rows, dict(zip(names, numbers.T, strict=False)), values, None)
+    return assembled(lines, rows, dict(zip(names, numbers.T, strict=False)), values, None)
 
 
 def _require_counts(lines: Lines, top: Preamble, corr: xr.DataArray, layout: str) -> None:
@@ -156,57 +185,3 @@ def _tagged(lines: Lines, top: Preamble, margin: int) -> dict[str, np.ndarray]:
         ).numbers[:, margin + 1 :]
         for tag, rows in groups.items()
     }
-
-
-def _with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
-    roles = [role(name) for name in names]
-    long = is_long_header(names)
-    slices = {
-        c: t for c, name in enumerate(names) if (t := time_slice(name)) is not None and not roles[c]
-    }
-    if not long and ("t" in roles[1:] or ("t" in roles and any(roles[1:]))):
-        raise lines.error(
-            top.start, f"the header {names} has no column for C(t). Call that column re or value."
-        )
-    if not long and not slices:
-        value_columns = list(range(1, len(names)))
-        roles = roles[:1] + [None] * len(value_columns)
-    else:
-        value_columns = (
-            [c for c, r in enumerate(roles) if r in ("re", "im")] if long else list(slices)
-        )
-    # An unnamed column of row numbers labels the configurations of a wide table.
-    first = top.first + [""] * len(names)
-    if not long and not names[0] and first[0] and "config" not in roles:
-        roles[0] = "config" if is_integer(first[0]) else "channel"
-    for c, r in enumerate(roles):
-        if r and roles.index(r) != c:
-            raise lines.error(
-                top.start,
-                f"the header has two columns for {r}: {names[roles.index(r)]!r} and "
-                f"{names[c]!r}. Rename one.",
-            )
-    if len(set(slices.values())) < len(slices):
-        raise lines.error(top.start, "the header names a time slice twice. Correct it.")
-    keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im")}
-    unused = [c for c in range(len(names)) if c not in value_columns and c not in keys.values()]
-    text = unused + [
-        c for r, c in keys.items() if r == "channel" or (r != "t" and not is_number(first[c]))
-    ]
-    cells = _body(lines, top, len(names), sorted(text))
-    if ignored := [names[c] for c in unused if names[c]]:
-        warn(
-            f"The columns {ignored} are not known, and were ignored. Rename any that "
-            "matter to config, t, re, im, k or channel."
-        )
-    columns = {r: cells.text[c] if c in text else cells.numbers[:, c] for r, c in keys.items()}
-    if long:
-        values = cells.numbers[:, roles.index("re")]
-        values = values + 1j * cells.numbers[:, roles.index("im")] if "im" in roles else values
-        return assemble(lines, cells.rows, columns, values, None)
-    values = cells.numbers[:, value_columns]
-    if "t" in columns:  # a row for each slice, and a column for each configuration
-        rows, times = np.tile(cells.rows, values.shape[1]), np.tile(columns["t"], values.shape[1])
-        configs = np.repeat(np.arange(values.shape[1]), len(values))
-        return assemble(lines, rows, {"config": configs, "t": times}, values.T.ravel(), None)
-    return assemble(lines, cells.rows, columns, values, list(slices.values()) or None)

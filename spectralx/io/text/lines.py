@@ -53,6 +53,11 @@ def _content(lines: list[str]) -> list[str]:
     ]
 
 
+def carries_data(lines: list[str]) -> list[bool]:
+    content = set(_content(lines))
+    return [line in content for line in lines]
+
+
 def read_lines(path: Path) -> Lines:
     text, guessed = _decode(content(path))
     if not text.isascii():

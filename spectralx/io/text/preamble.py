@@ -1,6 +1,7 @@
 """Tells titles and headers from data at the top of a file."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from spectralx.io.spellings import role, time_slice
@@ -74,11 +75,29 @@ def _is_data(cells: list[str], following: list[str]) -> bool:
     )
 
 
-def find_preamble(lines: Lines) -> Preamble:
+def _fits(cells: list[str], columns: Sequence[str | None]) -> bool:
+    numeric = (
+        x
+        for x, name in zip(cells, columns, strict=False)
+        if name and role(name) in ("t", "re", "im", None)
+    )
+    return (
+        len(cells) == len(columns)
+        and all(map(is_number, numeric))
+        and not all(map(is_integer, cells))
+    )
+
+
+def find_preamble(lines: Lines, columns: Sequence[str | None] | None = None) -> Preamble:
+    """With the user's `columns`, the data start at the first row that fits them."""
     content, counts = lines.content, None
     for start, line in enumerate(content[:_LONGEST]):
         cells, following = _cells(line), content[start + 1 : start + 20]
         below = _cells(following[0]) if following else []
+        if columns and _fits(cells, columns):
+            return Preamble(
+                start, separator_of(line), cells, _header_above(lines, start, cells), None
+            )
         whole_below = all(is_integer(cell) for cell in below if is_number(cell))
         if _is_header(cells) and not (whole_below and all(map(is_number, cells))):
             continue

@@ -1,0 +1,173 @@
+"""From what a reader returns to one labelled array of the chosen channels."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.correlators.model import SAMPLE_DIMS
+from spectralx.errors import InputError
+from spectralx.io.axes import named, require_plausible, standard_name, standardised
+from spectralx.io.files import require_reasonable_size
+from spectralx.io.pieces import fields_of, join
+from spectralx.io.reader import Hints
+from spectralx.io.spellings import role
+
+Choice = str | Sequence[str] | None
+_COUNTER = re.compile(r"(?:^|(?<=[/_.]))([A-Za-z]*)[_.=-]?\d+(?=$|[/_.])")
+
+
+def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.DataArray:
+    if not isinstance(content, Mapping):
+        corr = _labelled(content, "The array", hints)
+        if "channel" not in corr.coords:
+            if choice is not None:
+                raise InputError(f"channel={choice!r} was asked for, but the file names none.")
+            return corr
+        corr = corr if "channel" in corr.dims else corr.expand_dims("channel", -1)
+        labels = [str(label) for label in corr["channel"].values]
+        names, alone = _chosen(labels, choice)
+        positions = [labels.index(name) for name in names]
+        return corr.isel(channel=positions[0] if alone else positions)
+    members = _by_channel(content, hints)
+    names, alone = _chosen(list(members), choice, also=list(content))
+    members = {name: members.get(name, [name]) for name in names}
+    by_shape = defaultdict(list)
+    for name in names:
+        by_shape[np.shape(content[members[name][0]])].append(name)
+    if len(by_shape) > 1:
+        listing = "; ".join(f"{some(group)} {shape}" for shape, group in by_shape.items())
+        raise InputError(f"The channels differ in shape: {listing}. Choose some with `channel`.")
+    require_reasonable_size(
+        8 * sum(map(len, members.values())) * np.prod(next(iter(by_shape)), dtype=float), path
+    )
+    arrays = [_gathered(content, members[name], hints) for name in names]
+    if "channel" in arrays[0].dims:  # an array with channels of its own
+        if not alone:
+            raise InputError(
+                f"Each of {some(names)} has an axis `channel`. Choose one with `channel`."
+            )
+        return arrays[0]
+    if alone:
+        return arrays[0].assign_coords(channel=names[0]).rename(names[0])
+    try:
+        joined = xr.concat(arrays, "channel", coords="different", compat="equals", join="exact")
+    except ValueError:
+        raise InputError(
+            f"The channels {some(names)} differ in their labels. Choose some with `channel`."
+        ) from None
+    return joined.assign_coords(channel=names).transpose(..., "channel").rename(None)
+
+
+def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]]:
+    """Entries such as pion/cfg_100 and pion/cfg_110 are configurations of one channel."""
+    members = defaultdict(list)
+    for name, values in content.items():
+        shape = np.shape(values)
+        single = len(shape) == 1 or (len(shape) == 2 and shape[1] <= 2)
+        if hints.dims:
+            single = not set(map(standard_name, filter(None, hints.dims))) & set(SAMPLE_DIMS)
+        counters = list(filter(_counts_measurements, _COUNTER.finditer(name)))
+        stem = name
+        if (
+            single
+            and not hints.one_of_many
+            and any(role(x[1]) in ("config", None) for x in counters)
+        ):
+            for counter in reversed(counters):
+                stem = stem[: counter.start()] + stem[counter.end() :]
+            stem = re.sub(r"([/_.])[/_.]+", r"\1", stem).strip("/_.") or "correlator"
+        members[stem].append(name)
+    return members
+
+
+def _counts_measurements(number: re.Match[str]) -> bool:
+    """As in cfg_100, or as a whole part of the path; but not as in meson_0."""
+    alone = number[0] in number.string.split("/") and not number[1]
+    return alone or role(number[1]) in ("config", "replica", "source")
+
+
+def _gathered(content: Mapping[str, Any], names: list[str], hints: Hints) -> xr.DataArray:
+    if len(names) == 1:
+        return _labelled(content[names[0]], repr(names[0]), hints)
+    shapes = [np.shape(content[name]) for name in names]
+    if odd := [name for name, shape in zip(names, shapes, strict=True) if shape != max(shapes)]:
+        raise InputError(f"{odd[0]!r} is shorter than the other configurations. Write it again.")
+    pieces = [_labelled(content[x], repr(x), replace(hints, one_of_many=True)) for x in names]
+    return join(pieces, names, fields_of(names, whole_streams=False))
+
+
+def _chosen(
+    available: list[str], choice: Choice, also: Sequence[str] = ()
+) -> tuple[list[str], bool]:
+    """The names picked, and whether that is one channel rather than a list of them."""
+    if not available:
+        raise InputError("The file holds no array of numbers that could be a correlator.")
+    if choice is None:
+        return available, len(available) == 1
+    names: dict[str, None] = {}
+    patterns = [str(x) for x in np.atleast_1d(np.asarray(choice, dtype=object))]
+    for pattern in patterns or [""]:
+        exact = [name for name in (*available, *also) if pattern in (name, f"/{name}")][:1]
+        matches = exact or [name for name in available if fnmatchcase(name, pattern.lstrip("/"))]
+        if not matches:
+            raise InputError(f"No channel matches {pattern!r}. The file has: {some(available)}.")
+        names |= dict.fromkeys(matches)
+    return list(names), np.ndim(choice) == 0 and bool(exact)
+
+
+def some(names: list[str]) -> str:
+    return ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
+
+
+def _labelled(values: Any, name: str, hints: Hints) -> xr.DataArray:
+    """With the axes that the call or the file names, or else with the only ones that make sense."""
+    labels, times = getattr(values, "labels", ()), getattr(values, "times", {})
+    if any(labels) and not isinstance(values, xr.DataArray):
+        dims = [label or f"axis_{i}" for i, label in enumerate(labels)]
+        if len(dims) == 2 and not all(labels):
+            dims[labels.index("")] = "config" if "t" in map(standard_name, labels) else "t"
+        values = xr.DataArray(np.asarray(values), values.coords, dims)
+    if hints.dims:
+        array = named(values, hints.dims, name)
+    elif isinstance(values, xr.DataArray):
+        array = values.load()
+    else:
+        array = _guessed(np.asarray(values), name, hints)
+    array = standardised(array)
+    if "t" not in array.dims:
+        raise InputError(
+            f"{name} has the axes {array.dims}. Say which is t and which is config, with `dims`."
+        )
+    if "t" not in array.coords and array.sizes["t"] in times:
+        array = array.assign_coords(t=times[array.sizes["t"]].load())
+    if not set(array.dims) & set(SAMPLE_DIMS):
+        if not hints.dims and not hints.one_of_many and array.ndim > 1:
+            raise InputError(f"{name} has the axes {array.dims}. Say which is config, with `dims`.")
+        array = array.expand_dims("config")
+    return array
+
+
+def _guessed(values: np.ndarray, name: str, hints: Hints) -> xr.DataArray:
+    if values.ndim == 1:
+        return xr.DataArray(values, dims="t")
+    if values.ndim != 2:
+        example = ("config", *(f"axis_{i}" for i in range(1, values.ndim - 1)), "t")
+        raise InputError(
+            f"{name} has shape {values.shape}, and nothing says what its axes are. Name them with "
+            f"`dims`, such as dims={example}."
+        )
+    if hints.one_of_many and values.shape == (hints.period, 2):
+        return xr.DataArray(values, dims=("t", "part"))
+    other = ("t", "part") if values.shape[1] == 2 else ("t", "config")
+    remedy = (
+        f'Name the axes of {name} with `dims`: dims={other}, or dims=("config", "t") if they are.'
+    )
+    require_plausible(values, hints.period, remedy)
+    return xr.DataArray(values, dims=("config", "t"))

@@ -1,0 +1,98 @@
+"""Correlators in netCDF files, and in archives."""
+
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import InputError
+from spectralx.io import archive, netcdf
+from spectralx.io.arrays import as_complex, parsing
+from spectralx.io.axes import standard_name
+from spectralx.io.files import require_reasonable_size
+from spectralx.io.hdf5 import SIGNATURE
+from spectralx.io.reader import Hints, Reader
+from spectralx.results.dataset import correlator_of, whole
+from spectralx.results.record import format_of
+
+_CLASSIC, _CDF5 = (b"CDF\x01", b"CDF\x02"), b"CDF\x05"
+
+
+class NetcdfReader(Reader):
+    name = "netcdf"
+
+    def detect(self, path: Path, head: bytes) -> bool:
+        marked = (
+            b"_NCProperties" in head or b"_Netcdf4Dimid" in head or path.suffix in (".nc", ".nc4")
+        )
+        return head[:4] in (*_CLASSIC, _CDF5) or (head[:8] == SIGNATURE and marked)
+
+    def read(self, path: Path) -> xr.DataArray | dict[str, xr.DataArray]:
+        return self._read(path, Hints())
+
+    def _read(self, path: Path, hints: Hints) -> xr.DataArray | dict[str, xr.DataArray]:
+        with parsing("netCDF"), _opened(path) as data:
+            if format_of(data):
+                with archive.load(path, chunks={}) as result:
+                    corr = correlator_of(whole(result, "correlator"))
+                    require_reasonable_size(corr.nbytes, path)
+                    return corr.load(scheduler="synchronous")
+            if hints.dims:
+                found = {k: x for k, x in data.data_vars.items() if x.ndim == len(hints.dims)}
+            else:
+                found = {
+                    k: x for k, x in data.data_vars.items() if "t" in map(standard_name, x.dims)
+                }
+                found = {k: x for k, x in found.items() if x.ndim > 1} or found
+            if not found:
+                raise InputError(
+                    f"No variable has a dimension t; the dimensions are {tuple(data.dims)}. Say "
+                    'what the axes are with `dims`, such as dims=("config", "t").'
+                )
+            require_reasonable_size(sum(x.nbytes for x in found.values()), path)
+            channels = {str(name): _written(x.load()) for name, x in found.items()}
+        return next(iter(channels.values())) if len(channels) == 1 else channels
+
+
+def _opened(path: Path) -> xr.Dataset:
+    """The C library pads a truncated classic file with zeros, where SciPy refuses it."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start in _CLASSIC:
+        return xr.open_dataset(path, engine="scipy", decode_times=False, decode_timedelta=False)
+    data = netcdf.opened(path)
+    if start == _CDF5 and path.stat().st_size < _least_size(data):  # SciPy cannot read these
+        data.close()
+        raise EOFError("it is shorter than its variables")
+    return data
+
+
+def _least_size(data: xr.Dataset) -> int:
+    """Of a CDF-5 file: its values, and its header without the attributes."""
+
+    def name(text: object) -> int:
+        return 8 + -(-len(str(text).encode()) // 4) * 4
+
+    size = 48 + sum(name(dim) + 8 for dim in data.dims)
+    for key, x in data.variables.items():
+        size += name(key) + 40 + 8 * x.ndim
+        size += x.size * np.dtype(x.encoding.get("dtype", x.dtype)).itemsize
+    return size
+
+
+def _written(values: xr.DataArray) -> xr.DataArray:
+    """Cells that were never written hold the library's fill value, which no attribute need name."""
+    import netCDF4
+
+    values = values.copy(data=as_complex(values.values))
+    for variable in (values, *(x for x in values.coords.values() if x.dtype.kind in "iuf")):
+        fill = netCDF4.default_fillvals.get(variable.dtype.str[1:].replace("c16", "f8"), np.nan)
+        unset = np.argwhere(variable.values.real == variable.dtype.type(fill).real)
+        if unset.size:
+            where = ", ".join(f"{k}={i}" for k, i in zip(variable.dims, unset[0], strict=True))
+            raise InputError(
+                f"{len(unset)} cells of {variable.name!r} were never written, the first at the "
+                f"position {where}. Complete the file, or cut it with xarray and pass that to "
+                "sx.correlator."
+            )
+    return values
