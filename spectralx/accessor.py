@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.analyses import smear, three_point
+from spectralx.analyses.bounds import bounds
 from spectralx.analyses.effective_mass import effective_mass
 from spectralx.analyses.matching import in_users_order
 from spectralx.analyses.options import Options
@@ -24,6 +25,7 @@ from spectralx.io import archive, csv_table, libraries
 from spectralx.kernels.target import KernelLike
 from spectralx.results import dataset, sums, tables
 from spectralx.results.record import Record
+from spectralx.solver.positivity.region import Level
 
 _Model = xr.Dataset | xr.DataArray
 
@@ -122,6 +124,38 @@ class CorrelatorAccessor:
         `error_opt`, `misfit_opt` and `misfit_syst` hold what `lam="stability"` chooses.
         """
         return smear.scan(self._corr, E, eps, lam, self._options(options))
+
+    def bounds(
+        self,
+        E: ArrayLike,
+        eps: ArrayLike,
+        *,
+        density: bool = False,
+        kernel: KernelLike | None = None,
+        confidence: float = 0.9545,
+        simultaneous: bool = False,
+        threshold: Labelled | None = None,
+        t_range: tuple[int, int] | None = None,
+        covariance: str | ArrayLike = "auto",
+        E_th: Labelled | None = None,
+        E_max: Labelled | None = None,
+        chunks: str | int | Mapping[str, int] | None = None,
+    ) -> xr.Dataset:
+        """`lower` and `upper` bounds that assume nothing but a ρ of one sign.
+
+        The arguments that are not listed here are those of `smear`.
+
+        Args:
+            density: Whether to bound `density`, and not both parts of `smear`.
+            kernel: The default is that of `smear`, or of `density`.
+            confidence: The probability that the truth lies inside. The default is 2σ.
+            simultaneous: Whether that is to hold for all E, ε and kernels at once.
+        """
+        own = ("self", "E", "eps", "density", "confidence", "simultaneous")
+        options = {name: x for name, x in locals().items() if name not in (*own, "own")}
+        options["kernel"] = kernel or ("gaussian" if density else "lattice_cauchy")
+        level = Level(confidence, simultaneous)
+        return bounds(self._corr, E, eps, self._options(options), density, level)
 
     def standard(
         self,
@@ -316,6 +350,7 @@ class ResultAccessor:
         model: _Model | Sequence[_Model] | None = None,
         standard: xr.Dataset | None = None,
         resonances: Sequence[float] = (),
+        bounds: xr.Dataset | None = None,
     ) -> Any:
         """The result against E, for each ε and channel. For a scan, the stability figure;
         for states, the fits that carry their average.
@@ -326,15 +361,18 @@ class ResultAccessor:
                 or a list of them.
             standard: A result of the standard approach.
             resonances: Energies to mark.
+            bounds: A result of `bounds`, drawn as a band behind this one.
         """
-        from spectralx.plot.amplitude import plot_result
+        from spectralx.plot.amplitude import as_list, plot_result
         from spectralx.plot.states import plot_states
 
         if Record.of(self._data).kind == "states":
             return plot_states(self._with(), ax)
         if "lam" in self._data.dims:
             return self.plot_stability(ax)
-        return plot_result(self._with(), ax, model, standard, resonances)
+        return plot_result(
+            self._with(), ax, [*as_list(bounds), *as_list(model)], standard, resonances
+        )
 
     def plot_stability(
         self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any

@@ -22,6 +22,9 @@ class Flag(enum.IntFlag):
     POOR_FIT = 256
     NOT_EXTRAPOLATED = 512
     MISMATCHED_SAMPLES = 1024
+    NOT_POSITIVE = 2048
+    UNBOUNDED = 4096
+    UNFINISHED = 8192
 
 
 FLAG_DTYPE = np.dtype("int32")

@@ -12,13 +12,13 @@ from spectralx.io.files import atomically
 from spectralx.plot.common import select
 
 
-def draw(result: xr.Dataset, kind: str, point: dict[str, Any]) -> Any:
+def draw(result: xr.Dataset, kind: str, point: dict[str, Any], bounds: Any) -> Any:
     if kind in ("stability", "kernel", "extrapolation"):
         return getattr(result.hlt, f"plot_{kind}")(**point)
     result = select(result, point, result.dims)
     if kind == "profile":
         return result.hlt.plot_profile()
-    return result.hlt.plot() if kind == "result" else result.hlt.correlator.hlt.plot()
+    return result.hlt.plot(bounds=bounds) if kind == "result" else result.hlt.correlator.hlt.plot()
 
 
 def save(axes: Any, path: Path) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from spectralx_cli import options as shared
-from spectralx_cli.parameters import GRID, LAM, PRECISION, RESONANCE, SETTING, T_RANGE
+from spectralx_cli.parameters import LAM, PRECISION, RESONANCE, SETTING, T_RANGE
 from spectralx_cli.running import deliver, plain_messages, require_writable, scheduler
 
 
@@ -24,23 +24,15 @@ def main() -> None:
 
 
 @main.command()
-@click.option("--E", "E", type=GRID, required=True, help="Energies: 0.3,0.4 or start:stop:count.")
-@click.option("--eps", type=GRID, required=True, help="Smearing widths, in the same way.")
-@click.option("--threshold", type=float, help="E*, the lowest energy in the spectrum.")
-@click.option("--kernel", help="See `spectralx plugins`. Default: lattice_cauchy.")
-@click.option("--density", is_flag=True, help="The smeared spectral density, by default Gaussian.")
+@shared.smearing
 @shared.reading
-@click.option("--t-range", type=T_RANGE, help="The time slices to use, inclusive.")
 @click.option("--lam", type=LAM, help="auto (default), stability, or a number.")
 @click.option(
     "--profile",
     type=click.Choice(["auto", "learned", "flat"]),
     help="The weight in A[g]. Default: learned under --lam auto, and flat otherwise.",
 )
-@click.option("--covariance", type=click.Choice(["auto", "sample"]), help="Default: auto.")
 @click.option("--alpha", type=float, help="The exponent of A[g]'s weight. Default: 0.")
-@click.option("--E-th", "E_th", type=float, help="The lower end of A[g]. Default: 0.9 E*.")
-@click.option("--E-max", "E_max", type=float, help="The upper end of A[g]. Default: infinity.")
 @click.option("--kappa", type=float, help="For the paper's systematic error. Default: 10.")
 @click.option("--precision", type=PRECISION, help="auto (default), or decimal digits.")
 @shared.output
@@ -68,6 +60,29 @@ def smear(
         corr = shared.correlator(options)
         method = corr.hlt.density if density else corr.hlt.smear
         deliver(method(chunks="auto", **shared.given(options)), output)
+
+
+@main.command()
+@shared.smearing
+@shared.reading
+@click.option("--confidence", type=float, help="Default: 0.9545, which is 2 sigma.")
+@click.option("--simultaneous", is_flag=True, help="Hold for all points at once.")
+@shared.output
+@shared.scheduling
+def bounds(
+    output: Path | None, force: bool, scheduler_name: str, workers: int | None, **options: Any
+) -> None:
+    """Bound H(E; eps), or the smeared density, by positivity alone.
+
+    \b
+    Example:
+      spectralx bounds etas.data --period 64 --threshold 0.416 --t-range 2:32 \\
+          --E 0.3:1.2:19 --eps 0.2 --density -o bounds.nc
+    """
+    require_writable(output, force)
+    with plain_messages(), scheduler(scheduler_name, workers):
+        corr = shared.correlator(options)
+        deliver(corr.hlt.bounds(chunks="auto", **shared.given(options)), output)
 
 
 @main.command()
@@ -155,8 +170,11 @@ def extrapolate(
 @click.option(
     "--at", "point", type=SETTING, multiple=True, help="The nearest label. May be repeated."
 )
+@click.option("--bounds", type=shared.FILE, help="An archive of bounds, to draw behind the result.")
 @shared.force
-def plot(archive: Path, output: Path | None, kind: str, point: tuple, force: bool) -> None:
+def plot(
+    archive: Path, output: Path | None, kind: str, point: tuple, bounds: Path | None, force: bool
+) -> None:
     """Draw the result in ARCHIVE.
 
     \b
@@ -171,7 +189,9 @@ def plot(archive: Path, output: Path | None, kind: str, point: tuple, force: boo
         from spectralx_cli import figures
 
         with sx.load(archive, chunks={}) as result:
-            figures.save(figures.draw(result, kind, dict(point)), output)
+            figures.save(
+                figures.draw(result, kind, dict(point), bounds and sx.load(bounds)), output
+            )
     click.echo(f"Wrote {output}")
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from spectralx_cli.parameters import NAMES
+from spectralx_cli.parameters import GRID, NAMES, T_RANGE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +43,23 @@ reading = together(
     click.option("--dims", type=NAMES, help="The names of an array's axes: channel,t,config."),
     click.option("--columns", type=NAMES, help="Those of a table's columns; - skips one: t,re,-."),
     click.option("--t-start", type=int, help="The first time slice, if unlabelled. Default: 0."),
+    click.option("--part", type=click.Choice(["real", "imag"]), help="Of a complex correlator."),
     click.option("--bin-size", type=int, help="Configurations per jackknife bin."),
+)
+smearing = together(
+    click.option(
+        "--E", "E", type=GRID, required=True, help="Energies: 0.3,0.4 or start:stop:count."
+    ),
+    click.option("--eps", type=GRID, required=True, help="Smearing widths, in the same way."),
+    click.option("--threshold", type=float, help="E*, the lowest energy in the spectrum."),
+    click.option("--kernel", help="See `spectralx plugins`. Default: lattice_cauchy."),
+    click.option(
+        "--density", is_flag=True, help="The smeared spectral density, by default Gaussian."
+    ),
+    click.option("--covariance", type=click.Choice(["auto", "sample"]), help="Default: auto."),
+    click.option("--E-th", "E_th", type=float, help="The lower end of A[g]. Default: 0.9 E*."),
+    click.option("--E-max", "E_max", type=float, help="The upper end of A[g]. Default: infinity."),
+    click.option("--t-range", type=T_RANGE, help="The time slices to use, inclusive."),
 )
 output = together(
     click.option("-o", "--output", type=FILE, help="An archive, or a .csv table. Default: print."),
@@ -76,4 +92,5 @@ def correlator(options: dict[str, Any]) -> "xr.DataArray":
     if len(chosen.get("channel", ())) == 1:
         chosen["channel"] = chosen["channel"][0]
     corr = sx.read(files[0] if len(files) == 1 else files, **chosen)
+    corr = getattr(corr, part) if (part := options.pop("part")) else corr
     return corr if bin_size is None else corr.hlt.jackknife(bin_size)

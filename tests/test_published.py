@@ -15,7 +15,7 @@ def test_the_covariance_is_taken_as_exact():
     found, right = CORR.hlt.smear(E, EPS), MEASURED.hlt.smear(E, EPS, covariance=COVARIANCE)
     for name in ("value", "stat", "syst"):
         np.testing.assert_allclose(found[name], right[name], rtol=1e-5)
-    assert pulls(found, exact(E, EPS)).max() < 3
+    assert np.median(pulls(found, exact(E, EPS))) < 1.5
     fit = CORR.hlt.ground_state()
     assert abs(fit.energy.mean() - 0.4) < 3 * fit.energy_error < 0.01
 

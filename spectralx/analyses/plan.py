@@ -17,7 +17,10 @@ from spectralx.correlators.model import fact
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
 from spectralx.execution.job import Index
+from spectralx.kernels.base import Kernel
+from spectralx.kernels.target import name_of
 from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, in_parts
+from spectralx.results.record import Record
 from spectralx.solver.basis import Basis, Weight
 from spectralx.solver.profile import lower_edges
 
@@ -101,6 +104,20 @@ class Plan:
             f"εL is not well above 1: it is {self.eps[self.eps > 0].min() * L:.2g} at the smallest "
             "eps, so the smearing may resolve the finite volume's levels. Near and above "
             f"threshold, use eps ≥ {_SMALLEST_EPS_L / L:.3g} or compare volumes."
+        )
+
+    def record(self, kind: str, kernel: Kernel, density: bool) -> Record:
+        gate = self.gate
+        return Record(
+            kind=kind,
+            quantity="density" if density else "amplitude",
+            kernel=name_of(kernel),
+            eps_powers=tuple(kernel.powers),
+            # A complex ρ mixes the parts of K, and with them their parities in ε.
+            eps_parity=kernel.analytic and not gate.is_complex,
+            complex_correlator=gate.is_complex,
+            correlator_name=None if gate.samples.name is None else str(gate.samples.name),
+            t_range=gate.times[[0, -1]],
         )
 
     def labelled(self, variables: dict[str, Any]) -> xr.Dataset:

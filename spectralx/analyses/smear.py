@@ -19,7 +19,7 @@ from spectralx.errors import warn
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.kernels.base import Kernel
-from spectralx.kernels.target import as_kernel, as_target, name_of
+from spectralx.kernels.target import as_kernel, as_target
 from spectralx.results.dataset import SETTINGS, described
 from spectralx.results.record import Record
 from spectralx.solver.profile import BINS, interpolated
@@ -46,7 +46,8 @@ def smear(
     if report and (message := plan.finite_volume()):
         report(message)
     result = plan.labelled({name: x for name, x in variables.items() if name not in plan.scanned})
-    return described(result, _record(plan, kernel, density))
+    record = plan.record("density" if density else "smear", kernel, density)
+    return described(result, replace(record, **options.recorded() | {"profile": plan.profile}))
 
 
 def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:
@@ -147,20 +148,4 @@ def _profile_of(point: xr.Dataset) -> Any:
         return kind
     return interpolated(
         (point["profile_omega"] * to_lattice(point)).values, point["profile"].values
-    )
-
-
-def _record(plan: Plan, kernel: Kernel, density: bool) -> Record:
-    gate = plan.gate
-    return Record(
-        kind="density" if density else "smear",
-        quantity="density" if density else "amplitude",
-        kernel=name_of(kernel),
-        eps_powers=tuple(kernel.powers),
-        # A complex ρ mixes the parts of K, and with them their parities in ε.
-        eps_parity=kernel.analytic and not gate.is_complex,
-        complex_correlator=gate.is_complex,
-        correlator_name=None if gate.samples.name is None else str(gate.samples.name),
-        t_range=gate.times[[0, -1]],
-        **plan.options.recorded() | {"profile": plan.profile},
     )

@@ -74,9 +74,7 @@ def solve_block(block: Block, problem: Problem, projection: Projection | Kernels
     """The block's variables in their final shapes, and its `doubts`."""
     solution = solve(problem, block.target, projection, block.rule, block.digits)
     solution["flags"][..., block.finite_volume] |= Flag.FINITE_VOLUME
-    g = np.zeros((*solution["g"].shape[1:], block.times.size))
-    g[..., np.searchsorted(block.times, problem.basis.t)] = np.moveaxis(solution["g"], 0, -1)
-    solution["g"] = g
+    solution["g"] = on_all_slices(np.moveaxis(solution["g"], 0, -1), problem.basis.t, block.times)
     if block.bins is not None:
         solution["profile"] = tabulated(problem.basis, block.bins)
     doubts = dict(problem.doubts)
@@ -84,3 +82,10 @@ def solve_block(block: Block, problem: Problem, projection: Projection | Kernels
     if chosen and (solution["flags"] & Flag.NO_PLATEAU).any():
         doubts[Flag.NO_PLATEAU] = _NO_PLATEAU
     return solution | {"doubts": doubts}
+
+
+def on_all_slices(g: np.ndarray, own: tuple[int, ...], times: np.ndarray) -> np.ndarray:
+    """With zeros for the slices that only other cases use."""
+    padded = np.zeros((*g.shape[:-1], times.size))
+    padded[..., np.searchsorted(times, own)] = g
+    return padded

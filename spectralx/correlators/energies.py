@@ -21,7 +21,9 @@ def log_decay(energy: Any, t: Any, period: Any, parity: Any) -> Any:
 
 def real_valued(corr: xr.DataArray, purpose: str) -> xr.DataArray:
     if corr.dtype.kind == "c":
-        raise InputError(f"{purpose} needs a real correlator. Take corr.real or corr.imag first.")
+        raise InputError(
+            f"{purpose} needs a real correlator. Take corr.real or corr.imag (--part)."
+        )
     return corr
 
 

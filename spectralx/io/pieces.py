@@ -80,6 +80,7 @@ def join(
     if rows.duplicated().any():
         twice = np.repeat(names, counts)[rows.duplicated(keep=False).to_numpy()]
         raise InputError(f"{twice[0]} and {twice[-1]} hold the same configuration. {_REMEDY}")
+    values = values.real if not values.imag.any() else values
     dims = first.variable.transpose(dim, ...).dims
     coords: dict[Any, Any] = {k: x for k, x in first.coords.variables.items() if dim not in x.dims}
     if "channel" not in rows:

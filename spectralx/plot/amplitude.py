@@ -8,10 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.smeared_states import smeared_states
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.plot import common
 from spectralx.plot.common import Panel
+from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
 
 _DENSE = 45  # energies, from which a band reads better than error bars
@@ -29,27 +31,28 @@ def plot_result(
         raise InputError(
             "This figure runs along E. Select with a list, E=[...], or use plot_extrapolation."
         )
-    names = [name for name in ("value", "error", "flags") if name in result]
+    names = [name for name in ("value", "error", "lower", "upper", "flags") if name in result]
     result = result[names].sortby("E").compute()
-    cases = [
-        d for d in result["value"].dims if d not in ("part", "E", "eps") and result.sizes[d] > 1
-    ]
+    points = result["flags"].dims
+    models = [_as_model(one, result) for one in as_list(model)]
+    cases = [d for d in points if d not in ("part", "E", "eps") and result.sizes[d] > 1]
     if ax is None and cases:
-        return _facets(result, cases, model, standard, resonances)
+        return _facets(result, cases, models, standard, resonances)
     found, ax = common.panels(
         common.parts_of(result), ax, common.quantity_of(result), common.energy_label("E", result)
     )
-    dims = [dim for dim in result["value"].dims if dim not in ("part", "E")]
+    dims = [dim for dim in points if dim not in ("part", "E")]
     count = int(np.prod([result.sizes[dim] for dim in dims]))
     colours = _colours(count, ordered=all(result.sizes[d] == 1 for d in dims if d != "eps"))
     named = [dim for dim in dims if result.sizes[dim] > 1 or dim == "eps"]
     for panel in found:
         for n, series in common.each(panel.pick(result), dims):
             label = common.describe(series, named) or ("ε → 0" if Record.of(result).method else "")
-            banded = series.sizes["E"] >= _DENSE and model is None and not Record.of(result).method
+            banded = series.sizes["E"] >= _DENSE and not models and not Record.of(result).method
             style = {"color": colours[n], "label": panel.label(label) or None}
-            (_band if banded else _points)(panel, series, style, n)
-            for one in as_list(model):
+            draw = _bounds if "lower" in series else _band if banded else _points
+            draw(panel, series, style, n)
+            for one in models:
                 draw_model(
                     panel,
                     common.matching(one, series, ["E"]),
@@ -59,7 +62,8 @@ def plot_result(
         if standard is not None:
             draw_standard(panel, common.matching(standard, result, ["E"]), None)
         _annotate(panel, panel.pick(result), resonances)
-        _limit_to_resolved(panel, result if panel.shared else panel.pick(result))
+        if "value" in result:
+            _limit_to_resolved(panel, result if panel.shared else panel.pick(result))
     more = ["eps"] if "eps" not in dims else []
     common.finish(found, result, common.scalar_labels(result, *more))
     return ax
@@ -128,6 +132,41 @@ def _points(panel: Panel, series: xr.Dataset, style: dict[str, Any], n: int) -> 
     panel.ax.errorbar(E[weak], value[weak], error[weak], mfc="white", alpha=0.55, **look)
 
 
+def _bounds(panel: Panel, series: xr.Dataset, style: dict[str, Any], _: int) -> None:
+    """An infinite side is drawn as far as the finite ones reach."""
+    E, edges = series["E"].values, np.array([series["lower"].values, series["upper"].values])
+    finite = edges[np.isfinite(edges)]
+    reach = (
+        (finite.min() - np.ptp(finite) / 5, finite.max() + np.ptp(finite) / 5)
+        if finite.size
+        else (0, 0)
+    )
+    if E.size == 1:
+        panel.ax.vlines(E, *np.clip(edges, *reach), lw=8, alpha=0.25, zorder=0, **style)
+    else:
+        panel.ax.fill_between(E, *np.clip(edges, *reach), alpha=0.16, lw=0, zorder=0, **style)
+        panel.ax.plot(E, edges.T, color=style["color"], lw=0.6, alpha=0.6, zorder=0)
+
+
+def _as_model(model: Any, result: xr.Dataset) -> Any:
+    """Fitted states are smeared as the result was. Any other result must be the same quantity."""
+    if not isinstance(model, xr.Dataset):
+        return model
+    own, other = Record.of(result), Record.of(model)
+    if other.kind == "states":
+        E, eps = result["E"].values, result["eps"].values if "eps" in result.coords else 0
+        fine = np.linspace(E.min(), E.max(), 300)
+        return smeared_states(model, fine, eps, required_kernel(result, None), own.is_density)
+    if other.kind == "bounds" and (other.quantity, other.kernel) != (own.quantity, own.kernel):
+        raise InputError(
+            f"The bounds are on the {other.quantity} with kernel {other.kernel!r}, and the result "
+            "is "
+            f"the {own.quantity} with {own.kernel!r}. Give `bounds` the same `density` and "
+            "`kernel`."
+        )
+    return model
+
+
 def as_list(model: Any) -> list[Any]:
     return list(model) if isinstance(model, list | tuple) else [] if model is None else [model]
 
@@ -135,6 +174,12 @@ def as_list(model: Any) -> list[Any]:
 def draw_model(panel: Panel, model: Any, along: str, colour: Any) -> None:
     """A result as a band, or exact numbers as a line."""
     banded = type(model) is xr.Dataset
+    if banded and "lower" in model:
+        edges = panel.pick(model[["lower", "upper"]]).sortby(along)
+        for _, curve in common.each(edges, [dim for dim in edges.dims if dim != along]):
+            _bounds(panel, curve, {"color": colour}, 0)
+        panel.ax.fill_between([], [], color="0.5", alpha=0.16, label="bounds")
+        return
     model = panel.pick(model[["value", "error"]] if banded else model).sortby(along)
     for _, curve in common.each(model, [dim for dim in model.dims if dim != along]):
         x = curve[along].values

@@ -24,6 +24,10 @@ MEANINGS = {
     "syst": "systematic error",
     "error": "total error",
     "weight": "weight of the state, in lattice units",
+    "lower": "lower bound, in lattice units",
+    "upper": "upper bound, in lattice units",
+    "g_lower": "coefficients that prove the lower bound",
+    "g_upper": "coefficients that prove the upper bound",
     "g": "coefficients of the correlator",
     "lam": "trade-off parameter lambda",
     "misfit": "A[g]/A[0]",
@@ -37,11 +41,11 @@ MEANINGS = {
     "constant_syst": "their systematic error",
 }
 #: What stands for `value` and `error` in the kinds of result that have none.
-_OF_KIND = {"states": ("weight", "energy")}
+_OF_KIND = {"states": ("weight", "energy"), "bounds": ("lower", "upper")}
 SETTINGS = ("E_th", "E_max", "alpha")
 #: The names that a correlator's own dimensions and coordinates must not have.
 RESERVED = {
-    *MEANINGS.keys() - {"weight"},
+    *MEANINGS.keys() - {"weight", "lower", "upper"},
     "E",
     "eps",
     "part",

@@ -35,6 +35,8 @@ class Record:
     covariance: str | None = None
     kappa: float | None = None
     precision: str | None = None
+    confidence: float | None = None
+    simultaneous: bool | None = None
     ordering: str | None = None
     model: str | None = None
     # Later steps.
@@ -56,7 +58,7 @@ class Record:
         if own.get("kind") == "sum" and "complex_correlator" not in own:  # format 1
             quoted = (x for name, x in notes.items() if name.endswith("_complex_correlator"))
             own["complex_correlator"] = any(quoted)
-        for name in own.keys() & {"eps_parity", "complex_correlator"}:
+        for name in own.keys() & {"eps_parity", "simultaneous", "complex_correlator"}:
             own[name] = bool(own[name])
         return cls(**own, notes=notes)
 

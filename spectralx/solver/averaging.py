@@ -91,7 +91,7 @@ def average(channels: Channels, wanted: int, oscillating: bool) -> Average:
 
 
 def _generous(one: Candidate) -> float:
-    """With three quarters of the penalty for each state, since a real spectrum always has one more."""
+    """With a little less penalty for each state, since a real spectrum has one more."""
     return one.criterion - one.fits.towers.plain
 
 

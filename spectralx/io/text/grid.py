@@ -69,7 +69,7 @@ def assemble(
 
 
 def _streams(labels: dict[str, np.ndarray], codes: dict[str, np.ndarray]) -> dict[str, Any]:
-    """Puts the replicas end to end along `config`, and gives the coordinate that tells them apart."""
+    """Puts the replicas end to end along `config`, and gives their coordinate."""
     if "replica" not in codes or "config" not in codes:
         return {}
     pairs = pd.DataFrame({"replica": codes.pop("replica"), "config": codes["config"]})

@@ -105,8 +105,11 @@ def find_preamble(lines: Lines, columns: Sequence[str | None] | None = None) -> 
             counts = [int(cell) for cell in cells]
             continue
         header = _header_above(lines, start, cells)
-        if _is_data(cells, following) or (
-            header and any(map(is_number, cells)) and is_long_header(header)
+        numeric = columns and 2 * sum(map(is_number, cells)) > len(cells)
+        if (
+            numeric
+            or _is_data(cells, following)
+            or (header and any(map(is_number, cells)) and is_long_header(header))
         ):
             separator = separator_of(line)
             if header and len(header) > len(cells) and not is_long_header(header):

@@ -1,0 +1,143 @@
+"""`bounds`: what positivity alone says about a smeared amplitude or density."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.analyses.options import Options
+from spectralx.analyses.plan import Plan
+from spectralx.analyses.tasks import Case, on_all_slices
+from spectralx.arguments import number
+from spectralx.correlators.model import is_exact
+from spectralx.errors import InputError, warn
+from spectralx.execution.blocks import execute
+from spectralx.execution.job import Doubts, Index, Region, Stage, Tasks
+from spectralx.flags import FLAG_DTYPE, Flag
+from spectralx.kernels.target import as_kernel, as_target
+from spectralx.results.dataset import described
+from spectralx.solver import ansatz
+from spectralx.solver.covariance import Samples, shrunk_noise
+from spectralx.solver.positivity import bounds as solver
+from spectralx.solver.positivity.region import Cone, Level
+from spectralx.solver.quadrature import Target
+
+_COST = 16  # of a point, in those of `smear`
+_MESSAGES = {
+    Flag.UNBOUNDED: "Some bounds are infinite: the kernel falls more slowly in ω than the first "
+    "time slice does, so the data cannot limit its tail. Give `E_max`, if ρ vanishes above some "
+    "energy.",
+    Flag.UNFINISHED: "Some bounds are valid but wider than they could be, since their solve did "
+    "not finish. A shorter t_range makes it easier.",
+}
+
+
+@dataclass(frozen=True)
+class _Prepared:
+    region: solver.Region | None  # None if no ρ of one sign fits
+    chi2: float
+    doubts: Doubts
+
+
+def bounds(
+    corr: xr.DataArray, E: Any, eps: Any, options: Options, density: bool, level: Level
+) -> xr.Dataset:
+    if not 0 < number("confidence", level.confidence) < 1:
+        raise InputError(f"`confidence` must lie between 0 and 1, not at {level.confidence}.")
+    if corr.dtype.kind == "c":
+        raise InputError(
+            "A complex ρ is not positive, so it has no bounds. Take corr.real or corr.imag, if "
+            "that has a density of one sign."
+        )
+    if is_exact(corr):
+        raise InputError("Bounds need errors. For a mean, use sx.correlator(mean, covariance=...).")
+    kernel, plan = (
+        as_kernel(options.kernel),
+        Plan(corr, E, eps, replace(options, profile="flat"), {}),
+    )
+    if (plan.eps == 0).any() and plan.E.max() >= plan.settings["E_th"].values.min():
+        raise InputError("With eps=0, E must lie below E_th. Use eps > 0.")
+    target, parts = as_target(kernel, density), () if density else ("part",)
+
+    def work(index: Index, region: Region) -> Tasks:
+        case, E, eps = plan.cases[index], plan.E[region["E"]], plan.eps[region["eps"]]
+        points = np.repeat(E, eps.size) * case.unit, np.tile(eps, E.size) * case.unit
+        narrow = np.tile(plan.too_narrow(case)[region["eps"]], E.size)
+        block = partial(_block, case, target, 2 - density, *points, narrow, plan.gate.times)
+        return Tasks(Stage(index, partial(_prepare, case, level)), block)
+
+    variables: dict[str, Any] = dict.fromkeys(("lower", "upper", "flags"), (*parts, "E", "eps"))
+    variables |= dict.fromkeys(("g_lower", "g_upper"), (*parts, "E", "eps", "t"))
+    variables |= dict.fromkeys(("chi2", "radius", "sign"), ())
+    found = execute(plan.gate.job(variables, work, grid=plan.grid, cost=_COST), options.chunks)
+    if message := plan.finite_volume():
+        warn(message)
+    record = replace(
+        plan.record("bounds", kernel, density),
+        covariance=options.recorded()["covariance"],
+        confidence=float(level.confidence),
+        simultaneous=bool(level.simultaneous),
+    )
+    return described(plan.labelled(found), record)
+
+
+def _prepare(case: Case, level: Level, values: np.ndarray) -> _Prepared:
+    series, admitted = case.series, case.series.admit(values)
+    samples = admitted.samples
+    with series.explaining(admitted):
+        series.require_noise(samples)
+        cone = Cone.best(case.basis, samples, case.covariance)
+        region = solver.Region.of(cone, cone.radius(level)) if cone.fits else None
+        shrunk = cone.noise if cone.noise.held_out else shrunk_noise(samples, hold_out=False)
+        found = {
+            Flag.ANSATZ_MISMATCH: ansatz.mismatch(
+                ansatz.Hypothesis.of(case.basis, samples, shrunk), case.unit
+            ),
+            Flag.NOT_POSITIVE: None if region else _not_positive(case, samples, cone.chi2),
+        }
+    return _Prepared(region, cone.chi2, series.located(found) | admitted.doubts)
+
+
+def _not_positive(case: Case, samples: Samples, chi2: float) -> str:
+    t, remedy = case.basis.t, "Use `smear` or `density`, which allow ρ to change sign."
+    for first in range(1, min(len(t) // 2, 12)):
+        later = slice(first, None)
+        covariance = (
+            case.covariance if isinstance(case.covariance, str) else case.covariance[later, later]
+        )
+        if Cone.best(replace(case.basis, t=t[later]), samples.only(later), covariance).fits:
+            remedy = (
+                f"One does from t={t[first]} on. If you know that ρ is positive but for lattice "
+                f"artefacts, as of an improved action, use t_range=({t[first]}, {t[-1]})."
+            )
+            break
+    return (
+        f"No positive ρ fits the data, and no negative one: χ² = {chi2:.6g} for {len(t)} slices. "
+        f"The bounds are NaN. {remedy}"
+    )
+
+
+def _block(
+    case: Case,
+    target: Target,
+    parts: int,
+    E: np.ndarray,
+    eps: np.ndarray,
+    narrow: np.ndarray,
+    times: np.ndarray,
+    prepared: _Prepared,
+) -> dict[str, Any]:
+    region, shape = prepared.region, (parts, E.size)
+    found: dict[str, Any] = {name: np.full(shape, np.nan) for name in ("lower", "upper")}
+    found |= dict.fromkeys(("g_lower", "g_upper"), np.full((*shape, case.series.t.size), np.nan))
+    found |= {"flags": np.zeros(shape, FLAG_DTYPE), "radius": np.nan, "sign": np.nan}
+    if region:
+        found = solver.bounds(region, target, E, eps)
+        found |= {"radius": region.radius, "sign": float(region.cone.sign)}
+    doubts = {flag: text for flag, text in _MESSAGES.items() if (found["flags"] & flag).any()}
+    found["flags"] |= sum(prepared.doubts) | (narrow * Flag.FINITE_VOLUME).astype(FLAG_DTYPE)
+    for name in ("g_lower", "g_upper"):
+        found[name] = on_all_slices(found[name], case.basis.t, times)
+    return found | {"chi2": prepared.chi2, "doubts": prepared.doubts | doubts}

@@ -1,0 +1,1 @@
+"""Bounds that assume nothing but ρ ≥ 0."""
