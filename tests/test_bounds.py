@@ -23,18 +23,18 @@ FOUND = CORR.hlt.bounds(E, EPS, covariance=COVARIANCE)
 
 def by_clarabel(kernel, radius):
     """The least ∫ρK over the positive spectra on a fine grid."""
-    omega = np.r_[np.linspace(0.36, 1.5, 1500), np.geomspace(1.51, 20, 150)]
-    whitening = np.linalg.inv(np.linalg.cholesky(COVARIANCE))
-    A = whitening @ np.exp(-np.outer(CORR.t - 1, omega))
-    norm, n = np.linalg.norm(A, axis=0), omega.size
-    cost = kernel(omega) * np.exp(omega) / norm
-    matrix = sparse.vstack([-sparse.eye(n), sparse.csc_matrix(np.vstack([0 * norm, A / norm]))])
-    right = np.r_[np.zeros(n), radius, whitening @ CORR.values.mean(axis=0)]
+    omega = np.r_[np.linspace(0.36, 0.44, 300), np.geomspace(0.441, 20, 700)]
+    mean, root = CORR.values.mean(axis=0), np.linalg.cholesky(COVARIANCE)
+    decay = np.exp(-np.outer(CORR.t, omega))
+    unit, n = (mean[:, None] / decay).min(axis=0), omega.size
+    A = np.linalg.solve(root, decay * unit) / 100
+    matrix = sparse.vstack([-sparse.eye(n), sparse.csc_matrix(np.vstack([0 * unit, A]))]).tocsc()
+    right = np.r_[np.zeros(n), radius / 100, np.linalg.solve(root, mean) / 100]
     cones = [clarabel.NonnegativeConeT(n), clarabel.SecondOrderConeT(17)]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    problem = sparse.csc_matrix((n, n)), 1e3 * cost, matrix.tocsc(), right, cones, settings
-    return clarabel.DefaultSolver(*problem).solve().obj_val / 1e3
+    problem = sparse.csc_matrix((n, n)), kernel(omega) * unit, matrix, right, cones, settings
+    return clarabel.DefaultSolver(*problem).solve().obj_val
 
 
 @pytest.mark.parametrize("part", ["real", "imag"])
@@ -43,10 +43,10 @@ def test_bounds_are_those_of_a_general_solver(part, energy, eps):
     def kernel(omega):
         return getattr(KERNELS["lattice_cauchy"](omega - energy, eps), part)
 
-    found = FOUND.sel(part=part, E=energy, eps=eps)
+    found, radius = FOUND.sel(part=part, E=energy, eps=eps), np.sqrt(FOUND.chi2.item() + 4)
     lower, upper = (
-        by_clarabel(kernel, found.radius),
-        -by_clarabel(lambda w: -kernel(w), found.radius),
+        by_clarabel(kernel, radius),
+        -by_clarabel(lambda w: -kernel(w), radius),
     )
     for outward in (lower - found.lower, found.upper - upper):
         assert -1e-3 < outward / (upper - lower) < 1e-2
@@ -66,8 +66,8 @@ def test_each_g_proves_its_bound_between_the_nodes(energy, eps, name):
         wanted = kernel(omega, energy, eps) * np.exp(omega)
         wrong = sign * (scaled @ g - wanted) > 1e-9 * (scaled @ abs(g))
         assert not (wrong & (abs(omega - 2 * energy) > 0.02 * energy * (name == "step"))).any()
-        proven = g @ CORR.values.mean(axis=0) - sign * found.radius * np.sqrt(g @ COVARIANCE @ g)
-        assert found[side] == pytest.approx(proven, rel=1e-6, abs=1e-9)
+        proven = g @ CORR.values.mean(axis=0) - sign * found.radius.item() * np.sqrt(g @ COVARIANCE @ g)
+        assert found[side].item() == pytest.approx(proven, rel=1e-6, abs=1e-9)
 
 
 def test_the_reference_bounds_on_eta_s(shared, etas):

@@ -17,12 +17,10 @@ from spectralx.solver.positivity.region import NODES, STRIDE, Cone
 from spectralx.solver.quadrature import Target
 
 _GOAL, _UNFINISHED = 4e-3, 3e-2  # what a bound may give away, as a share of the width
-_ROUNDS = 6
 _POINTS_AT_ONCE = 64
 _AROUND = np.sinh(np.linspace(-3.2, 3.2, 161))  # a kernel's own nodes, in its widths
-_PEAKS, _NEIGHBOURS = 8, np.arange(-8, 9, 4)  # the nodes that a round adds
-# K is lowered on those by this many times the most that g can rise between two nodes of the mesh.
-_ROOM = 1.3 * (4**2 + 1)
+_PEAKS, _NEIGHBOURS = 8, np.arange(-2, 3)  # a round adds these nodes around so many peaks
+_SPACINGS = (4, 1, 1, 1, 1, 1)  # of those nodes, in each round
 
 
 @dataclass(frozen=True)
@@ -113,16 +111,17 @@ class _Batch:
         value[todo], width = -np.inf, np.zeros(count)
         nodes = np.tile(NODES + np.arange(0, _AROUND.size, 8), (todo.size, 1))
         room = np.zeros(nodes.shape)
-        for attempt in range(_ROUNDS if todo.size else 0):
+        for attempt, spacing in enumerate(_SPACINGS if todo.size else ()):
             k = np.hstack([self.k[todo, :NODES:STRIDE], self.k[todo[:, None], nodes] - room])
             rows, floor = (
                 Rows(region.rows[::STRIDE], self._rows(todo, nodes)),
                 width[todo] / self.scale[todo],
             )
             tolerance = _GOAL / 4 if attempt else 5 * _GOAL
-            found, gap = maximise(
+            found, gap, spectrum = maximise(
                 rows, k, region.cone.data, region.radius, tolerance, floor / 4 + 1e-6
             )
+            gap += (spectrum[:, -room.shape[1] :] * room).sum(axis=1)
             ideal[todo] = (region.bound(found) + gap) * self.scale[todo]
             found, peaks, bulges = self._repaired(todo, found)
             found *= self.scale[todo, None]
@@ -137,10 +136,12 @@ class _Batch:
             )
             width = np.where(one_sided | ~(both > 0), own, both)
             again = (ideal - value)[todo] > _GOAL * width[todo]
-            added = np.clip(peaks[..., None] + _NEIGHBOURS, 0, self.k.shape[1] - 1).reshape(
-                todo.size, -1
-            )
-            room = np.hstack([room, np.repeat(_ROOM * bulges, _NEIGHBOURS.size, axis=1)])[again]
+            added = np.clip(
+                peaks[..., None] + spacing * _NEIGHBOURS, 0, self.k.shape[1] - 1
+            ).reshape(todo.size, -1)
+            # K is lowered on the new nodes by the most that g can rise between them.
+            lowered = np.repeat(1.3 * (spacing**2 + 1) * bulges, _NEIGHBOURS.size, axis=1)
+            room = np.hstack([0 * room, lowered])[again]
             todo, nodes = todo[again], np.hstack([nodes, added])[again]
             if not todo.size:
                 break
@@ -156,7 +157,7 @@ class _Batch:
         return Rows(self.region.rows, self.near_rows[self.point[problems]]).times(h)
 
     def _repaired(self, problems: np.ndarray, h: np.ndarray) -> tuple[np.ndarray, ...]:
-        """An h that is valid everywhere; the nodes where the given one is worst; its bulge there."""
+        """An h that is valid everywhere; and where the given one is worst, with its bulge."""
         region = self.region
         excess = self._values(problems, h) - self.k[problems]
         which, node, bulge = _maxima(excess, self.finer[self.point[problems]])

@@ -72,8 +72,8 @@ class _Point:
 
 def maximise(
     rows: Rows, k: np.ndarray, y: np.ndarray, r: float, tolerance: float, floor: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """h, and the duality gap left. That is to fall below tolerance·(r|h| + floor).
+) -> tuple[np.ndarray, ...]:
+    """h, the duality gap left, and x. The gap is to fall below tolerance·(r|h| + floor).
 
     k should be of order one, and so should the largest spectrum x that the data allow.
     """
@@ -82,7 +82,7 @@ def maximise(
     slack = np.maximum(k, 0) + 1
     now = _Point(axis / r, axis * r, slack, 5 / n / slack)
     h, gaps, active = np.zeros((count, y.size)), np.full(count, np.inf), np.arange(count)
-    products = rows.products
+    x, products = now.x.copy(), rows.products
     for _ in range(ITERATIONS):
         own = now.cone[:, 1:]
         misfit = np.column_stack([np.full(len(k), r), rows.transposed_times(now.x) - y]) - now.z
@@ -90,7 +90,8 @@ def maximise(
         gap = now.gap + np.abs(misfit * now.cone).sum(axis=1) + np.abs(_dot(excess, now.x))
         sound = np.isfinite(gap) & (_lorentz(now.cone, now.cone) > 0) & (_lorentz(now.z, now.z) > 0)
         better = sound & (gap < gaps[active])
-        h[active[better]], gaps[active[better]] = own[better], gap[better]
+        kept = active[better]
+        h[kept], gaps[kept], x[kept] = own[better], gap[better], now.x[better]
         going = sound & (gap > tolerance * (r * np.linalg.norm(own, axis=1) + floor[active]))
         if not going.any():
             break
@@ -98,7 +99,7 @@ def maximise(
             now, rows, active = now.only(going), Rows(rows.shared, rows.own[going]), active[going]
             k, misfit, excess = k[going], misfit[going], excess[going]
         now = _advanced(now, rows, products, misfit, excess)
-    return h, gaps
+    return h, gaps, x
 
 
 def _advanced(

@@ -155,5 +155,5 @@ def _mesh(basis: Basis, peaks: np.ndarray) -> np.ndarray:
         each = np.arcsinh((omega - sharp[:, :1]) / sharp[:, 1:]) - np.arcsinh(
             (omega - sharp[:, :1]) / (0.3 * (sharp[:, :1] - low + start))
         )
-        count = count + 0.5 * each.sum(axis=0) / np.sqrt(len(sharp))
+        count = count + 0.9 * each.sum(axis=0) / np.sqrt(len(sharp))
     return np.interp(np.linspace(count[0], count[-1], NODES), count, omega)
