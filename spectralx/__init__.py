@@ -5,8 +5,10 @@ is private, and may change.
 """
 
 from spectralx import accessor, builtin, mock, models, testing  # noqa: F401 - two register things
+from spectralx.bases.base import Basis
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning
+from spectralx.extrapolation.continuum import continuum_limit
 from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
 from spectralx.flags import Flag
 from spectralx.hooks import hookimpl
@@ -19,6 +21,7 @@ from spectralx.registry import register
 from spectralx.results.record import VERSION as __version__
 
 __all__ = [
+    "Basis",
     "Extrapolator",
     "Fit",
     "Flag",
@@ -28,6 +31,7 @@ __all__ = [
     "Smeared",
     "SpectralWarning",
     "__version__",
+    "continuum_limit",
     "correlator",
     "from_pyerrors",
     "hookimpl",

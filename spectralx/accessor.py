@@ -16,6 +16,7 @@ from spectralx.analyses.smeared_states import smeared_states
 from spectralx.analyses.standard import standard
 from spectralx.analyses.states import ground_state, states
 from spectralx.arguments import Labelled
+from spectralx.bases.family import BasisLike
 from spectralx.correlators import energies, folding, model, resampling
 from spectralx.correlators.gate import screened
 from spectralx.extrapolation.methods.base import Extrapolator
@@ -68,6 +69,9 @@ class CorrelatorAccessor:
         kernel: KernelLike = "lattice_cauchy",
         lam: str | Labelled = "auto",
         profile: str | Callable[[Any], Any] = "auto",
+        basis: BasisLike = "exponential",
+        oscillating: bool = False,
+        constraint: str | None = None,
         covariance: str | ArrayLike = "auto",
         t_range: tuple[int, int] | None = None,
         alpha: Labelled = 0,
@@ -91,6 +95,9 @@ class CorrelatorAccessor:
             profile: The weight w(ω) in A[g]: `"learned"` from the data, `"flat"`, or a function
                 of ω in lattice units. `"auto"` is learned under `lam="auto"` with noisy data, and
                 flat otherwise.
+            basis: `"exponential"`, `"thermal"`, `"staggered"`, or a plugin's `sx.Basis`.
+            oscillating: With a staggered basis, smear the states that go as (-1)^t instead.
+            constraint: `"area"` gives Σ g_t b_t the kernel's area from `E_th` to `E_max`.
             covariance: `"auto"` (shrunk, with held-out errors), `"sample"` (the paper's), or
                 the covariance matrix of the mean.
             t_range: The first and last time slice. The default is 1 to period/2, or to the end.
@@ -139,6 +146,7 @@ class CorrelatorAccessor:
         covariance: str | ArrayLike = "auto",
         E_th: Labelled | None = None,
         E_max: Labelled | None = None,
+        basis: BasisLike = "exponential",
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
         """`lower` and `upper` bounds that assume nothing but a ρ of one sign.
@@ -180,14 +188,17 @@ class CorrelatorAccessor:
         """The energy that each slice and the next imply, per sample; NaN where there is none."""
         return effective_mass(self._corr)
 
-    def ground_state(self, t_range: tuple[int, int] | str | None = None) -> xr.Dataset:
+    def ground_state(
+        self, t_range: tuple[int, int] | str | None = None, *, basis: str = "auto"
+    ) -> xr.Dataset:
         """The lowest state in C(t) = Σ weight·b_t(energy): `states(1)`, without `state`.
 
         Args:
             t_range: For a fit of one state on this window instead. `"plateau"` chooses one
                 window by its χ², whose error is often too small.
+            basis: As in `states`. With `"staggered"`, `t_range` only limits the windows.
         """
-        return ground_state(self._corr, t_range)
+        return ground_state(self._corr, t_range, basis)
 
     def states(
         self,
@@ -195,6 +206,7 @@ class CorrelatorAccessor:
         *,
         t_range: tuple[int, int] | None = None,
         shared: str | Sequence[str] | None = None,
+        basis: str = "auto",
     ) -> xr.Dataset:
         """The lowest `n` states, averaged over windows and numbers of states.
 
@@ -202,12 +214,14 @@ class CorrelatorAccessor:
             n: How many. Those that the data do not determine are NaN, and flagged.
             t_range: The slices within which the windows lie.
             shared: A dimension, such as `"channel"`, along which the energies are the same.
+            basis: `"staggered"` fits oscillating states too, and `"exponential"` does not. `"auto"`
+                does so if the data clearly oscillate.
 
         Returns:
             `energy` and `weight` per sample, with `energy_error`, `weight_error` and `flags`,
             along `state`; and the best fit's `chi2`, `dof`, `t_first` and `t_last`.
         """
-        return states(self._corr, n, t_range, shared)
+        return states(self._corr, n, t_range, shared, basis)
 
     def amputate(
         self,
@@ -391,6 +405,12 @@ class ResultAccessor:
         from spectralx.plot.checks import plot_kernel
 
         return plot_kernel(self._with("g"), ax, kernel, point)
+
+    def plot_continuum(self, ax: Any = None, **point: Any) -> Any:
+        """A continuum limit against a², with its fits, at the point with these labels."""
+        from spectralx.plot.continuum import plot_continuum
+
+        return plot_continuum(self._with(), ax, point)
 
     def plot_profile(self, ax: Any = None) -> Any:
         """The weight w(ω) of each channel: the prior variance of ρ, relative to its largest."""

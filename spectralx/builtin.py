@@ -1,6 +1,8 @@
 """The kinds of plugin, each with its interface and its built-in members."""
 
 from spectralx import registry
+from spectralx.bases import builtin as bases
+from spectralx.bases.base import Basis
 from spectralx.extrapolation.methods import builtin as extrapolators
 from spectralx.extrapolation.methods.base import Extrapolator
 from spectralx.io import builtin as readers
@@ -9,5 +11,6 @@ from spectralx.kernels import builtin as kernels
 from spectralx.kernels.base import Kernel
 
 registry.declare("spectralx_kernels", Kernel, kernels)
+registry.declare("spectralx_bases", Basis, bases)
 registry.declare("spectralx_extrapolators", Extrapolator, extrapolators)
 registry.declare("spectralx_readers", Reader, readers)

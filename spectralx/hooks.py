@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import pluggy
 
 if TYPE_CHECKING:
+    from spectralx.bases.base import Basis
     from spectralx.extrapolation.methods.base import Extrapolator
     from spectralx.io.reader import Reader
     from spectralx.kernels.base import Kernel
@@ -18,6 +19,12 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 @hookspec
 def spectralx_kernels() -> "list[Kernel]":
     """Instances of `sx.Kernel`, for `smear(kernel=name)`."""
+    raise NotImplementedError
+
+
+@hookspec
+def spectralx_bases() -> "list[Basis]":
+    """Instances of `sx.Basis`, for `smear(basis=name)`."""
     raise NotImplementedError
 
 

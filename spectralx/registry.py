@@ -1,4 +1,4 @@
-"""Finds kernels, extrapolators and readers by name, through pluggy."""
+"""Finds kernels, bases, extrapolators and readers by name, through pluggy."""
 
 import threading
 from dataclasses import dataclass, field
@@ -114,7 +114,7 @@ def register(plugin: object) -> None:
     """Add a plugin to the running program.
 
     Args:
-        plugin: A module or object with `@sx.hookimpl` functions. A single `Kernel`,
+        plugin: A module or object with `@sx.hookimpl` functions. A single `Kernel`, `Basis`,
             `Extrapolator` or `Reader` will do as well.
 
     Raises:

@@ -9,13 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spectralx import mock
+from spectralx.bases.base import Basis
+from spectralx.bases.family import as_family
+from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning
 from spectralx.extrapolation.methods.base import Extrapolator, Smeared
 from spectralx.extrapolation.propagation import require_valid_fit
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_target
 
-__all__ = ["check_extrapolator", "check_kernel"]
+__all__ = ["check_basis", "check_extrapolator", "check_kernel"]
 
 
 def _expect(condition: Any, message: str) -> None:
@@ -100,6 +103,54 @@ def _check_values(kernel: Kernel, energies: np.ndarray, widths: np.ndarray) -> N
         _expect(
             np.allclose(plus, np.conj(minus)), "`analytic` needs K(-ε) to be the conjugate of K(ε)."
         )
+
+
+def check_basis(basis: Basis, *, period: int | None = 32, parity: int = 1, **options: Any) -> None:
+    """Check a basis's broadcasting and multiprecision form, then reconstruct a spectrum with it.
+
+    Args:
+        basis: The basis.
+        period: That of the test's correlator, which has t = 1 to 16 or to period/2.
+        parity: Its parity.
+        **options: For `density`, such as an `E_max` that the basis needs.
+    """
+    _check_plugin(basis, Basis)
+    t, omega = np.arange(1, (period or 32) // 2 + (parity > 0)), np.array([0.4, 0.9, 1.6])
+    try:
+        values = as_family(basis).values(omega[:, None], t, period, parity, 0.0)
+        clean = values.sum(axis=0) + basis.staggered * (-1.0) ** t * values[1] / 2
+        noise = np.random.default_rng(0).standard_normal((200, t.size)) * np.abs(values).sum(axis=0)
+        corr = correlator(clean + 0.01 * noise, t=t, period=period, parity=parity)
+        with warnings.catch_warnings(action="ignore", category=SpectralWarning):
+            found = corr.hlt.density([0.4, 0.9], 0.3, threshold=0.4, basis=basis, **options)
+    except InputError as error:
+        raise AssertionError(str(error)) from error
+    ctx = mpmath.MPContext()
+    ctx.dps = 30
+    for i, j in np.ndindex(values.shape):
+        where, alone = (
+            f"omega={omega[i]}, t={t[j]}",
+            basis(omega[i : i + 1], t[j : j + 1], period, parity),
+        )
+        _expect(
+            np.allclose(alone, values[i, j], 1e-9, 0), f"At {where} it depends on the other points."
+        )
+        if as_family(basis).precise:
+            precise = basis.mp(ctx, ctx.mpf(omega[i]), int(t[j]), period, parity)
+            _expect(
+                getattr(precise, "context", None) is ctx,
+                "`mp` must compute with the functions of `ctx`.",
+            )
+            _expect(
+                np.allclose(float(precise), alone, 1e-9, 0),
+                f"`mp` and `__call__` differ at {where}.",
+            )
+    exact = np.exp(-(((omega - found["E"].values[:, None]) / 0.3) ** 2) / 2).sum(axis=1)
+    miss = np.abs(found["value"].values.ravel() - exact / np.sqrt(2 * np.pi) / 0.3)
+    _expect(
+        (miss < 5 * found["error"].values.ravel()).all(),
+        "It misses a known spectrum by more than 5σ.",
+    )
 
 
 def check_extrapolator(extrapolator: Extrapolator, *, E: float = 0.1, **options: Any) -> None:

@@ -37,7 +37,7 @@ def describe_archive(result: xr.Dataset) -> Iterator[str]:
 def describe_plugins() -> Iterator[str]:
     found = registry.current()
     for kind, entries in found.entries.items():
-        yield f"{kind.title()}s"
+        yield registry.KINDS[kind].hook.removeprefix("spectralx_").title()
         for name, claims in sorted(entries.items()):
             owners = [
                 "built in" if owner.startswith("spectralx.") else owner for owner, _ in claims

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from spectralx_cli import options as shared
-from spectralx_cli.parameters import LAM, PRECISION, RESONANCE, SETTING, T_RANGE
+from spectralx_cli.parameters import GRID, LAM, PRECISION, RESONANCE, SETTING, T_RANGE
 from spectralx_cli.running import deliver, plain_messages, require_writable, scheduler
 
 
@@ -32,6 +32,8 @@ def main() -> None:
     type=click.Choice(["auto", "learned", "flat"]),
     help="The weight in A[g]. Default: learned under --lam auto, and flat otherwise.",
 )
+@click.option("--constraint", type=click.Choice(["area"]), help="Keep the kernel's area.")
+@click.option("--oscillating", is_flag=True, help="Smear a staggered correlator's (-1)^t states.")
 @click.option("--alpha", type=float, help="The exponent of A[g]'s weight. Default: 0.")
 @click.option("--kappa", type=float, help="For the paper's systematic error. Default: 10.")
 @click.option("--precision", type=PRECISION, help="auto (default), or decimal digits.")
@@ -87,6 +89,7 @@ def bounds(
 
 @main.command()
 @click.option("-n", "--n", "n", type=int, default=1, help="How many states. Default: 1.")
+@click.option("--basis", help="staggered, exponential or auto (default).")
 @click.option("--shared", help="A dimension, such as channel, along which the energies are equal.")
 @click.option("--t-range", type=T_RANGE, help="The time slices within which the windows lie.")
 @shared.reading
@@ -157,13 +160,49 @@ def extrapolate(
 
 
 @main.command()
+@click.argument("archives", type=shared.FILE, nargs=-1, required=True)
+@click.option("--dimension", type=float, required=True, help="The result's mass dimension.")
+@click.option("--powers", type=GRID, help="The powers of a in the ansatz, such as 2,4. Default: 2.")
+@click.option("--shared", help="A dimension whose entries have one limit.")
+@click.option(
+    "--a-error", type=GRID, help="The spacings' error in fm: one, or one for each archive."
+)
+@shared.output
+def continuum(archives: tuple[Path, ...], output: Path | None, force: bool, **options: Any) -> None:
+    """Take the results in ARCHIVES, one for each ensemble, to a = 0.
+
+    \b
+    Example:
+      spectralx continuum A.nc B.nc C.nc --dimension 2 -o limit.nc
+    """
+    require_writable(output, force)
+    stems = [path.stem for path in archives]
+    names = (
+        stems if len(set(stems)) == len(stems) else [f"{i}: {x}" for i, x in enumerate(archives, 1)]
+    )
+    if errors := options.pop("a_error"):
+        if len(errors) not in (1, len(names)):
+            raise click.BadParameter(
+                "give one number, or one for each archive.", param_hint="--a-error"
+            )
+        options["a_error"] = dict(zip(names, errors * len(names), strict=False))
+    with plain_messages():
+        import spectralx as sx
+
+        results = dict(zip(names, map(sx.load, archives), strict=True))
+        deliver(sx.continuum_limit(results, **shared.given(options)), output)
+
+
+@main.command()
 @click.argument("archive", type=shared.FILE)
 @click.option(
     "-o", "--output", type=shared.FILE, help="A .png, .pdf or .svg file. Default: ARCHIVE.png."
 )
 @click.option(
     "--kind",
-    type=click.Choice(["result", "stability", "kernel", "profile", "extrapolation", "correlator"]),
+    type=click.Choice(
+        ["result", "stability", "kernel", "profile", "continuum", "extrapolation", "correlator"]
+    ),
     default="result",
     help="Default: the result against E.",
 )
@@ -217,7 +256,7 @@ def info(archive: Path, table: bool) -> None:
 
 @main.command()
 def plugins() -> None:
-    """List the kernels, extrapolators and readers that are installed.
+    """List the kernels, bases, extrapolators and readers that are installed.
 
     \b
     Example:

@@ -56,6 +56,7 @@ smearing = together(
     click.option(
         "--density", is_flag=True, help="The smeared spectral density, by default Gaussian."
     ),
+    click.option("--basis", help="exponential (default), thermal, staggered, or a plugin."),
     click.option("--covariance", type=click.Choice(["auto", "sample"]), help="Default: auto."),
     click.option("--E-th", "E_th", type=float, help="The lower end of A[g]. Default: 0.9 E*."),
     click.option("--E-max", "E_max", type=float, help="The upper end of A[g]. Default: infinity."),

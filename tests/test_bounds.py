@@ -66,7 +66,9 @@ def test_each_g_proves_its_bound_between_the_nodes(energy, eps, name):
         wanted = kernel(omega, energy, eps) * np.exp(omega)
         wrong = sign * (scaled @ g - wanted) > 1e-9 * (scaled @ abs(g))
         assert not (wrong & (abs(omega - 2 * energy) > 0.02 * energy * (name == "step"))).any()
-        proven = g @ CORR.values.mean(axis=0) - sign * found.radius.item() * np.sqrt(g @ COVARIANCE @ g)
+        proven = g @ CORR.values.mean(axis=0) - sign * found.radius.item() * np.sqrt(
+            g @ COVARIANCE @ g
+        )
         assert found[side].item() == pytest.approx(proven, rel=1e-6, abs=1e-9)
 
 

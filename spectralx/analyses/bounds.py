@@ -57,6 +57,11 @@ def bounds(
         as_kernel(options.kernel),
         Plan(corr, E, eps, replace(options, profile="flat"), {}),
     )
+    if plan.basis.staggered:
+        raise InputError(
+            "The oscillating states of a staggered correlator have weights of no known sign, so "
+            'positivity gives no bounds. Use `density` with basis="staggered".'
+        )
     if (plan.eps == 0).any() and plan.E.max() >= plan.settings["E_th"].values.min():
         raise InputError("With eps=0, E must lie below E_th. Use eps > 0.")
     target, parts = as_target(kernel, density), () if density else ("part",)

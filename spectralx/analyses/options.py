@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from spectralx import limits
 from spectralx.arguments import Labelled, integer, number
+from spectralx.bases.family import BasisLike
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike
 
@@ -39,6 +40,9 @@ class Options:
     kappa: float = 10
     precision: str | int = "auto"
     chunks: Any = None
+    basis: BasisLike = "exponential"
+    oscillating: bool = False
+    constraint: str | None = None
     profile: str | Callable[..., Any] = "auto"
 
     def __post_init__(self) -> None:
@@ -49,6 +53,8 @@ class Options:
                 raise InputError(f"Unknown {name}={given!r}. Use {words} or {choice.other}.")
         if not (isinstance(self.profile, str) or callable(self.profile)):
             raise InputError(f"`profile` must be a word or a function of ω, not {self.profile!r}.")
+        if self.constraint not in (None, "area"):
+            raise InputError(f'Unknown constraint={self.constraint!r}. Use "area" or None.')
         if number("kappa", self.kappa) <= 1:
             raise InputError(f"`kappa` must be above 1, not {self.kappa}. The paper uses 10.")
         if (self.digits or 0) > limits.DIGITS:

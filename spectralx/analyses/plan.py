@@ -12,6 +12,7 @@ from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.tasks import Case
 from spectralx.arguments import axis, widths
+from spectralx.bases.family import as_basis, as_family
 from spectralx.correlators.gate import Gate, slices_in_use, tabulate
 from spectralx.correlators.model import fact
 from spectralx.correlators.units import energy_attrs, to_lattice
@@ -19,7 +20,7 @@ from spectralx.errors import InputError
 from spectralx.execution.job import Index
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import name_of
-from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, in_parts
+from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, held
 from spectralx.results.record import Record
 from spectralx.solver.basis import Basis, Weight
 from spectralx.solver.profile import lower_edges
@@ -43,6 +44,8 @@ class Plan:
         self.extra: dict[Hashable, int] = {name: x.size for name, x in scanned.items()}
         self.gate = Gate(corr, partial(slices_in_use, options.t_range))
         self.profile = options.chosen_profile(noise_free=self.gate.data.dtype == object)
+        self.basis = as_basis(options.basis)
+        self.family = as_family(self.basis, options.oscillating)
         self._weight = Weight(options.profile) if callable(options.profile) else None
         self.case_sizes = self.extra | self.gate.cases
         self._check_size()
@@ -63,6 +66,10 @@ class Plan:
 
     def _case(self, corr: xr.DataArray, index: Index, at: dict[str, Any]) -> Case:
         series, data = self.gate.series[index], self.gate.data
+        if self.basis.staggered and (series.period or 0) % 2:
+            raise InputError(
+                f"(-1)^t does not repeat after period={series.period}. Check `period`."
+            )
         bins = lower_edges(*(at[name] * at["unit"] for name in ("threshold", "E_th", "E_max")))
         basis = Basis(
             t=tuple(series.t.tolist()),
@@ -71,6 +78,8 @@ class Plan:
             alpha=at["alpha"],
             period=series.period,
             parity=series.parity,
+            family=self.family,
+            area=self.options.constraint == "area",
             weight=self._weight,
             breaks=tuple(bins[1:].tolist()) if self.profile == "learned" else (),
         )
@@ -117,18 +126,16 @@ class Plan:
             eps_parity=kernel.analytic and not gate.is_complex,
             complex_correlator=gate.is_complex,
             correlator_name=None if gate.samples.name is None else str(gate.samples.name),
+            basis=self.basis.name,
+            oscillating=self.options.oscillating or None,
+            constraint=self.options.constraint,
             t_range=gate.times[[0, -1]],
         )
 
     def labelled(self, variables: dict[str, Any]) -> xr.Dataset:
         """The computed variables, with their labels and the input as it was used."""
         used = self.gate.used()
-        notes = {
-            str(k): x if type(x) in (str, int, float) else str(x) for k, x in used.attrs.items()
-        }
-        if self.gate.is_complex:
-            used = in_parts(used).transpose(self.gate.dim, ...)
-        variables = variables | {"correlator": (used.dims, used.data, notes)}
+        variables = variables | {"correlator": held(used)}
         if not isinstance(self.options.covariance, str):
             variables["covariance"] = self._given_covariances()
         if "profile" in variables:
@@ -141,10 +148,18 @@ class Plan:
             "eps": ("eps", self.eps, energy_attrs(used, "smearing width")),
             **({"part": PARTS} if "part" in variables["flags"][0] else {}),
             **({"lam": self.scanned["lam"]} if "lam" in self.scanned else {}),
+            **(
+                {"sector": self._sectors()}
+                if "profile" in variables and self.basis.staggered
+                else {}
+            ),
             **self.settings,
         }
         inherited = {name: x for name, x in used.coords.variables.items() if name not in coords}
         return xr.Dataset(variables, coords | inherited)
+
+    def _sectors(self) -> list[str]:
+        return ["plain" if sign > 0 else "oscillating" for sign in self.family.signs]
 
     def _given_covariances(self) -> xr.Variable:
         times = self.gate.times

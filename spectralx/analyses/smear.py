@@ -14,15 +14,14 @@ from spectralx.analyses.matching import lam_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Plan
 from spectralx.arguments import axis
-from spectralx.correlators.units import to_lattice
 from spectralx.errors import warn
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_kernel, as_target
-from spectralx.results.dataset import SETTINGS, described
+from spectralx.results.dataset import described
 from spectralx.results.record import Record
-from spectralx.solver.profile import BINS, interpolated
+from spectralx.solver.profile import BINS
 from spectralx.solver.rules import Rule
 
 _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
@@ -85,7 +84,7 @@ def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:
         _variables(plan, density),
         work,
         grid=plan.grid,
-        sizes={"bin": BINS},
+        sizes={"bin": BINS, "sector": 2},
         scanned=plan.extra,
         cost=cost,
     )
@@ -100,7 +99,7 @@ def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
     }
     variables |= dict.fromkeys(["value", "stat", "syst", "error", "flags"], of_result)
     if plan.profile != "flat":
-        variables["profile"] = ("bin",)
+        variables["profile"] = ("sector", "bin") if plan.basis.staggered else ("bin",)
     names = ["lam", "misfit"] + ([] if plan.options.by_evidence else ["lam_syst", "misfit_syst"])
     return variables | dict.fromkeys(names, of_kernel)
 
@@ -125,27 +124,3 @@ def scan(
     for name in ("lam_syst", "misfit_syst"):
         result[name] = chosen[name].variable
     return described(result, replace(Record.of(result), kind="scan", lam="scanned"))
-
-
-def options_of(result: xr.Dataset, kernel: Kernel) -> Options:
-    """The options that reproduce a result from `correlator_of(result)`, but for λ."""
-    record, t = Record.of(result), result["t"].values
-    settings: dict[str, Any] = {name: result[name].reset_coords(drop=True) for name in SETTINGS}
-    return Options(
-        kernel=kernel,
-        covariance=result["covariance"] if record.covariance == "matrix" else record.covariance,
-        t_range=None if t[0] else (0, int(t[-1])),
-        profile=_profile_of(result),
-        kappa=record.kappa or Options.kappa,
-        **settings,
-    )
-
-
-def _profile_of(point: xr.Dataset) -> Any:
-    """A learned profile is learned again. A function is rebuilt from its table."""
-    kind = Record.of(point).profile or "flat"
-    if kind != "function":
-        return kind
-    return interpolated(
-        (point["profile_omega"] * to_lattice(point)).values, point["profile"].values
-    )

@@ -1,5 +1,6 @@
 """The standard approach: a sum over time slices, valid below threshold."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,11 +12,11 @@ from spectralx.arguments import Labelled, axis, window
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Admitted, Gate, Series
 from spectralx.correlators.units import energy_attrs, to_lattice
-from spectralx.errors import InputError
+from spectralx.errors import InputError, warn
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
-from spectralx.results.dataset import ESTIMATE, PARTS, described
+from spectralx.results.dataset import ESTIMATE, PARTS, described, held
 from spectralx.results.record import Record
 from spectralx.solver.time_sum import time_sum
 
@@ -27,7 +28,12 @@ def is_first(ordering: str) -> bool:
 
 
 def standard(
-    corr: xr.DataArray, E: Any, threshold: Labelled | None, ordering: str, t_max: int | None
+    corr: xr.DataArray,
+    E: Any,
+    threshold: Labelled | None,
+    ordering: str,
+    t_max: int | None,
+    report: Callable[[str], Any] | None = warn,
 ) -> xr.Dataset:
     first, energies = is_first(ordering), axis("E", E)
     if first and corr["t"].values[0] < 0:
@@ -51,9 +57,16 @@ def standard(
 
     variables: dict[str, Any] = dict.fromkeys(ESTIMATE, ("part", "E"))
     variables["samples"] = (gate.dim, "part", "E")
-    result = xr.Dataset(execute(gate.job(variables, tasks, grid={"E": energies.size})))
-    result = result.assign_coords(gate.labels()).assign_coords(
-        E=("E", energies, energy_attrs(corr, "energy")), part=PARTS, threshold=lowest
+    result = xr.Dataset(
+        execute(gate.job(variables, tasks, grid={"E": energies.size}), report=report)
+    )
+    used = gate.used()
+    result = (
+        result.assign(correlator=held(used))
+        .assign_coords(used.coords)
+        .assign_coords(
+            E=("E", energies, energy_attrs(corr, "energy")), part=PARTS, threshold=lowest
+        )
     )
     record = Record(
         "standard",

@@ -21,7 +21,7 @@ from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.dataset import described
 from spectralx.results.record import Record
 from spectralx.solver import averaging
-from spectralx.solver.windows import prepare
+from spectralx.solver.windows import oscillates, prepare
 
 #: The columns of `averaging.State.table`.
 _TABLE = ("share", "energy", "energy_error", "t_first", "t_last", "states")
@@ -34,19 +34,24 @@ def states(
     n: int,
     t_range: Any = None,
     shared: Any = None,
-    oscillating: bool = False,
+    basis: str = "auto",
     report: Callable[[str], Any] = warn,
 ) -> xr.Dataset:
     if integer("n", n, 1) > averaging.MOST_STATES:
         raise InputError(
             f"No correlator determines over {averaging.MOST_STATES} states. Lower `n`."
         )
-    return _fitted(corr, t_range, shared, partial(_averaged, int(n), oscillating), report)
+    if basis not in ("auto", "exponential", "staggered"):
+        raise InputError(
+            f'States are sums of exponentials, so basis={basis!r} has none. Use "exponential", '
+            '"staggered" or "auto".'
+        )
+    return _fitted(corr, t_range, shared, partial(_averaged, int(n), basis), report)
 
 
-def ground_state(corr: xr.DataArray, t_range: Any = None, oscillating: bool = False) -> xr.Dataset:
-    if t_range is None or oscillating:
-        found = states(corr, 1, t_range, oscillating=oscillating)
+def ground_state(corr: xr.DataArray, t_range: Any = None, basis: str = "auto") -> xr.Dataset:
+    if t_range is None or basis not in ("auto", "exponential"):
+        found = states(corr, 1, t_range, basis=basis)
     else:
         searched = isinstance(t_range, str) and t_range == PLATEAU
         found = _fitted(
@@ -98,13 +103,14 @@ def _shared_dims(gate: Gate, shared: Any, corr: xr.DataArray) -> dict[Hashable, 
 
 
 def _averaged(
-    n: int, oscillating: bool, series: list[Series], admitted: list[Admitted]
+    n: int, basis: str, series: list[Series], admitted: list[Admitted]
 ) -> tuple[dict[str, Any], dict[Flag, Any]]:
     size = min(one.t.size for one in series)  # an odd correlator lacks period/2
     period, parity = np.array([(one.period or 0, one.parity) for one in series]).T
     t, each = series[0].t[:size], [one.samples.only(slice(size)) for one in admitted]
     channels = prepare(each, t, period, parity)
-    found = averaging.average(channels, n, oscillating)
+    staggered = basis == "staggered" or (basis == "auto" and oscillates(channels))
+    found = averaging.average(channels, n, staggered)
     samples = np.full((len(channels.deviations), n, 1 + len(series)), np.nan)
     tables = np.full((n, averaging.KEPT, len(_TABLE)), np.nan)
     for i, state in enumerate(found.states):
@@ -115,6 +121,7 @@ def _averaged(
         "weight": samples[..., 1:],
         "flags": (np.arange(n) >= known) * Flag.UNRESOLVED.value,
         "chi2": best.fits.chi2[best.at],
+        "oscillating_states": best.fits.towers.oscillating,
         "dof": round(best.dof),
         "t_first": best.t[0],
         "t_last": best.t[1],

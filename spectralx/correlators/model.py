@@ -7,11 +7,10 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import Labelled, along, reals
+from spectralx.correlators.origin import SAMPLE_DIMS, sample_dim  # noqa: F401 - part of the model
 from spectralx.correlators.published import as_samples, holds_gvars
 from spectralx.correlators.units import LATTICE, energy_attrs, in_units_of
 from spectralx.errors import InputError, warn
-
-SAMPLE_DIMS = ("config", "jackknife", "bootstrap")
 
 _FACTS = {
     "period": ("a whole number of time slices, at least 2", lambda x: (x >= 2) & (x % 1 == 0)),
@@ -172,13 +171,6 @@ def _with_ordered_times(corr: xr.DataArray) -> xr.DataArray:
 
 def is_exact(corr: xr.DataArray) -> bool:
     return corr.dtype == object
-
-
-def sample_dim(data: xr.DataArray | xr.Dataset) -> str:
-    for dim in SAMPLE_DIMS:
-        if dim in data.dims:
-            return dim
-    raise InputError(f"This needs samples, along one of {SAMPLE_DIMS}; found {tuple(data.dims)}.")
 
 
 def other_dims(corr: xr.DataArray) -> tuple[Hashable, ...]:

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.errors import InputError, warn
 
+SAMPLE_DIMS = ("config", "jackknife", "bootstrap")
 _WITNESSES = {"origin": "resampled", "config_list": "config_listed"}
 NAMES = (*_WITNESSES, *_WITNESSES.values())
 _TEXT = re.compile(
@@ -38,6 +38,13 @@ class Origin:
             f"{self.samples} samples of {self.configurations} configurations in bins of "
             f"{self.bin_size}" + ("" if self.seed is None else f", seed {self.seed}")
         )
+
+
+def sample_dim(data: xr.DataArray | xr.Dataset) -> str:
+    for dim in SAMPLE_DIMS:
+        if dim in data.dims:
+            return dim
+    raise InputError(f"This needs samples, along one of {SAMPLE_DIMS}; found {tuple(data.dims)}.")
 
 
 def origins(data: Data) -> list[Origin]:
@@ -65,6 +72,14 @@ def stamp(source: xr.DataArray, origin: Origin) -> dict[str, Any]:
         if not np.array_equal(labels[0], np.arange(source.sizes[dim])) or labels[1:]:
             coords |= {"config_list": _fingerprint(labels[0], labels[1:]), "config_listed": 1}
     return coords
+
+
+def of_other_source(samples: int, source: str, identity: bytes) -> dict[str, Any]:
+    """The coordinates for samples that were not drawn from one list of configurations."""
+    name = hashlib.blake2b(identity, digest_size=6).hexdigest()
+    return {"origin": f"{samples} samples of {source}", "config_list": name} | dict.fromkeys(
+        _WITNESSES.values(), 1
+    )
 
 
 def _fingerprint(numbers: np.ndarray, replicas: list[np.ndarray]) -> str:

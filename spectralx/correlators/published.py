@@ -4,7 +4,6 @@ Sample i is mean + d_i. With independent unit variables ξ_i, the data are mean 
 is anything linear in them. Exports to gvar use the same ξ, and so stay correlated with the input.
 """
 
-import hashlib
 import uuid
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import reals
+from spectralx.correlators.origin import of_other_source
 from spectralx.errors import InputError
 from spectralx.solver.covariance import variance_factor
 
@@ -55,13 +55,12 @@ def as_samples(data: xr.DataArray, covariance: Any) -> xr.DataArray:
     draw = np.random.default_rng(0).standard_normal((n, variances.size))
     rotation = np.linalg.qr(draw - draw.mean(axis=0))[0]
     deviations = rotation * np.sqrt(variances / variance_factor(n, False)) @ modes.T * sigma
-    content = hashlib.blake2b(deviations.tobytes() + mean.tobytes(), digest_size=6).hexdigest()
-    name = content if gvars is None else uuid.uuid4().hex[:12]
+    identity = deviations.tobytes() + mean.tobytes() if gvars is None else uuid.uuid4().bytes
+    origin = of_other_source(n, "a covariance", identity)
     to_unit = (modes / np.sqrt(variances)).T / np.where(sigma > 0, sigma, 1)
-    _LATENT.setdefault(name, Latent(rotation, to_unit, gvars))
+    _LATENT.setdefault(origin["config_list"], Latent(rotation, to_unit, gvars))
     samples = data.expand_dims(jackknife=n).copy(data=(mean + deviations).reshape(n, *data.shape))
-    origin = {"origin": f"{n} samples of a covariance", "resampled": 1}
-    return samples.assign_coords({EXACT: 1, "config_list": name, "config_listed": 1, **origin})
+    return samples.assign_coords(origin | {EXACT: 1})
 
 
 def _decomposed(covariance: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
@@ -20,7 +21,8 @@ def to_lattice(data: xr.DataArray | xr.Dataset) -> xr.Variable:
     if "a" not in data.coords:
         return xr.Variable((), 1.0)
     a = data.coords.variables["a"]
-    return xr.Variable(a.dims, per_user_unit(a.values))
+    # In the continuum limit there is no other unit than the user's.
+    return xr.Variable(a.dims, np.where(a.values > 0, per_user_unit(a.values), 1.0))
 
 
 def energy_attrs(data: xr.DataArray | xr.Dataset, meaning: str) -> dict[str, str]:

@@ -87,7 +87,8 @@ def extrapolate(
     if NAME not in inputs:
         warn(
             "The correlation of `syst` between widths is unknown, so the worst case is taken and "
-            "the errors are too large. Register the kernel, or pass it as `kernel=`. If this is a "
+            "the errors are too large. Register the kernel and the basis, or pass `kernel=`. If "
+            "this is a "
             "sum, extrapolate its terms and add those."
         )
     dim, *part = core["samples"][:-1]
@@ -122,7 +123,9 @@ def extrapolate(
     limit = result.drop_vars(
         [*(result.data_vars.keys() - {"correlator"}), *TWINS.values()], errors="ignore"
     )
-    limit = limit.drop_dims("eps").drop_vars("smeared_threshold", errors="ignore")
+    limit = limit.drop_dims(["eps", "fit", "sector"], errors="ignore").drop_vars(
+        "smeared_threshold", errors="ignore"
+    )
     for name, values in zip(OUTPUTS, outputs, strict=True):
         limit[name] = values.transpose(dim, "part", "E", ..., missing_dims="ignore")
     for name, end in (("eps_min", "smallest"), ("eps_max", "largest")):

@@ -14,6 +14,7 @@ from spectralx.correlators.published import is_published, latent_variables
 from spectralx.correlators.resampling import measurements, resampled
 from spectralx.errors import InputError, warn
 from spectralx.io.optional import require
+from spectralx.results.record import Record
 from spectralx.solver.covariance import variance_factor
 
 NOT_MONTE_CARLO = (
@@ -140,6 +141,11 @@ def correlator_to_pyerrors(corr: xr.DataArray, ensemble: str | None) -> Any:
 
 def result_to_pyerrors(result: xr.Dataset, ensemble: str | None) -> xr.DataArray:
     pe = require("pyerrors", "Converting to pyerrors")
+    if Record.of(result).dimension is not None:
+        warn(
+            "A continuum limit has the samples of several ensembles, which pyerrors gets as one "
+            "new ensemble. Take its errors with S=0; they are not correlated with the inputs."
+        )
     value = result["value"]
     converted = _observables(pe, result["samples"].transpose(..., *value.dims), ensemble)
     name = f"syst {uuid.uuid4().hex[:8]}"

@@ -1,9 +1,9 @@
-"""The paper's three kernels, with x = ω - E."""
+"""The paper's three kernels and one for thermal work, with x = ω - E."""
 
 from typing import Any
 
 import numpy as np
-from scipy.special import dawsn
+from scipy.special import dawsn, exprel, psi
 
 from spectralx.hooks import hookimpl
 from spectralx.kernels.base import Kernel
@@ -101,6 +101,31 @@ def _gaussian(
     return (dawsn(y) * (2 * scale), bell) if real else (bell,)
 
 
+class Sinh(_PeakedAtE):
+    """Im K/π = 2x/(π²ε² sinh(x/ε)), a peak of unit area, and Re K is its Hilbert transform"""
+
+    name = "sinh"
+    powers = (2, 4)
+
+    def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        x, eps = np.subtract(omega, E), np.maximum(eps, 1e-100)
+        y = np.abs(x / eps)
+        imag = 2 / (np.pi * eps) * np.exp(-y) / exprel(-2 * y)
+        # The closed form cancels far from the peak, where the series in the moments holds.
+        near, z = y < 100, 0.5j / np.pi * np.clip(x / eps, -100, 100)
+        closed = -4 / (np.pi * eps) * (z * (psi(z + 0.5) - psi(z + 1))).imag
+        far = np.where(near, 1, x)
+        series = np.polyval([7936, 272, 16, 2, 1], (np.pi * eps / 2 / far) ** 2) / far
+        return np.where(near, closed, series) + 1j * imag
+
+    def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:
+        if not eps:
+            return 1 / (omega - E)
+        z = ctx.mpc(0, (omega - E) / (2 * ctx.pi * eps))
+        with ctx.extradps(int(2 * ctx.log10(2 + abs(z)))):
+            return 2j / (ctx.pi * eps) * (1 + 2 * z * (ctx.digamma(z + 0.5) - ctx.digamma(z + 1)))
+
+
 @hookimpl
 def spectralx_kernels() -> list[Kernel]:
-    return [Cauchy(), LatticeCauchy(), Gaussian()]
+    return [Cauchy(), LatticeCauchy(), Gaussian(), Sinh()]

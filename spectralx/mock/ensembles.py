@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from spectralx.analyses.options import Options
 from spectralx.analyses.smear import smear
 from spectralx.arguments import axis, integer, number
+from spectralx.bases.family import as_basis
 from spectralx.correlators.model import checked, correlator, other_dims
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, warn
@@ -127,6 +128,10 @@ def closure(
         all of them `within_1`, `within_2`, `beyond_3` and `median_error` (relative to |H|).
     """
     settings, results = Options.of(**options), []
+    if as_basis(settings.basis).name not in ("exponential", "staggered") or settings.oscillating:
+        raise InputError(
+            "These synthetic correlators are sums of plain exponentials. Leave `basis` out."
+        )
     said: list[str] = []
     for trial in range(integer("trials", trials, 1)):
         corr = ensemble(spectrum, like=like, seed=seed + trial, **(noise or {}))

@@ -154,14 +154,24 @@ def _as_model(model: Any, result: xr.Dataset) -> Any:
         return model
     own, other = Record.of(result), Record.of(model)
     if other.kind == "states":
+        if own.meaning != own.quantity or own.dimension is not None:
+            raise InputError(
+                "Fitted states fit over a result of one ensemble, in exponentials, alone."
+            )
         E, eps = result["E"].values, result["eps"].values if "eps" in result.coords else 0
         fine = np.linspace(E.min(), E.max(), 300)
         return smeared_states(model, fine, eps, required_kernel(result, None), own.is_density)
-    if other.kind == "bounds" and (other.quantity, other.kernel) != (own.quantity, own.kernel):
+    if other.kind == "bounds" and (other.meaning, other.kernel, None) != (
+        own.meaning,
+        own.kernel,
+        own.dimension,
+    ):
         raise InputError(
-            f"The bounds are on the {other.quantity} with kernel {other.kernel!r}, and the result "
+            f"The bounds are on the {other.meaning} in lattice units with kernel {other.kernel!r}, "
+            "and the result "
             "is "
-            f"the {own.quantity} with {own.kernel!r}. Give `bounds` the same `density` and "
+            f"the {own.meaning} in {own.value_unit_name} with {own.kernel!r}. Give `bounds` the "
+            "same `density` and "
             "`kernel`."
         )
     return model

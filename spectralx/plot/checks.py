@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.smear import options_of, scan
+from spectralx.analyses.again import options_of
+from spectralx.analyses.smear import scan
+from spectralx.bases.family import as_basis, as_family
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike, as_target
 from spectralx.plot import common
 from spectralx.results.dataset import correlator_of, whole
-from spectralx.results.points import Coefficients, required_kernel, settings_of
+from spectralx.results.points import Coefficients, family_of, required_kernel, settings_of
 from spectralx.results.record import Record
 
 _VARIED = ("alpha", "E_th")
@@ -70,7 +72,7 @@ def plot_stability(
 
 def _scanned(point: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
     point = whole(point, "correlator")
-    options = options_of(point, required_kernel(point, kernel))
+    options = options_of(point, kernel)
     density = Record.of(point).is_density
     return scan(correlator_of(point), point["E"], point["eps"], None, options, density).isel(
         E=0, eps=0
@@ -83,6 +85,7 @@ def plot_kernel(
     result = common.select(result, point, ())
     density = Record.of(result).is_density
     target = as_target(required_kernel(result, kernel), density)
+    family = family_of(result) or as_family(as_basis(str(Record.of(result).basis)))
     at = {name: value.values for name, value in settings_of(result).items()}
     E, eps, low, unit = float(at["E"]), float(result["eps"]), float(at["E_th"]), float(at["unit"])
     high = min(max(2.5 * E, 3 * low, E + 6 * eps), float(at["E_max"]))
@@ -96,14 +99,14 @@ def plot_kernel(
     )
     for panel in found:
         own = panel.pick(result[["g", "misfit"]])
-        used = Coefficients.of(own["g"].values, result["t"].values, at)
+        used = Coefficients.of(own["g"].values, result["t"].values, at, family)
         exact = wanted[panel.part == "imag"][0]
         panel.ax.plot(
             omega, exact, color="0.5" if panel.second else "k", lw=1, label=panel.label("target")
         )
         panel.ax.plot(
             omega,
-            used.basis(omega * unit) @ used.g,
+            used.basis(omega * unit) @ (used.g * used.basis.signs[0]),
             "--",
             color=f"C{int(panel.second)}",
             label=panel.label(f"reconstructed, A[g]/A[0] = {own['misfit'].values.item():.2g}"),

@@ -78,7 +78,10 @@ def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list
 
 def quantity_of(result: xr.Dataset) -> str:
     symbol = "ρ" if Record.of(result).is_density else "H"
-    return f"{symbol}(E; ε)" if "eps" in result.coords else f"{symbol}(E)"
+    record = Record.of(result)
+    name = f"{symbol}(E; ε)" if "eps" in result.coords else f"{symbol}(E)"
+    name += "/E" if record.basis == "thermal" and record.is_density else ""
+    return f"{name} [{record.value_units}]" if record.dimension else name
 
 
 def energy_label(symbol: str, data: xr.DataArray | xr.Dataset) -> str:

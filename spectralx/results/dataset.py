@@ -28,6 +28,10 @@ MEANINGS = {
     "upper": "upper bound, in lattice units",
     "g_lower": "coefficients that prove the lower bound",
     "g_upper": "coefficients that prove the upper bound",
+    "volume_error": "the part of syst that is due to the finite volume",
+    "scale_error": "the part of syst that is due to the error of the lattice spacing",
+    "ensemble_value": "the value on each ensemble",
+    "ensemble_error": "its total error",
     "g": "coefficients of the correlator",
     "lam": "trade-off parameter lambda",
     "misfit": "A[g]/A[0]",
@@ -42,6 +46,7 @@ MEANINGS = {
 }
 #: What stands for `value` and `error` in the kinds of result that have none.
 _OF_KIND = {"states": ("weight", "energy"), "bounds": ("lower", "upper")}
+_IN_VALUE_UNITS = {*ESTIMATE, "volume_error", "scale_error", "ensemble_value", "ensemble_error"}
 SETTINGS = ("E_th", "E_max", "alpha")
 #: The names that a correlator's own dimensions and coordinates must not have.
 RESERVED = {
@@ -54,6 +59,7 @@ RESERVED = {
     "eps2",
     "part2",
     "bin",
+    "sector",
     "profile_omega",
 }
 #: The dimensions of the grid that each of these variables lacks, but `where` would give it.
@@ -71,7 +77,11 @@ def described(result: xr.Dataset, record: Record) -> xr.Dataset:
     """Add units and meanings, and the record."""
     for name, variable in result.variables.items():
         if name in MEANINGS:
-            variable.attrs = {**variable.attrs, "long_name": MEANINGS[str(name)], "units": LATTICE}
+            units = record.value_units if name in _IN_VALUE_UNITS else LATTICE
+            meaning = MEANINGS[str(name)].replace("lattice units", record.value_unit_name)
+            variable.attrs = {**variable.attrs, "long_name": meaning, "units": units}
+        if name == "syst_covariance" and record.dimension:
+            variable.attrs["units"] = f"({record.value_units})^2"
     result.variables["flags"].attrs = flag_attrs()
     units = "GeV" if "a" in result.coords else "lattice"
     result.attrs = replace(record, energy_units=units, spectralx_version=VERSION).attrs()
@@ -109,6 +119,14 @@ def from_samples(samples: xr.DataArray, syst: Any = 0.0, flags: Any = 0) -> xr.D
     plain = {name: (variable.dims, variable.data) for name, variable in variables.items()}
     result = xr.Dataset(plain, coords=samples.coords)
     return result.assign(flags=result["flags"].astype(FLAG_DTYPE))
+
+
+def held(used: xr.DataArray) -> xr.Variable:
+    """The input as a result holds it: real, and with attrs that netCDF can store."""
+    notes = {str(k): x if type(x) in (str, int, float) else str(x) for k, x in used.attrs.items()}
+    if used.dtype.kind == "c":
+        used = in_parts(used).transpose(sample_dim(used), ...)
+    return xr.Variable(used.dims, used.data, notes)
 
 
 def correlator_of(result: xr.Dataset) -> xr.DataArray:

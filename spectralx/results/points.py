@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from spectralx import registry
+from spectralx.bases.family import as_basis, as_family
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import KernelLike, as_kernel
 from spectralx.results.record import Record
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import Basis, Family
 
 
 def kernel_of(result: xr.Dataset, given: KernelLike | None) -> Kernel | None:
@@ -22,6 +23,14 @@ def kernel_of(result: xr.Dataset, given: KernelLike | None) -> Kernel | None:
         return as_kernel(given)
     name = Record.of(result).kernel
     return as_kernel(name) if name and name in registry.current().entries["kernel"] else None
+
+
+def family_of(result: xr.Dataset) -> Family | None:
+    """The basis that made a result; None if it is not registered."""
+    record = Record.of(result)
+    name = record.basis or "exponential"
+    known = name in registry.current().entries["basis"]
+    return as_family(as_basis(name), bool(record.oscillating)) if known else None
 
 
 def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
@@ -67,7 +76,9 @@ class Coefficients:
     g: np.ndarray
 
     @classmethod
-    def of(cls, g: np.ndarray, t: np.ndarray, at: Mapping[str, Any]) -> "Coefficients":
+    def of(
+        cls, g: np.ndarray, t: np.ndarray, at: Mapping[str, Any], family: Family
+    ) -> "Coefficients":
         used = np.asarray(g.reshape(-1, t.size).any(axis=0))
         used[0] |= not used.any()
         basis = Basis(
@@ -77,5 +88,6 @@ class Coefficients:
             float(at["alpha"]),
             int(at["period"]) or None,
             int(at["parity"]),
+            family,
         )
         return cls(basis, g[..., used])

@@ -31,6 +31,9 @@ class Record:
     t_range: np.ndarray | None = None
     # The options.
     lam: str | None = None
+    basis: str | None = None
+    oscillating: bool | None = None
+    constraint: str | None = None
     profile: str | None = None
     covariance: str | None = None
     kappa: float | None = None
@@ -43,6 +46,9 @@ class Record:
     method: str | None = None
     method_options: str | None = None
     eps: np.ndarray | None = None
+    dimension: float | None = None
+    a_powers: str | None = None
+    shared: str | None = None
     terms: int | None = None
     factor: str | None = None
     #: The user's own attrs, and those that a sum quotes from its two terms.
@@ -58,7 +64,12 @@ class Record:
         if own.get("kind") == "sum" and "complex_correlator" not in own:  # format 1
             quoted = (x for name, x in notes.items() if name.endswith("_complex_correlator"))
             own["complex_correlator"] = any(quoted)
-        for name in own.keys() & {"eps_parity", "simultaneous", "complex_correlator"}:
+        for name in own.keys() & {
+            "eps_parity",
+            "simultaneous",
+            "oscillating",
+            "complex_correlator",
+        }:
             own[name] = bool(own[name])
         return cls(**own, notes=notes)
 
@@ -83,7 +94,37 @@ class Record:
 
     @property
     def value_unit_name(self) -> str:
-        return "lattice units"
+        return "lattice units" if self.dimension is None else self.value_units
+
+    @property
+    def value_units(self) -> str:
+        """As CF spells them."""
+        return {0: "1", 1: "GeV"}.get(self.dimension or 0, f"GeV^{self.dimension or 0:g}")  # type: ignore[arg-type]
+
+    @property
+    def meaning(self) -> str:
+        """What must agree for two results to be added or compared."""
+        plain = self.basis in (None, "exponential", "staggered")
+        return self.quantity + ("" if plain else f" in the {self.basis} basis")
+
+    @property
+    def time_ordering(self) -> str | None:
+        """Which slices it sums, if it is such a sum or smears one: first, second or both."""
+        return self.ordering or ("second" if "lattice_cauchy" in (self.kernel or "") else None)
+
+    def of_the_quantity(self, kind: str) -> "Record":
+        """Without what belongs to one analysis of one ensemble."""
+        kept = (
+            "quantity",
+            "kernel",
+            "eps_powers",
+            "eps_parity",
+            "complex_correlator",
+            "basis",
+            "oscillating",
+            "method",
+        )
+        return Record(kind, **{name: getattr(self, name) for name in kept})
 
     @property
     def is_density(self) -> bool:

@@ -51,9 +51,11 @@ def _widths(result: xr.Dataset) -> dict[str, Any]:
 def _require_compatible(first: xr.Dataset, second: xr.Dataset) -> None:
     require_same_samples(first, second)
     one, other = Record.of(first), Record.of(second)
-    if one.quantity != other.quantity:
+    if one.dimension != other.dimension:
+        raise InputError("The mass dimensions differ. Take both limits with the same `dimension`.")
+    if one.meaning != other.meaning:
         raise InputError(
-            f"The quantities differ, {one.quantity} and {other.quantity}, so they cannot be added. "
+            f"The quantities differ, {one.meaning} and {other.meaning}, so they cannot be added. "
             "A density is Im H/π: compute both with `smear`, or both with `density`."
         )
     if ("part" in first.dims) != ("part" in second.dims):
@@ -138,6 +140,7 @@ def _record_of_sum(first: xr.Dataset, second: xr.Dataset) -> Record:
     records = [Record.of(first), Record.of(second)]
     smeared = [r for r, term in zip(records, (first, second), strict=True) if "eps" in term.coords]
     kernels = dict.fromkeys(name for r in smeared for name in (r.kernel or "unknown").split(" + "))
+    orderings = {x for r in records if (x := r.time_ordering)}
     is_complex = any(r.is_complex for r in smeared or records)
     return Record(
         kind="sum",
@@ -146,6 +149,9 @@ def _record_of_sum(first: xr.Dataset, second: xr.Dataset) -> Record:
         eps_powers=tuple(sorted({power for r in smeared for power in r.powers})) or None,
         eps_parity=all(r.eps_parity for r in smeared) if smeared else None,
         complex_correlator=is_complex,
+        basis=records[0].basis if records[0].meaning != records[0].quantity else None,
+        ordering="both" if len(orderings) > 1 else min(orderings, default=None),
+        dimension=records[0].dimension,
         terms=sum(r.terms or 1 for r in records),
         notes=records[0].quoted("first") | records[1].quoted("second"),
     )

@@ -17,8 +17,9 @@ from spectralx.errors import InputError
 from spectralx.execution.blas import one_blas_thread
 from spectralx.kernels.target import KernelLike, as_target
 from spectralx.results.dataset import PARTS
-from spectralx.results.points import Coefficients, kernel_of, settings_of
+from spectralx.results.points import Coefficients, family_of, kernel_of, settings_of
 from spectralx.results.record import Record
+from spectralx.solver.basis import Family
 from spectralx.solver.quadrature import Target
 from spectralx.solver.residuals import overlaps_at
 
@@ -33,7 +34,8 @@ def syst_covariance(result: xr.Dataset, kernel: KernelLike | None = None) -> xr.
         return _selected(result)
     record = Record.of(result)
     found = kernel_of(result, kernel) if "g" in result else None
-    if found is None or result.sizes["eps"] > limits.CORRELATED_WIDTHS:
+    family = family_of(result)
+    if found is None or family is None or result.sizes["eps"] > limits.CORRELATED_WIDTHS:
         return zero_covariance(result) if record.kind == "model" else None
     inputs = {name: result.variables[name] for name in ("syst", "misfit", "g")}
     rows: list[Any] = [dim for dim in TWINS if dim in inputs["syst"].dims]
@@ -46,10 +48,12 @@ def syst_covariance(result: xr.Dataset, kernel: KernelLike | None = None) -> xr.
     target, t, eps = as_target(found, record.is_density), result["t"].values, result["eps"].values
     if parts and parts != PARTS.tolist():
         target = target.only(tuple(map(PARTS.tolist().index, parts)))
-    for name, flat in (("profile", 1.0), ("profile_omega", 0.0)):
-        inputs[name], core[name] = result.variables.get(name, xr.Variable("bin", [flat])), ["bin"]
+    steps = result.variables.get("profile", xr.Variable("bin", [1.0]))
+    inputs["profile"] = steps.set_dims({"sector": len(family.signs), **steps.sizes})
+    inputs["edges"] = result.variables.get("profile_omega", xr.Variable("bin", [0.0]))
+    core |= {"profile": ["sector", "bin"], "edges": ["bin"]}
     settings, shape = settings_of(result), tuple(result.sizes[dim] for dim in rows)
-    function = partial(_on_block, target, record, t, eps, shape, list(settings))
+    function = partial(_on_block, target, family, record, t, eps, shape, list(settings))
     return xr.apply_ufunc(
         function,
         *(x.chunk(dict.fromkeys(core[k], -1)) if x.chunks else x for k, x in inputs.items()),
@@ -117,6 +121,7 @@ def _selected(result: xr.Dataset) -> xr.Variable | None:
 @one_blas_thread()
 def _on_block(
     target: Target,
+    family: Family,
     record: Record,
     t: np.ndarray,
     eps: np.ndarray,
@@ -132,7 +137,7 @@ def _on_block(
 
     syst, misfit = syst.reshape(-1, size), misfit.reshape(-1, size)
     g = np.nan_to_num(g.reshape(-1, size, t.size))  # of widths that were masked
-    steps = np.nan_to_num(by_point(steps, 1)[:, None])
+    steps = np.nan_to_num(by_point(steps, 2).reshape(len(g), *steps.shape[-2:]))
     table = np.hstack([by_point(x, 0) for x in settings] + [np.nan_to_num(by_point(edges, 1))])
     E = table[:, names.index("E")].copy()
     table[:, names.index("E")] = 0
@@ -141,7 +146,7 @@ def _on_block(
     overlaps, norms = np.empty((len(g), size, size)), np.empty((len(g), size))
     for n, kind in enumerate(kinds):
         at, points = dict(zip(names, kind, strict=False)), np.flatnonzero(kind_of.ravel() == n)
-        used, unit = Coefficients.of(g[points], t, at), at["unit"]
+        used, unit = Coefficients.of(g[points], t, at, family), at["unit"]
         basis = replace(used.basis, breaks=tuple(kind[len(names) + 1 :] * unit))
         found = overlaps_at(target, basis, E[points] * unit, eps * unit, used.g, steps[points])
         overlaps[points], norms[points] = found

@@ -146,7 +146,7 @@ def _remedies(given: Hypothesis, unit: float) -> Iterator[tuple[Hypothesis, str]
     if len(basis.family.signs) == 1:
         yield (
             given.within(family=replace(basis.family, signs=(1, -1))),
-            "The likeliest cause is staggered (-1)^t states.",
+            'The likeliest cause is staggered states, which go as (-1)^t. Use basis="staggered".',
         )
     if basis.period is None:
         for period in (2 * t[-1], 2 * t[-1] + 2):

@@ -19,7 +19,7 @@ def exponentials(omega: Any, t: Any, period: int | None, parity: int, rate: floa
 class Family:
     """What a state of energy ω adds to C(t). Two families are equal if their identities are."""
 
-    identity: Any = "exponential"
+    identity: Any = "exponentials"
     #: (omega, t, period, parity, rate) -> e^{rate·ω} b_t(ω)
     values: Callable[..., np.ndarray] = field(default=exponentials, compare=False)
     #: (context, omega, t, period, parity) -> b_t(ω) in mpmath
@@ -68,6 +68,7 @@ class Basis:
     period: int | None = None
     parity: int = 1
     family: Family = Family()
+    area: bool = False  # whether Σ g_t b_t must have the area of the kernel
     weight: Weight | None = None
     breaks: tuple[float, ...] = ()
     steps: tuple[tuple[float, ...], ...] | None = None  # (sector, bin); all 1 if None
@@ -97,7 +98,7 @@ class Basis:
         return np.power.outer(np.array(self.family.signs, dtype=float), self.t)
 
     def flat(self) -> "Basis":
-        return replace(self, weight=None, breaks=(), steps=None)
+        return replace(self, area=False, weight=None, breaks=(), steps=None)
 
     def heights(self, omega: np.ndarray) -> np.ndarray:
         """The steps at these energies, as (sector, ω)."""

@@ -28,7 +28,10 @@ def combine(
     alive = projection.norm > _VANISHING_NORM
     if not alive.all():
         projection = replace(projection, coordinates=projection.coordinates * alive[..., None])
-    curves = Curves(modes, factors.mean, projection.coordinates @ modes.U, projection.remainder)
+    area = None if projection.area is None else projection.area * alive
+    curves = Curves(
+        modes, factors.mean, projection.coordinates @ modes.U, projection.remainder, area
+    )
     norm = np.where(alive, projection.norm, 1.0)
     mu, stable = rule.choose(problem, curves, np.where(alive, norm / problem.scale, np.nan))
 
@@ -96,11 +99,13 @@ def _fluctuations(
     if not factors.held_out:
         return _apply(samples.deviations, g)
     p = projection.coordinates
-    if mu.ndim == 0:
+    if mu.ndim == 0 and projection.area is None:
         rows = np.concatenate([(x * m.filter(mu)) @ m.U.T for m, x in factors.held_out])
         held_out = _apply(rows - rows.mean(axis=0), p)
     else:
-        held_out = np.concatenate([_apply(x, p @ m.U * m.filter(mu)) for m, x in factors.held_out])
+        held_out = np.concatenate(
+            [_apply(x, m.solution(p @ m.U, mu, projection.area)) for m, x in factors.held_out]
+        )
         held_out -= held_out.mean(axis=0)
     if not samples.bootstrap:
         return held_out

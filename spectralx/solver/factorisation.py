@@ -1,6 +1,7 @@
 """Step 2, factor: the modes in which both A and B are diagonal. It needs no kernel."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,6 +18,15 @@ class Modes:
     to_g: np.ndarray
     #: per mode, the size of the columns that it is made from, which sets its rounding error
     magnitude: np.ndarray
+    area: np.ndarray | None = None  # ∫dω of each mode, under the constraint on it
+
+    def solution(self, kernel: np.ndarray, mu: np.ndarray, area: np.ndarray | None) -> np.ndarray:
+        """g in the modes, for a kernel in them as (..., mode) that has this area."""
+        free = kernel * self.filter(mu)
+        if self.area is None:
+            return free
+        cheapest = self.area / (self.s**2 + np.asarray(mu)[..., None])
+        return free + cheapest * ((area - free @ self.area) / (cheapest @ self.area))[..., None]
 
     def filter(self, mu: np.ndarray | float) -> np.ndarray:
         """s/(s² + μ), with the mode as a new last axis."""
@@ -35,6 +45,10 @@ class Factors:
     modes: Modes
     mean: np.ndarray  # (component, mode); unit variance in each mode
     held_out: tuple[tuple[Modes, np.ndarray], ...]
+
+    def constrained(self, area_of: Callable[[Modes], np.ndarray]) -> "Factors":
+        folds = tuple((replace(m, area=area_of(m)), rows) for m, rows in self.held_out)
+        return Factors(replace(self.modes, area=area_of(self.modes)), self.mean, folds)
 
 
 def factorise(R: np.ndarray, noise: Noise, mean: np.ndarray, graded_rows: bool = False) -> Factors:

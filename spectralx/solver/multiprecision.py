@@ -19,6 +19,7 @@ from numpy.polynomial.legendre import legfit, leggauss
 
 from spectralx import limits
 from spectralx.errors import InputError
+from spectralx.solver.area import unweighted
 from spectralx.solver.basis import Basis
 from spectralx.solver.frame import mesh
 from spectralx.solver.legendre import NODES
@@ -61,6 +62,14 @@ class PreciseFrame:
             *above, diagonal = self.columns[t]
             solved.append((moments[t] - _ctx.fdot(above, solved)) / diagonal)
         return solved
+
+    def area(self) -> np.ndarray:
+        """The coordinates of the function whose product with any other is that one's area."""
+        plain = unweighted(self.basis)
+        with _working(self.working_digits):
+            _, weight, columns = _nodes(plain, _all_panels(plain), 0, self.digits + 10)
+            areas = [s * _ctx.fdot(weight, b) for s, b in zip(plain.signs[0], columns, strict=True)]
+            return np.array(self.coordinates(areas), dtype=float)
 
     def density(self, exact: np.ndarray) -> np.ndarray:
         """The coordinates of ρ, from a correlator given as (component, t) fractions."""
@@ -122,11 +131,13 @@ def _exact_product(basis: Basis, sector: int) -> Callable[[int, int], Any]:
     return lambda i, j: _ctx.fsum(a * b * integral(m + n) for a, m in terms[i] for b, n in terms[j])
 
 
-def _product(basis: Basis, sector: int, digits: int) -> Callable[[int, int], Any]:
+def _all_panels(basis: Basis) -> list[tuple[float, float]]:
     edges = mesh(basis).edges
-    panels = [*zip(edges[:-1], np.diff(edges), strict=True)]
-    panels += [(-1.0, 1.0)] * (basis.E_max == np.inf)
-    _, weight, columns = _nodes(basis, panels, sector, digits)
+    return [*zip(edges[:-1], np.diff(edges), strict=True)] + [(-1.0, 1.0)] * (basis.E_max == np.inf)
+
+
+def _product(basis: Basis, sector: int, digits: int) -> Callable[[int, int], Any]:
+    _, weight, columns = _nodes(basis, _all_panels(basis), sector, digits)
     weighted = [[w * x for w, x in zip(weight, b, strict=True)] for b in columns]
     return lambda i, j: _ctx.fdot(weighted[i], columns[j])
 

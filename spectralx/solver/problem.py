@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from spectralx.flags import Flag
-from spectralx.solver import ansatz, profile
+from spectralx.solver import ansatz, area, profile
 from spectralx.solver.basis import Basis
 from spectralx.solver.covariance import Noise, Samples, given_noise, noise_of, shrunk_noise
 from spectralx.solver.factorisation import Factors, factorise
@@ -60,7 +60,7 @@ def analyse_exact(basis: Basis, exact: np.ndarray, covariance: str | np.ndarray)
         return replace(_factorised(basis, samples, given_noise(covariance, samples)), exact=exact)
     own = frame(basis)
     noise = Noise(np.diag(1 / np.linalg.norm(own.R, axis=0)))
-    factors = factorise(own.R, noise, mean)
+    factors = _with_area(basis, factorise(own.R, noise, mean))
     return Problem(basis, own, samples, noise, factors, np.nan, np.nan, {}, exact, noisy=False)
 
 
@@ -76,5 +76,10 @@ def _factorised(
         basis = replace(basis, steps=tuple(map(tuple, (variance / tau).tolist())))
     own = frame(basis)
     largest /= np.min(np.square(own.R).sum(axis=0) / np.square(frame(basis.flat()).R).sum(axis=0))
-    factors = factorise(own.R, noise, samples.mean)
+    factors = _with_area(basis, factorise(own.R, noise, samples.mean))
     return Problem(basis, own, samples, noise, factors, tau or evidence(factors, largest), largest)
+
+
+def _with_area(basis: Basis, factors: Factors) -> Factors:
+    areas = area.of_basis(basis)
+    return factors if areas is None else factors.constrained(lambda modes: areas @ modes.to_g)

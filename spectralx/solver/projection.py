@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from spectralx.solver import area
 from spectralx.solver.basis import Basis
 from spectralx.solver.frame import Frame, mesh
 from spectralx.solver.legendre import MERGE, ORDER, squared_norms
@@ -24,6 +26,7 @@ class Projection:
     eps: np.ndarray
     coordinates: np.ndarray
     remainder: np.ndarray
+    area: np.ndarray | None = None  # of each kernel, under the constraint on it
 
     @property
     def norm(self) -> np.ndarray:
@@ -44,6 +47,10 @@ class Kernels:
     eps: np.ndarray
     kept: tuple["_Sampled", ...] = ()
 
+    @cached_property
+    def area(self) -> np.ndarray | None:
+        return area.of_kernels(self.target, self.basis, self.E, self.eps)
+
     def keep(self) -> "Kernels":
         """Sampled once, for many frames. For a single one, streaming is faster."""
         return replace(self, kept=tuple(self._batches()))
@@ -52,7 +59,7 @@ class Kernels:
         """A `rough` remainder is good to 10⁻¹⁵ of the norm alone."""
         each = [batch.onto(frame, rough) for batch in self.kept or self._batches()]
         coordinates, remainder = (np.concatenate(x, axis=1) for x in zip(*each, strict=True))
-        return Projection(self.E, self.eps, coordinates, remainder)
+        return Projection(self.E, self.eps, coordinates, remainder, self.area)
 
     def _batches(self) -> Iterator["_Sampled"]:
         # Without a hint a point can have hundreds of panels, which bounds the batch.

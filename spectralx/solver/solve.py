@@ -7,6 +7,7 @@ import numpy as np
 from spectralx import limits
 from spectralx.errors import InputError
 from spectralx.flags import Flag
+from spectralx.solver import area
 from spectralx.solver.combination import Solution, combine
 from spectralx.solver.factorisation import factorise
 from spectralx.solver.multiprecision import precise_frame, project_precisely
@@ -93,4 +94,9 @@ def _at_digits(
     if problem.exact is not None:
         mean = precise.density(problem.exact) @ factors.modes.U * factors.modes.s
         factors = replace(factors, mean=mean)
-    return combine(problem, factors, project_precisely(target, precise, E, eps, digits), rule)[0]
+    projection = project_precisely(target, precise, E, eps, digits)
+    if problem.basis.area:
+        coordinates = precise.area()
+        factors = factors.constrained(lambda modes: coordinates @ modes.U * modes.s)
+        projection = replace(projection, area=area.of_kernels(target, problem.basis, E, eps))
+    return combine(problem, factors, projection, rule)[0]

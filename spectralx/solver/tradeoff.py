@@ -22,17 +22,21 @@ class Curves:
     mean: np.ndarray  # (component, mode)
     kernel: np.ndarray  # Uᵀ Qᵀ k as (part, point, mode)
     remainder: np.ndarray
+    area: np.ndarray | None
 
     def h(self, mu: np.ndarray) -> np.ndarray:
         """g in the modes, as (part, point, mode)."""
-        return self.kernel * self.modes.filter(mu)
+        return self.modes.solution(self.kernel, mu, self.area)
 
     def H(self, mu: np.ndarray) -> np.ndarray:
         """g·C̄ as (part, point, component)."""
         return self.h(mu) @ self.mean.T
 
     def A(self, mu: np.ndarray) -> np.ndarray:
-        return self.remainder + squared_norms(self.kernel * self.modes.unfitted(mu))
+        missed = self.kernel * self.modes.unfitted(mu)
+        if self.area is not None:
+            missed = missed - self.modes.s * (self.h(mu) - self.kernel * self.modes.filter(mu))
+        return self.remainder + squared_norms(missed)
 
     def B(self, mu: np.ndarray) -> np.ndarray:
         """gᵀ Cov g."""
@@ -78,6 +82,9 @@ def plateau(curves: Curves, noisy: float, smallest: float) -> tuple[np.ndarray, 
     kernel = curves.kernel.reshape(-1, modes.s.size).T
     H = (modes.filter(mu) * curves.mean[:, None]) @ kernel
     variance = np.square(modes.filter(mu)) @ np.square(kernel)
+    if curves.area is not None:  # then the solution is not a filter alone
+        each = [(curves.H(x).reshape(-1, len(H)).T, curves.B(x).ravel()) for x in mu]
+        H, variance = (np.stack(x, axis=-2) for x in zip(*each, strict=True))
     starts = mu.size - width
     allowed = np.where(mu[:starts, None] < noisy, _NOISE_SIGMAS, _PLATEAU_SIGMAS) ** 2
     flat = np.ones((starts, kernel.shape[1]), dtype=bool)

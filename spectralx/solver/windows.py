@@ -65,6 +65,18 @@ def prepare(
     )
 
 
+def oscillates(channels: Channels) -> bool:
+    """Whether the third difference of C·e^{E₀t} alternates clearly, for longer than one bad slice
+    could make it."""
+    windows, n = channels.windows, channels.signal
+    level = windows.log_scale[:, :n] + channels.ground * windows.t[:n]
+    scale = np.exp(level - level.max(axis=1, keepdims=True))
+    third = np.diff(windows.mean[:, :n] * scale, 3) * (-1.0) ** windows.t[3:n]
+    noise = np.square(np.diff(channels.deviations[..., :n] * scale, 3)).sum(axis=0)
+    clear = np.sign(third) * (np.abs(third) > _CLEAR * np.sqrt(channels.variance_factor * noise))
+    return any(abs(np.convolve(row, np.ones(5))).max(initial=0) == 5 for row in clear if row.size)
+
+
 def _useful(scaled: Sequence[Samples]) -> tuple[np.ndarray, int]:
     """The slices up to the end of the signal, thinned if they are many; and how many have it."""
     lost = np.any([samples.lost for samples in scaled], axis=0)

@@ -1,4 +1,4 @@
-"""Kernels for inclusive observables. Both are real, so the result is `smear`'s real part."""
+"""Kernels for inclusive observables. All are real, so the result is `smear`'s real part."""
 
 from typing import Any
 
@@ -38,6 +38,35 @@ class RRatio(sx.Kernel):
         return 12 * ctx.pi**2 / omega**2 * ctx.npdf(omega, E, eps)
 
 
+class TauLongitudinal(sx.Kernel):
+    """K_L = (1 - x²)²/x times a smoothed step at x = 1, for inclusive τ decay.
+
+    x = ω/E, so pass the τ's mass as E. The step is 1/(1 + e^{(ω - E)/ε}).
+    """
+
+    name = "tau_longitudinal"
+    # The step's term in ε² goes with the slope of the rest at x = 1, where that has a double zero.
+    powers = (4, 6)
+
+    def phase_space(self, x: Any) -> Any:
+        return (1 - x**2) ** 2 / x
+
+    def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        return self.phase_space(omega / E) * SmoothStep()(omega, E, eps)
+
+    def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:
+        return self.phase_space(omega / E) * SmoothStep().mp(ctx, omega, E, eps)
+
+
+class TauTransverse(TauLongitudinal):
+    """K_T = (1 + 2x²) K_L"""
+
+    name = "tau_transverse"
+
+    def phase_space(self, x: Any) -> Any:
+        return (1 + 2 * x**2) * super().phase_space(x)
+
+
 @sx.hookimpl
 def spectralx_kernels() -> list[sx.Kernel]:
-    return [SmoothStep(), RRatio()]
+    return [SmoothStep(), RRatio(), TauLongitudinal(), TauTransverse()]

@@ -1,0 +1,1 @@
+"""What a state adds to C(t): the interface, and the built-in bases."""

@@ -1,0 +1,51 @@
+"""One point of a continuum limit against a², with its fits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import InputError
+from spectralx.extrapolation.spacing_fits import Model
+from spectralx.plot import common
+from spectralx.results.record import Record
+
+
+def plot_continuum(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any:
+    if "ensemble_value" not in result:
+        raise InputError(
+            "This figure needs what sx.continuum_limit returned, before any later step."
+        )
+    result = common.select(result, {k: x for k, x in point.items() if k != "part"}, ()).compute()
+    parts = [point["part"]] if "part" in point else common.parts_of(result)
+    found, ax = common.panels(parts, ax, common.quantity_of(result), "a² [fm²]")
+    shared, a = Record.of(result).shared, result["ensemble_a"].values
+    for panel in found:
+        own = panel.pick(result.drop_vars("samples"))
+        variants = [x for _, x in common.each(own, [shared])] if shared else [own]
+        for n, one in enumerate(variants):
+            label = panel.label(common.describe(one, [shared]) if shared else "ensembles")
+            points = a**2, one["ensemble_value"], one["ensemble_error"]
+            panel.ax.errorbar(*points, fmt="osv^D"[n % 5], ms=4, color="k", lw=0.9, label=label)
+        for n, fit in common.each(own, ["fit"]):
+            _draw_fit(panel, fit, a.max(), len(variants), f"C{n}")
+        panel.ax.errorbar(
+            0, own["value"], own["error"], fmt="*", ms=9, color="k", label="a = 0", zorder=5
+        )
+    common.finish(found, result, common.scalar_labels(result, "E", "eps"))
+    return ax
+
+
+def _draw_fit(
+    panel: common.Panel, fit: xr.Dataset, coarsest: float, variants: int, colour: str
+) -> None:
+    model = Model(tuple(map(int, fit["fit_powers"].item().split())), fit["fit_largest_a"].item())
+    a, share = np.linspace(0, model.largest, 60), fit["fit_share"].item()
+    design = model.design(np.tile(a / coarsest, variants), np.repeat(range(variants), a.size))
+    curves = (design @ fit["fit_coefficients"].values[: design.shape[1]]).reshape(variants, -1)
+    terms = ", ".join("a" + {1: "", 2: "²", 3: "³", 4: "⁴"}.get(p, f"^{p}") for p in model.powers)
+    lines = panel.ax.plot(a**2, curves.T, color=colour, lw=0.6 + 2.5 * np.nan_to_num(share))
+    lines[0].set_label(
+        f"{terms} up to {model.largest:g} fm" + f": {share:.0%}" * (panel.part is None)
+    )
