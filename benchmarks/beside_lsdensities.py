@@ -20,25 +20,21 @@ from timing import EPS, ETAS, E, seconds
 import spectralx as sx
 from spectralx.kernels.builtin import Gaussian
 from spectralx.solver.basis import Basis
-from spectralx.solver.frame import frame
-from spectralx.solver.legendre import ORDER
+from spectralx.solver.frame import frame, mesh
 
 THRESHOLD, WIDTH = 0.416, float(EPS[5])
 POINTS = E[[25, 35, 50]]
 
 
 def theirs(samples: xr.DataArray, folder: str) -> Any:
-    """With one α and the 105 digits of its command line.
-
-    Its default step in λ, 0.5, makes the scan slower still than the coarse one used here.
-    """
+    """At its quickest: one α, a coarse scan in λ, and only the digits and samples that it needs."""
     settings = rhoUtils.Inputs()
     vars(settings).update(
         time_extent=64,
         periodicity="COSH",
         sigma=WIDTH,
         e0=0.9 * THRESHOLD,
-        prec=105,
+        prec=50,
         emin=POINTS[0],
         emax=POINTS[-1],
         Ne=POINTS.size,
@@ -61,12 +57,12 @@ def theirs(samples: xr.DataArray, folder: str) -> Any:
 
 def floor() -> float:
     """The kernel on the basis's own mesh, unrefined, and one matrix product."""
-    mesh = frame(Basis(tuple(range(1, 33)), 0.9 * THRESHOLD, period=64))
-    omega = np.interp(np.arange(len(mesh.Q)) / ORDER, np.arange(mesh.edges.size), mesh.edges)
+    basis = Basis(tuple(range(1, 33)), 0.9 * THRESHOLD, period=64)
+    omega = mesh(basis).omega
 
     def work() -> None:
         values = Gaussian()(omega, E[:, None, None], EPS[:, None]).reshape(-1, omega.size)
-        np.vstack([values.real, values.imag]) @ mesh.Q
+        np.vstack([values.real, values.imag]) @ frame(basis).Q
 
     return seconds(work, 21)
 
@@ -81,7 +77,7 @@ def main() -> None:
         "single point": seconds(lambda: corr.hlt.smear(POINTS[1], WIDTH, kernel="gaussian"), 21),
         "floor": floor() / 1000,
     }
-    samples = corr.hlt.fold().hlt.bootstrap(300)
+    samples = corr.hlt.fold().hlt.bootstrap(100)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         solver = theirs(samples, folder)
         scan = seconds(solver.run) / POINTS.size

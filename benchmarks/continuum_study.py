@@ -15,7 +15,7 @@ import spectralx as sx
 
 HBAR_C = 0.1973269804593025
 OMEGA = np.linspace(0.3, 18, 4000)
-E, EPS = np.array([0.6, 0.85, 1.2, 1.6]), np.array([0.25, 0.45])
+E, EPS = np.array([0.6, 0.8, 1.0, 1.3]), np.array([0.3, 0.5])
 SPACINGS = (0.095, 0.08, 0.065, 0.05)
 
 
@@ -46,7 +46,7 @@ class World:
     def correlator(self, a: float, variant: int = 0, volume: float = 0.0) -> xr.DataArray:
         key = [53, self.seed, round(1e4 * a), volume != 0]
         rng, t = np.random.default_rng(key), np.arange(1, round(2.8 / a))
-        n, size = rng.integers(50, 250), 10 ** rng.uniform(-3.3, -2.3) * np.exp(1.2 * a * t)
+        n, size = rng.integers(50, 250), 10 ** rng.uniform(-4.3, -3.3) * np.exp(1.0 * a * t)
         noise = rng.standard_normal((n, t.size))
         noise = 0.8 * noise + 0.6 * np.random.default_rng([*key, variant + 1]).standard_normal(
             noise.shape
@@ -162,7 +162,8 @@ def cost() -> str:
             {k: x.hlt.smear(*grid, kernel="gaussian") for k, x in correlators.items()}
         )
     )
-    return f"smearing {smearing:.1f} s, the limit {seconds(partial(sx.continuum_limit, each, dimension=2)):.1f} s"
+    limit = seconds(partial(sx.continuum_limit, each, dimension=2))
+    return f"smearing {smearing:.1f} s, the limit {limit:.1f} s"
 
 
 def main() -> None:

@@ -1,16 +1,18 @@
-"""The tables of docs/errors.md and docs/extrapolation.md: how often errors cover the truth.
+"""The manual's tables of how often errors cover the truth.
 
-python benchmarks/coverage_study.py [smearing] [variants] [tail] [limit]
+python benchmarks/coverage_study.py [families] [variants] [tail] [limit] [bounds] [states]
 """
 
 import argparse
 import runpy
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from families import FAMILIES, KERNELS, Ensemble, as_correlator
 
@@ -85,73 +87,152 @@ def _bootstrap(corr: xr.DataArray) -> xr.DataArray:
     return corr.hlt.bootstrap(500)
 
 
-def _rows(table: str) -> dict[str, Callable[[Family, range], str]]:
-    def row(n: int, part: Any = slice(None), **options: Any) -> Callable[[Family, range], str]:
-        return lambda family, seeds: cell(
-            *(x[:, part] for x in smearing(family, seeds, n, **options))
-        )
+def _families(family: Family, seeds: range) -> dict[str, str]:
+    many, few = (smearing(family, seeds, n) for n in (300, 30))
+    flat = smearing(family, seeds, 300, profile="flat")
+    by_energy = (np.concatenate([many[0], few[0]]) < 2).mean(axis=(0, 1, 3))
+    return {
+        "300 configurations": cell(*many),
+        "30": cell(*few),
+        "worst E": f"{100 * by_energy.min():.0f}",
+        "flat, 300": cell(*flat),
+        "gain": f"{np.median((flat[1] / many[1])[:, :, 3:]):.2g}",
+    }
 
-    def limit_row(
-        ratios: list[float], part: int, lam: str = "auto"
-    ) -> Callable[[Family, range], str]:
-        return lambda family, seeds: cell(
-            *(x[:, part] for x in limit(family, seeds, 300, ratios, lam))
-        )
 
+def _variants(family: Family, seeds: range) -> dict[str, str]:
     paper: dict[str, Any] = {"lam": "stability", "covariance": "sample"}
-    tails: list[dict[str, Any]] = [
+    rows: dict[str, tuple[int, dict[str, Any]]] = {
+        "12 configurations": (12, {}),
+        "complex C, 50": (50, {"phase": np.exp(0.7j)}),
+        "500 bootstrap samples of 50": (50, {"prepare": _bootstrap}),
+        "`t_range=(5, ...)`, 300": (300, {"prepare": lambda corr: corr.sel(t=slice(5, None))}),
+        "the same, flat": (
+            300,
+            {"prepare": lambda corr: corr.sel(t=slice(5, None)), "profile": "flat"},
+        ),
+        "threshold 4% too low, 300": (
+            300,
+            {"prepare": lambda c: c.assign_coords(threshold=0.96 * c.threshold)},
+        ),
+        '`covariance="sample"`, 300': (300, {"covariance": "sample"}),
+        '`lam="stability"`, 300': (300, {"lam": "stability"}),
+        "the paper's procedure, 300": (300, paper),
+        "the paper's procedure, 50": (50, paper),
+    }
+    return {
+        name: cell(*smearing(family, seeds, n, **options)) for name, (n, options) in rows.items()
+    }
+
+
+def _tail(family: Family, seeds: range) -> dict[str, str]:
+    rows: list[dict[str, Any]] = [
         {},
-        {"alpha": -0.5},
-        {"alpha": -1},
-        {"alpha": -2},
-        {"E_max": 4},
+        {"profile": "flat"},
+        {"profile": "flat", "alpha": -1},
         {"E_max": 2},
     ]
     return {
-        "smearing": {
-            f"{lam}, {n}": row(n, lam=lam) for lam in ("auto", "stability") for n in (300, 50, 30)
-        },
-        "variants": {
-            "paper, 300": row(300, **paper),
-            "paper, 50": row(50, **paper),
-            "auto, 12": row(12),
-            "complex, 50": row(50, phase=np.exp(0.7j)),
-            **{f"bootstrap, {n}": row(n, prepare=_bootstrap) for n in (300, 50, 30)},
-            "bootstrap without n_config, 50": row(
-                50, prepare=lambda c: _bootstrap(c).drop_vars("n_config")
-            ),
-        },
-        "tail": {f"Re gaussian, {x}": row(300, 0, kernel="gaussian", **x) for x in tails}
-        | {f"Re cauchy, {x}": row(300, 0, kernel="cauchy", **x) for x in tails[:3:2]}
-        | {"Re lattice_cauchy": row(300, 0)},
-        "limit": {
-            "Re, 0.3 to 0.6 E*": limit_row([0.3, 0.45, 0.6], 0),
-            "Re, 1.5 to 2.1 E*": limit_row([1.5, 1.8, 2.1], 0),
-            "Im, 1.5 to 2.1 E*": limit_row([1.5, 1.8, 2.1], 1),
-            "Re, 0.3 to 0.6 E*, stability": limit_row([0.3, 0.45, 0.6], 0, "stability"),
-            "Re, 1.5 to 2.1 E*, stability": limit_row([1.5, 1.8, 2.1], 0, "stability"),
-        },
-    }[table]
+        str(x): cell(*(y[:, 0] for y in smearing(family, seeds, 300, kernel="gaussian", **x)))
+        for x in rows
+    }
+
+
+def _limit(family: Family, seeds: range) -> dict[str, str]:
+    pull, error = limit(family, seeds, 300, [0.3, 0.45, 0.6])
+    above = limit(family, seeds, 300, [1.5, 1.8, 2.1])
+    return {
+        "Re, 0.3 to 0.6 E*": cell(pull[:, 0], error[:, 0]),
+        "Re and Im, 1.5 to 2.1 E*": cell(*above),
+    }
+
+
+def _bounds(family: Family, seeds: range) -> dict[str, str]:
+    def study(n: int, **options: Any) -> tuple[np.ndarray, ...]:
+        rows = []
+        for ensemble in (family(seed, n) for seed in seeds):
+            E, eps, corr = (
+                ensemble.energies[0] * np.array([1, 1.4, 2, 3]),
+                EPS[[1, 3]],
+                as_correlator(ensemble),
+            )
+            truth = (
+                KERNELS["gaussian"](ensemble.energies - E[:, None, None], eps[:, None]).imag
+                / np.pi
+                @ ensemble.weights
+            )
+            found = corr.hlt.bounds(E, eps, density=True, **options)
+            lower, upper = found.lower.values, found.upper.values
+            inside = (lower - 1e-3 * (upper - lower) <= truth) & (truth <= upper)
+            widths = (
+                (upper - lower) / (4 * corr.hlt.density(E, eps, profile=x).error.values)
+                for x in ("learned", "flat")
+            )
+            rows.append((inside, *widths) if not options else (inside,) * 3)
+        return tuple(np.swapaxes(rows, 0, 1))
+
+    many, few, whole = study(200), study(30), study(30, simultaneous=True)
+    return {
+        "inside, 200 configurations": f"{100 * many[0].mean():.1f}",
+        "30": f"{100 * few[0].mean():.1f}",
+        "all inside, simultaneous, 30": f"{100 * whole[0].all(axis=(1, 2)).mean():.0f}",
+        "width over HLT's ±2σ": f"{np.nanmedian(many[1]):.2g}",
+        "over a flat profile's": f"{np.nanmedian(many[2]):.2g}",
+    }
+
+
+def _states(family: Family, seeds: range) -> dict[str, str]:
+    """With 200 and 40 configurations in turn."""
+    rows = []
+    for ensemble in (family(seed, (200, 40)[seed % 2]) for seed in seeds):
+        corr, truth = as_correlator(ensemble), np.r_[ensemble.energies, np.inf][:2]
+        fits = corr.hlt.states(2), corr.hlt.ground_state("plateau")
+        energy = np.r_[tuple(x.energy.mean("jackknife", skipna=False).values for x in fits)]
+        error, truth = np.r_[tuple(x.energy_error.values for x in fits)], truth[[0, 1, 0]]
+        rows.append((abs(energy - truth) / error, error / truth))
+    names = "ground state", "first excited state", "one window"
+    return {name: cell(*x) for name, x in zip(names, np.transpose(rows), strict=True)}
+
+
+SOME = ("resonances", "tower", "vector", "sparse")
+#: Each table's function and families, and whether it has the families as rows.
+TABLES: dict[str, tuple[Callable, tuple[str, ...] | None, bool]] = {
+    "families": (_families, None, True),
+    "variants": (_variants, SOME, False),
+    "tail": (_tail, SOME, False),
+    "limit": (_limit, (*SOME, "r_ratio"), True),
+    "bounds": (_bounds, ("r_ratio", "levels", "vector", "sparse", "faint", "baryon"), True),
+    "states": (_states, ("levels", "resonances", "tower", "sparse", "faint", "baryon"), True),
+}
+
+
+def all_families() -> dict[str, Family]:
+    """With those of the acceptance tests, where the folder `shared` lies beside the checkout."""
+    checks = Path(__file__).parents[2] / "shared/checks"
+    if not checks.exists():
+        return dict(FAMILIES)
+    sys.path.append(str(checks))
+    found = runpy.run_path(str(checks / "spectra.py"))
+    return {x: found[x] for x in ("resonances", "r_ratio", "levels", "cancelling")} | FAMILIES
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=["smearing", "variants", "tail", "limit"])
+    parser.add_argument("tables", nargs="*", default=list(TABLES))
     parser.add_argument("--first-seed", type=int, default=5000)
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=100)
     args = parser.parse_args()
-    families: dict[str, Family] = dict(FAMILIES)
-    acceptance = Path(__file__).parents[2] / "shared/checks/closure.py"
-    if acceptance.exists():
-        families = {"resonances": runpy.run_path(str(acceptance))["resonances"], **families}
-    seeds = range(args.first_seed, args.first_seed + args.trials)
-    for table in args.tables:
-        print(f"\n| {table} | {' | '.join(families)} |")
-        for name, measure in _rows(table).items():
-            print(
-                f"| {name} | {' | '.join(measure(f, seeds) for f in families.values())} |",
-                flush=True,
-            )
+    seeds, families = range(args.first_seed, args.first_seed + args.trials), all_families()
+    warnings.simplefilter("ignore", sx.SpectralWarning)
+    for name in args.tables:
+        measure, chosen, as_rows = TABLES[name]
+        table = pd.DataFrame(
+            {k: measure(x, seeds) for k, x in families.items() if k in (chosen or families)}
+        )
+        table = table.T if as_rows else table
+        print(f"\n| {name} | {' | '.join(table.columns)} |")
+        for label, row in table.iterrows():
+            print(f"| {label} | {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from spectralx.solver.covariance import variance_factor
 
 # The correlation of `syst` between ensembles, which all miss much the same part of the same ρ,
 # and between two regularisations on one. docs/continuum.md has the measurement.
-_COMMON, _COMMON_ON_ONE = 0.5, 0.8
+_COMMON, _COMMON_ON_ONE = 0.35, 0.8
 _POOR_P = 0.001
 _OUTPUTS = {
     **dict.fromkeys(("value", "variance", "chi2", "dof"), ()),

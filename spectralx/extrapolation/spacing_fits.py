@@ -21,8 +21,8 @@ class Model:
 def models(spacings: np.ndarray, powers: tuple[int, ...]) -> list[Model]:
     """The ansatz and that with one power less, each with and without the coarsest spacing.
 
-    The constant alone is never among them: it wins whenever an artefact hides in the noise, and
-    then has too small an error. Where the ansatz leaves room, the next power is tried.
+    A constant is tried on all spacings alone, since on fewer it hides real artefacts. Where the
+    ansatz leaves room, so is the next power.
     """
     distinct = np.unique(spacings)[::-1]
     step = powers[-1] - (0, *powers)[-2]
@@ -35,7 +35,7 @@ def models(spacings: np.ndarray, powers: tuple[int, ...]) -> list[Model]:
     ]
     if distinct.size > len(powers) + 2:
         found.append(Model((*powers, powers[-1] + step), distinct[0]))
-    return found
+    return [*found, Model((), distinct[0])]
 
 
 def averaged(

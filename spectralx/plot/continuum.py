@@ -47,5 +47,6 @@ def _draw_fit(
     terms = ", ".join("a" + {1: "", 2: "²", 3: "³", 4: "⁴"}.get(p, f"^{p}") for p in model.powers)
     lines = panel.ax.plot(a**2, curves.T, color=colour, lw=0.6 + 2.5 * np.nan_to_num(share))
     lines[0].set_label(
-        f"{terms} up to {model.largest:g} fm" + f": {share:.0%}" * (panel.part is None)
+        f"{terms or 'constant'} up to {model.largest:g} fm"
+        + f": {share:.0%}" * (panel.part is None)
     )

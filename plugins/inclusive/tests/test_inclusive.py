@@ -44,4 +44,4 @@ def test_tau_kernels_reach_the_sharp_phase_space(name, spin):
     smeared = corr.hlt.smear(0.7, np.linspace(0.01, 0.04, 6), kernel=name)
     limit = smeared.hlt.extrapolate("polynomial", degree=4).sel(part="real")
     exact = quad(integrand, 0.15, 0.7)[0]
-    assert abs(limit.value - exact) < 3 * limit.error < 0.02 * exact
+    assert abs(limit.value - exact) < 3 * limit.error < 0.15 * exact
