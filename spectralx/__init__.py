@@ -4,7 +4,7 @@ The names in `__all__` and the `.hlt` accessors are the public interface. Every 
 is private, and may change.
 """
 
-from spectralx import accessor, builtin, mock, models, testing  # noqa: F401 - two register things
+from spectralx import accessors, builtin, mock, models, testing  # noqa: F401 - two register things
 from spectralx.bases.base import Basis
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning

@@ -33,9 +33,7 @@ EPS = np.array([0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6])
 
 
 def run(folder: Path) -> None:
-    click.echo(
-        "Synthetic data with the paper's parameters; the paper's own data are not public here."
-    )
+    click.echo("These data are synthetic, with the lattice, momenta and masses of the paper's.")
     click.echo("As in the paper, the smallest width, 50 MeV, is too narrow for the volume.")
     decay = sx.mock.radiative_decay()
     meson = decay.two_point.hlt.ground_state()

@@ -1,4 +1,4 @@
-"""A synthetic stand-in for the paper's ensemble, whose data are not distributed with it."""
+"""A synthetic ensemble with the parameters of the paper's."""
 
 from typing import Any, NamedTuple
 

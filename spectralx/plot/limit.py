@@ -9,7 +9,7 @@ import xarray as xr
 from spectralx.correlators.model import sample_dim
 from spectralx.extrapolation.widths import prepare, with_part
 from spectralx.plot import common
-from spectralx.plot.amplitude import as_list, draw_model, draw_standard
+from spectralx.plot.layers import as_list, draw_model, draw_standard
 
 
 def plot_extrapolation(

@@ -1,6 +1,5 @@
-"""The `.hlt` accessors. They check what they are attached to, and delegate."""
+"""`corr.hlt`"""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,23 +11,16 @@ from spectralx.analyses.bounds import bounds
 from spectralx.analyses.effective_mass import effective_mass
 from spectralx.analyses.matching import in_users_order
 from spectralx.analyses.options import Options
-from spectralx.analyses.smeared_states import smeared_states
 from spectralx.analyses.standard import standard
 from spectralx.analyses.states import ground_state, states
 from spectralx.arguments import Labelled
 from spectralx.bases.family import BasisLike
 from spectralx.correlators import energies, folding, model, resampling
 from spectralx.correlators.gate import screened
-from spectralx.extrapolation.methods.base import Extrapolator
-from spectralx.extrapolation.widths import extrapolate
 from spectralx.flags import Flag
-from spectralx.io import archive, csv_table, libraries
+from spectralx.io import libraries
 from spectralx.kernels.target import KernelLike
-from spectralx.results import dataset, sums, tables
-from spectralx.results.record import Record
 from spectralx.solver.positivity.region import Level
-
-_Model = xr.Dataset | xr.DataArray
 
 
 @xr.register_dataarray_accessor("hlt")
@@ -273,170 +265,3 @@ class CorrelatorAccessor:
     def to_pyerrors(self, ensemble: str | None = None) -> Any:
         """One channel as a `pyerrors.Corr`, on the ensemble it came from or the one named."""
         return libraries.correlator_to_pyerrors(self._corr, ensemble)
-
-
-@xr.register_dataset_accessor("hlt")
-class ResultAccessor:
-    """`amp.hlt`, on what `smear`, `density`, `scan`, `states` and the rest return.
-
-    Each plot takes matplotlib axes as `ax` and returns them: a pair for Re and Im, or a single
-    one for a density or one selected `part`. Without `ax` it makes a figure, in which `plot`
-    gives each channel and momentum its own axes.
-    """
-
-    def __init__(self, data: xr.Dataset) -> None:
-        self._data = data
-
-    def _with(self, *variables: str) -> xr.Dataset:
-        return dataset.whole(self._data, *variables)
-
-    @property
-    def amplitude(self) -> xr.DataArray:
-        """The samples as complex numbers."""
-        samples = self._with("samples")["samples"]
-        return dataset.as_complex(samples, Record.of(self._data).has_parts).rename("amplitude")
-
-    @property
-    def correlator(self) -> xr.DataArray:
-        """The input as it was used, ready to be analysed again."""
-        return dataset.correlator_of(self._with("correlator"))
-
-    def extrapolate(
-        self,
-        method: str | Extrapolator = "auto",
-        *,
-        kernel: KernelLike | None = None,
-        **options: Any,
-    ) -> xr.Dataset:
-        """The limit ε → 0 at each E, or NaN and a flag where none can be trusted.
-
-        Args:
-            method: `"auto"` (option `resonances=[(M, Gamma), ...]`), `"polynomial"` (`degree`,
-                `eps_max`, `parity`), `"breit_wigner"` (`M`, `Gamma`, `eps_max`), or a plugin.
-            kernel: The kernel that made this result, if it is not registered by name.
-            **options: The method's own. A number may be a DataArray along `E`, `k`, `channel`.
-        """
-        return extrapolate(self._with("samples", "syst"), method, kernel, options)
-
-    def add(self, other: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
-        """This plus `factor` times another result of the same samples, with their correlations.
-
-        Use it in place of `+`, which would add the error columns as if they were values.
-        """
-        return sums.add(self._data, other, factor)
-
-    def smear(
-        self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "lattice_cauchy"
-    ) -> xr.Dataset:
-        """Of fitted states: their share of H(E; ε), as a model for `plot`."""
-        return smeared_states(self._with("energy"), E, eps, kernel)
-
-    def density(
-        self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian"
-    ) -> xr.Dataset:
-        """Of fitted states: their share of the smeared density."""
-        return smeared_states(self._with("energy"), E, eps, kernel, density=True)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF-4 archive. Any old file stays whole until the new one is."""
-        archive.save(self._with(), path)
-
-    def summary(self) -> str:
-        """A table of the points in the style 0.41620(12), with their flags."""
-        return tables.summary(self._with())
-
-    def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write one row per point: its labels, value, errors and flags."""
-        csv_table.to_csv(self._with(), path)
-
-    def to_gvar(self) -> xr.DataArray:
-        """`value` as gvar variables: correlated through the samples, with `syst` added to each."""
-        return libraries.to_gvar(self._with("samples")["samples"], self._data["syst"])
-
-    def to_pyerrors(self, ensemble: str | None = None) -> xr.DataArray:
-        """`value` as `pyerrors.Obs` on the input's ensemble, with `syst` added to each."""
-        return libraries.result_to_pyerrors(self._with("samples"), ensemble)
-
-    def plot(
-        self,
-        ax: Any = None,
-        *,
-        model: _Model | Sequence[_Model] | None = None,
-        standard: xr.Dataset | None = None,
-        resonances: Sequence[float] = (),
-        bounds: xr.Dataset | None = None,
-    ) -> Any:
-        """The result against E, for each ε and channel. For a scan, the stability figure;
-        for states, the fits that carry their average.
-
-        Args:
-            ax: The axes.
-            model: A model's result, drawn as bands, or an exact amplitude, drawn as lines;
-                or a list of them.
-            standard: A result of the standard approach.
-            resonances: Energies to mark.
-            bounds: A result of `bounds`, drawn as a band behind this one.
-        """
-        from spectralx.plot.amplitude import as_list, plot_result
-        from spectralx.plot.states import plot_states
-
-        if Record.of(self._data).kind == "states":
-            return plot_states(self._with(), ax)
-        if "lam" in self._data.dims:
-            return self.plot_stability(ax)
-        return plot_result(
-            self._with(), ax, [*as_list(bounds), *as_list(model)], standard, resonances
-        )
-
-    def plot_stability(
-        self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any
-    ) -> Any:
-        """H against A[g]/A[0] at one point, with λ_opt and λ_syst marked.
-
-        Name the point by its labels, such as `E=0.5, eps=0.1`; the nearest is taken. A result
-        that is not a scan is scanned now, from the correlator that it holds.
-        """
-        from spectralx.plot.checks import plot_stability
-
-        return plot_stability(self._with("misfit"), ax, kernel, point)
-
-    def plot_kernel(self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any) -> Any:
-        """Σ g_t b_t(ω) over the kernel that it stands for, at the point with these labels."""
-        from spectralx.plot.checks import plot_kernel
-
-        return plot_kernel(self._with("g"), ax, kernel, point)
-
-    def plot_continuum(self, ax: Any = None, **point: Any) -> Any:
-        """A continuum limit against a², with its fits, at the point with these labels."""
-        from spectralx.plot.continuum import plot_continuum
-
-        return plot_continuum(self._with(), ax, point)
-
-    def plot_profile(self, ax: Any = None) -> Any:
-        """The weight w(ω) of each channel: the prior variance of ρ, relative to its largest."""
-        from spectralx.plot.checks import plot_profile
-
-        return plot_profile(self._with(), ax)
-
-    def plot_extrapolation(
-        self,
-        ax: Any = None,
-        *,
-        fits: Sequence[Mapping[str, Any]] = ({},),
-        model: _Model | Sequence[_Model] | None = None,
-        standard: xr.Dataset | None = None,
-        **point: Any,
-    ) -> Any:
-        """H against ε at one E, with a band for each fit.
-
-        Args:
-            ax: The axes.
-            fits: The arguments of `extrapolate` for each, such as
-                `[{"method": "polynomial", "degree": 2}]`.
-            model: As in `plot`.
-            standard: A result of the standard approach, drawn at ε = 0.
-            **point: The labels of the point, such as `E=0.3`.
-        """
-        from spectralx.plot.limit import plot_extrapolation
-
-        return plot_extrapolation(self._with("samples"), ax, fits, model, standard, point)

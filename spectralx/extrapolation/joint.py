@@ -1,0 +1,136 @@
+"""The ensembles of a continuum limit as one set of data, with its covariance and its samples."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.correlators.model import sample_dim
+from spectralx.execution.blas import one_blas_thread
+from spectralx.extrapolation import spacing_fits
+from spectralx.extrapolation.ensembles import Ensemble
+from spectralx.flags import Flag
+from spectralx.solver.covariance import variance_factor
+
+# The correlation of `syst` between ensembles, which all miss much the same part of the same ρ,
+# and between two regularisations on one. docs/continuum.md has the measurement.
+_COMMON, _COMMON_ON_ONE = 0.35, 0.8
+_OUTPUTS = {
+    **dict.fromkeys(("value", "variance", "chi2", "dof"), ()),
+    "weights": ("datum",),
+    "fit_share": ("fit",),
+    "fit_coefficients": ("fit", "term"),
+}
+
+
+class Joint:
+    """The ensembles in physical units, with each regularisation of each as one `datum`."""
+
+    def __init__(self, used: list[Ensemble], dimension: float, shared: str | None) -> None:
+        self.used, self.shared = used, shared
+        self.units = [x.to_physical(dimension) for x in used]
+        self.points = [dim for dim in used[0].result["value"].dims if dim != shared]
+        self.variants = used[0].result.sizes[shared] if shared else 1
+        self.ensemble, self.variant = np.divmod(np.arange(len(used) * self.variants), self.variants)
+        self.a = np.array([x.a for x in used])[self.ensemble]
+
+    def _own(self, variable: xr.Variable) -> xr.Variable:
+        dims = ["datum" if dim == self.shared else dim for dim in variable.dims]
+        own = xr.Variable(dims, variable.data)
+        return own if self.shared else own.set_dims(("datum", *dims))
+
+    def stacked(self, variables: Sequence[xr.Variable]) -> xr.Variable:
+        each = [self._own(x).transpose(*self.points, "datum") for x in variables]
+        stack = xr.Variable.concat(each, "datum")
+        return stack.chunk({"datum": -1}) if stack.chunks else stack
+
+    def column(self, name: str) -> xr.Variable:
+        return self.stacked(
+            [x.result.variables[name] * u for x, u in zip(self.used, self.units, strict=True)]
+        )
+
+    def flags(self) -> xr.Variable:
+        flags = self.stacked([x.result.variables["flags"] for x in self.used])
+        return sum(((flags & flag.value).max("datum") for flag in Flag), 0 * flags.max("datum"))
+
+    def _correlations(self, one: Ensemble) -> xr.Variable:
+        """Of `stat` between the regularisations, as (..., datum, other)."""
+        samples, dim = self._own(one.result.variables["samples"]), sample_dim(one.result)
+        x = samples - samples.mean(dim, skipna=False)
+        x = x / (np.sqrt((x**2).sum(dim)) + 1e-300)
+        other = xr.Variable(["other" if d == "datum" else d for d in x.dims], x.data)
+        return (x * other).sum(dim, skipna=False)
+
+    def fitted(self, fits: list[spacing_fits.Model], shifts: xr.Variable | None) -> dict[str, Any]:
+        values = self.column("value")
+        inputs = [
+            values,
+            self.column("stat"),
+            self.column("syst"),
+            0 * values if shifts is None else shifts,
+        ]
+        core: list[list[Hashable]] = [["datum"]] * 4
+        if self.variants > 1:
+            blocks = xr.Variable.concat(list(map(self._correlations, self.used)), "datum")
+            inputs.append(blocks.chunk({"datum": -1, "other": -1}) if blocks.chunks else blocks)
+            core = [*core, ["datum", "other"]]
+        terms = 1 + self.variants * max(len(fit.powers) for fit in fits)
+        outputs = xr.apply_ufunc(
+            partial(_fit, fits, self.a, self.ensemble, self.variant),
+            *inputs,
+            input_core_dims=core,
+            output_core_dims=list(_OUTPUTS.values()),
+            dask="parallelized",
+            output_dtypes=[float] * len(_OUTPUTS),
+            dask_gufunc_kwargs={"output_sizes": {"fit": len(fits), "term": terms}},
+        )
+        return dict(zip(_OUTPUTS, outputs, strict=True))
+
+    def samples(self, weights: xr.Variable, value: xr.Variable) -> tuple[xr.Variable, Any]:
+        """One jackknife, in which each ensemble's block varies alone; and its spread."""
+        counts = [x.result.sizes[sample_dim(x.result)] for x in self.used]
+        blocks, variance = [], 0 * value
+        for i, (one, n) in enumerate(zip(self.used, counts, strict=True)):
+            dim, own = (
+                sample_dim(one.result),
+                weights.isel(datum=self.ensemble == i) * self.units[i],
+            )
+            factor = variance_factor(n, dim == "bootstrap")
+            stretched = own * np.sqrt(factor / variance_factor(sum(counts), bootstrap=False))
+            samples, centre, stat = (
+                self._own(one.result.variables[x]) for x in ("samples", "value", "stat")
+            )
+            if self.variants == 1:
+                block = samples.isel(datum=0) * stretched.isel(datum=0)
+                variance = variance + (own * stat).isel(datum=0) ** 2
+            else:
+                block = (samples * stretched).sum("datum", skipna=False)
+                variance = variance + n * factor * (samples * own).sum("datum").var(
+                    dim, skipna=False
+                )
+            block += value - (centre * stretched).sum("datum", skipna=False)
+            blocks.append(block.transpose(dim, *self.points).data)
+        return xr.Variable(("jackknife", *self.points), np.concatenate(blocks)), np.sqrt(variance)
+
+
+@one_blas_thread()
+def _fit(
+    fits: list[spacing_fits.Model],
+    a: np.ndarray,
+    ensemble: np.ndarray,
+    variant: np.ndarray,
+    *arrays: np.ndarray,
+) -> tuple[np.ndarray, ...]:
+    values, stat, syst, shifts, *between = arrays
+    same, eye = ensemble == ensemble[:, None], np.eye(a.size)
+    correlations = (
+        between[0][..., variant] * same if between else eye,
+        np.maximum(np.where(same, _COMMON_ON_ONE, _COMMON), eye),
+        np.where(same, 1, 0.5),
+    )
+    errors = zip((stat, syst, shifts), correlations, strict=True)
+    covariance: Any = sum(x[..., None] * x[..., None, :] * correlation for x, correlation in errors)
+    found = spacing_fits.averaged(fits, a, variant, values, covariance)
+    return tuple(found[name] for name in _OUTPUTS)
