@@ -4,16 +4,23 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - choosing.md
   - tutorial.md
+  - r-ratio.md
   - data-model.md
   - formats.md
   - errors.md
+  - bounds.md
+  - states.md
   - extrapolation.md
+  - continuum.md
+  - bases.md
   - command-line.md
   - plugins.md
   - performance.md
   - archive.md
   - lsdensities.md
+  - upgrading.md
   - api.md
   - contributing.md
 validation:

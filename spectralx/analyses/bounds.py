@@ -24,7 +24,7 @@ from spectralx.solver.positivity import bounds as solver
 from spectralx.solver.positivity.region import Cone, Level
 from spectralx.solver.quadrature import Target
 
-_COST = 16  # of a point, in those of `smear`
+_COST = 8  # of a point, in those of `smear`
 _MESSAGES = {
     Flag.UNBOUNDED: "Some bounds are infinite: the kernel falls more slowly in ω than the first "
     "time slice does, so the data cannot limit its tail. Give `E_max`, if ρ vanishes above some "
@@ -139,7 +139,7 @@ def _block(
     found |= dict.fromkeys(("g_lower", "g_upper"), np.full((*shape, case.series.t.size), np.nan))
     found |= {"flags": np.zeros(shape, FLAG_DTYPE), "radius": np.nan, "sign": np.nan}
     if region:
-        found = solver.bounds(region, target, E, eps)
+        found |= solver.bounds(region, target, E, eps)
         found |= {"radius": region.radius, "sign": float(region.cone.sign)}
     doubts = {flag: text for flag, text in _MESSAGES.items() if (found["flags"] & flag).any()}
     found["flags"] |= sum(prepared.doubts) | (narrow * Flag.FINITE_VOLUME).astype(FLAG_DTYPE)

@@ -46,7 +46,7 @@ def smear(
         report(message)
     result = plan.labelled({name: x for name, x in variables.items() if name not in plan.scanned})
     record = plan.record("density" if density else "smear", kernel, density)
-    return described(result, replace(record, **options.recorded() | {"profile": plan.profile}))
+    return described(result, replace(replace(record, **options.recorded()), profile=plan.profile))
 
 
 def _job(plan: Plan, corr: xr.DataArray, kernel: Kernel, density: bool) -> Job:

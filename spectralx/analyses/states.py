@@ -162,7 +162,7 @@ def _labelled(
         order = [*dims[:2], *(dim for dim in gate.cases if dim in variable.dims)]
         result[name] = variable.transpose(*order)
     unit = to_lattice(gate.samples).isel(dict.fromkeys(together, 0), missing_dims="ignore")
-    for name in [x for x in result.data_vars if "energy" in str(x)]:
+    for name in [str(x) for x in result.data_vars if "energy" in str(x)]:
         result[name] = result[name].variable / unit
         result[name].attrs = energy_attrs(result, str(name).replace("_", " "))
     size = abs(result["weight"]).max(gate.dim, skipna=False)  # so that no square underflows

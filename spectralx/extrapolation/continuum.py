@@ -69,7 +69,7 @@ def continuum_limit(
         )
         variance = variance - (common + apart) / 2
         smooth.append(np.sqrt(np.maximum(common, apart)) * np.sign(moved.sum("datum") + 1e-300))
-    rest = np.sqrt(np.maximum(variance, 0))
+    rest: Any = np.sqrt(np.maximum(variance, 0))
     syst = np.sqrt(sum(x**2 for x in (rest, *smooth)))
     poor = xr.apply_ufunc(chdtrc, found["dof"], found["chi2"], dask="allowed") < _POOR_P
     limit = xr.Dataset(

@@ -26,7 +26,8 @@ class PyerrorsReader(Reader):
         text = content(path)
         try:
             whole = json.loads(text)
-            entries, channels = whole["obsdata"], {}
+            entries = whole["obsdata"]
+            channels: dict[str, xr.DataArray] = {}
             description = whole.get("description")
             keys = dict(_keys(description.get("OBSDICT"))) if isinstance(description, dict) else {}
             names = [keys.get(i) or _tag(entry) for i, entry in enumerate(entries)]

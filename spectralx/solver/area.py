@@ -39,7 +39,7 @@ def of_kernels(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> 
             )
     plain, areas = unweighted(basis), []
     for start in range(0, E.size, _BATCH):
-        batch, total = slice(start, start + _BATCH), 0.0
+        batch, total = slice(start, start + _BATCH), np.zeros(())
         for level in refine(target, plain, E[batch], eps[batch]):
             root = nodes(
                 plain, level.low[level.final], level.width[level.final], NODES, np.sqrt(WEIGHTS)

@@ -64,7 +64,8 @@ def average(channels: Channels, wanted: int, oscillating: bool) -> Average:
             "No ground state can be fitted: no window shows a decaying state with a significant "
             "weight. Look at the effective mass, and choose a `t_range`."
         )
-    best, states = sound[0], []
+    best = sound[0]
+    states: list[State] = []
     for n in range(wanted):
         # The highest state of a fit stands for all above it, so it says little about any one.
         rich = [x for x in sound if x.fits.towers.plain > n + (n > 0)]

@@ -17,7 +17,7 @@ from spectralx.solver.positivity.region import NODES, STRIDE, Cone
 from spectralx.solver.quadrature import Target
 
 _GOAL, _UNFINISHED = 4e-3, 3e-2  # what a bound may give away, as a share of the width
-_POINTS_AT_ONCE = 64
+_POINTS_AT_ONCE = 256
 _AROUND = np.sinh(np.linspace(-3.2, 3.2, 161))  # a kernel's own nodes, in its widths
 _PEAKS, _NEIGHBOURS = 8, np.arange(-2, 3)  # a round adds these nodes around so many peaks
 _SPACINGS = (4, 1, 1, 1, 1, 1)  # of those nodes, in each round
@@ -110,7 +110,7 @@ class _Batch:
         todo = np.flatnonzero(self.scale > 0)
         value[todo], width = -np.inf, np.zeros(count)
         nodes = np.tile(NODES + np.arange(0, _AROUND.size, 8), (todo.size, 1))
-        room = np.zeros(nodes.shape)
+        room: np.ndarray = np.zeros(nodes.shape)
         for attempt, spacing in enumerate(_SPACINGS if todo.size else ()):
             k = np.hstack([self.k[todo, :NODES:STRIDE], self.k[todo[:, None], nodes] - room])
             rows, floor = (
@@ -206,7 +206,7 @@ def _maxima(excess: np.ndarray, counted: np.ndarray) -> tuple[np.ndarray, np.nda
         np.where(node < NODES, 0, NODES),
         np.where(node < NODES, NODES, excess.shape[1]) - 1,
     )
-    centres = np.clip(node[:, None] + [-2, 0, 2], first[:, None] + 1, last[:, None] - 1)
+    centres: np.ndarray = np.clip(node[:, None] + [-2, 0, 2], first[:, None] + 1, last[:, None] - 1)
     before, at, after = np.moveaxis(
         excess[which[:, None, None], centres[..., None] + [-1, 0, 1]], -1, 0
     )
