@@ -1,6 +1,6 @@
 """The manual's tables of how often errors cover the truth.
 
-python benchmarks/coverage_study.py [families] [variants] [tail] [limit] [bounds] [states]
+python benchmarks/coverage_study.py [families] [variants] [tail] [limit] [bounds] [states] [bases]
 """
 
 import argparse
@@ -194,6 +194,25 @@ def _states(family: Family, seeds: range) -> dict[str, str]:
     return {name: cell(*x) for name, x in zip(names, np.transpose(rows), strict=True)}
 
 
+def _bases(seeds: range) -> None:
+    """Their families have data of other shapes."""
+    found = runpy.run_path(str(CHECKS / "test_bases.py"))
+    print("\n| basis | default | flat |")
+    for basis, period, eps in (("thermal", 16, [0.15, 0.3]), ("staggered", 64, [0.1, 0.2])):
+        rows = []
+        for omega, weights, data in map(found[basis], seeds):
+            lowest = omega[0] * (basis == "staggered")
+            E, corr = lowest + np.array([0, 0.25, 0.6]), sx.correlator(data, period=period)
+            truth = found["gaussian"](omega - E[:, None, None], np.c_[eps]) @ weights
+            each = (
+                corr.hlt.density(E, eps, threshold=lowest, basis=basis, profile=x)
+                for x in ("auto", "flat")
+            )
+            rows.append([(abs(x.value - truth) / x.error, x.error / truth) for x in each])
+        print(f"| {basis} | {' | '.join(cell(*x) for x in np.moveaxis(rows, 0, 2))} |")
+
+
+CHECKS = Path(__file__).parents[2] / "shared/checks"
 SOME = ("resonances", "tower", "vector", "sparse")
 #: Each table's function and families, and whether it has the families as rows.
 TABLES: dict[str, tuple[Callable, tuple[str, ...] | None, bool]] = {
@@ -208,23 +227,25 @@ TABLES: dict[str, tuple[Callable, tuple[str, ...] | None, bool]] = {
 
 def all_families() -> dict[str, Family]:
     """With those of the acceptance tests, where the folder `shared` lies beside the checkout."""
-    checks = Path(__file__).parents[2] / "shared/checks"
-    if not checks.exists():
+    if not CHECKS.exists():
         return dict(FAMILIES)
-    sys.path.append(str(checks))
-    found = runpy.run_path(str(checks / "spectra.py"))
+    sys.path.append(str(CHECKS))
+    found = runpy.run_path(str(CHECKS / "spectra.py"))
     return {x: found[x] for x in ("resonances", "r_ratio", "levels", "cancelling")} | FAMILIES
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(TABLES))
+    parser.add_argument("tables", nargs="*", default=[*TABLES, "bases"])
     parser.add_argument("--first-seed", type=int, default=5000)
     parser.add_argument("--trials", type=int, default=100)
     args = parser.parse_args()
     seeds, families = range(args.first_seed, args.first_seed + args.trials), all_families()
     warnings.simplefilter("ignore", sx.SpectralWarning)
     for name in args.tables:
+        if name == "bases":
+            _bases(seeds)
+            continue
         measure, chosen, as_rows = TABLES[name]
         table = pd.DataFrame(
             {k: measure(x, seeds) for k, x in families.items() if k in (chosen or families)}

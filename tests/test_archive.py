@@ -58,6 +58,22 @@ def test_the_version_1_archive_opens_whole():
     assert old.hlt.extrapolate().sel(E=0.1).value.notnull().all()
 
 
+def test_the_version_2_archives_open_whole():
+    """Written from synthetic(n=20, t=range(13)) by release 0.2. Never regenerate them."""
+    amp, total = (sx.load(Path(__file__).parent / f"data/format_2{x}.nc") for x in ("", "_sum"))
+    assert (amp.format_version, amp.attrs["profile"], amp.correlator.attrs["m/a"]) == (
+        2,
+        "learned",
+        1,
+    )
+    assert {"profile", "profile_omega"} < set(amp.data_vars)
+    assert {"syst_covariance", "constant_samples", "constant_syst"} < set(total.data_vars)
+    limit = amp.hlt.extrapolate()
+    assert pulls(limit, exact(amp.E, 0)[..., 0]).max() < 3
+    first = total.constant_samples.mean("jackknife")
+    np.testing.assert_allclose(total.hlt.extrapolate().value, limit.value + first, atol=1e-9)
+
+
 def test_an_archive_can_be_analysed_again_alone(tmp_path):
     AMP.hlt.save(tmp_path / "a.nc")
     assert_same(sx.read(tmp_path / "a.nc").hlt.smear(E, EPS), AMP)

@@ -1,3 +1,5 @@
+import dataclasses
+import inspect
 import shlex
 import subprocess
 import sys
@@ -9,6 +11,7 @@ from click.testing import CliRunner
 from support import assert_same, synthetic
 
 import spectralx as sx
+from spectralx.analyses.options import Options
 from spectralx_cli.demo import FILES, GAMMA_PHI
 from spectralx_cli.main import main
 
@@ -126,3 +129,29 @@ def test_the_demo_finds_the_exact_amplitude():
         )
         assert np.mean(abs(found.value[0] - truth.real) < 2 * found.error[0]) > 0.85
     assert "--force" in run("demo", 1)
+
+
+def test_states_bounds_and_bases_give_what_python_gives():
+    run("states corr.dat -n 2 -o states.nc")
+    np.testing.assert_allclose(sx.load("states.nc").energy, synthetic().hlt.states(2).energy)
+    run(f"{SMEAR.replace('smear', 'bounds')} --density --confidence 0.9 -o bounds.nc")
+    found = sx.load("bounds.nc")
+    right = synthetic().hlt.bounds(found.E, found.eps, density=True, confidence=0.9)
+    np.testing.assert_allclose(found.upper, right.upper, rtol=1e-6)
+    run(f"{SMEAR} --density --profile learned --basis staggered --constraint area -o out.nc")
+    options = {"basis": "staggered", "constraint": "area"}
+    assert_same(sx.load("out.nc"), synthetic().hlt.density(found.E, found.eps, **options))
+    for arguments in (
+        "states.nc",
+        "bounds.nc",
+        "out.nc --kind profile",
+        "out.nc --bounds bounds.nc",
+    ):
+        assert "Wrote" in run(f"plot {arguments} --force")
+        assert "kind" in run(f"info {arguments.split()[0]} --table")
+
+
+def test_every_option_of_smear_reaches_python_and_the_command_line():
+    declared = {field.name for field in dataclasses.fields(Options)}
+    assert declared == set(inspect.signature(synthetic().hlt.smear).parameters) - {"E", "eps"}
+    assert declared - {"chunks"} <= {option.name for option in main.commands["smear"].params}

@@ -33,7 +33,7 @@ def test_errors_cover_where_one_window_does_not():
     assert np.mean(np.array(found) < 2) >= 0.85
 
 
-@pytest.mark.parametrize("change", [lambda c: -1e-170 * c, lambda c: 1e170 * c.chunk(t=5)])
+@pytest.mark.parametrize("change", [lambda c: -1e-295 * c, lambda c: 1e170 * c.chunk(t=5)])
 def test_the_units_of_C_do_not_matter(change):
     found, factor = change(CORR).hlt.states(2), (change(CORR) / CORR)[0, 0].values
     np.testing.assert_allclose(found.energy_error, FIT.energy_error, rtol=1e-2)
@@ -112,6 +112,14 @@ def test_the_result_prints_saves_and_plots(tmp_path):
     plt.close("all")
 
 
+def test_states_export_to_gvar():
+    pytest.importorskip("gvar")
+    energy = FIT.hlt.to_gvar().sel(parameter="energy", state=0).item()
+    assert (energy.mean, energy.sdev) == pytest.approx(
+        (FIT.energy[:, 0].mean(), FIT.energy_error[0])
+    )
+
+
 def test_a_window_gives_the_one_state_fit():
     searched = CORR.hlt.ground_state("plateau")
     window = int(searched.t_first), int(searched.t_last)
@@ -129,6 +137,7 @@ NOISE = sx.correlator(np.random.default_rng(0).standard_normal((50, 20)))
         ((NOISE + 100) * np.exp(0.2 * NOISE.t), {}, "does not decay"),
         (0 * NOISE + 1, {}, "zero variance"),
         (CORR[:, :3], {}, "3 or more"),
+        (4e307 * CORR, {}, "too large for float64"),
         (1j * CORR, {}, "real correlator"),
         (CORR, {"shared": "channel"}, "may name any of"),
         (CORR, {"n": 50}, "Lower `n`"),

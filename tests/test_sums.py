@@ -71,5 +71,6 @@ def test_merged_and_masked_results_are_results(tmp_path):
         assert_same(masked.hlt.extrapolate(), AMP.isel(eps=slice(4)).hlt.extrapolate())
         xr.testing.assert_equal(masked.hlt.correlator, AMP.hlt.correlator)
         masked.hlt.add(FIRST).hlt.save(tmp_path / "a.nc")
+    assert_same(AMP.chunk().where(AMP.eps < 0.1).hlt.extrapolate(), masked.hlt.extrapolate())
     limit = AMP.hlt.extrapolate()
     assert "nan" in limit.where(limit.E < 0.15).hlt.summary()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from spectralx.analyses.smeared_states import smeared_states
 from spectralx.arguments import Labelled
+from spectralx.correlators.model import sample_dim
 from spectralx.extrapolation.methods.base import Extrapolator
 from spectralx.extrapolation.widths import extrapolate
 from spectralx.io import archive, csv_table, libraries
@@ -94,7 +95,13 @@ class ResultAccessor:
         csv_table.to_csv(self._with(), path)
 
     def to_gvar(self) -> xr.DataArray:
-        """`value` as gvar variables: correlated through the samples, with `syst` added to each."""
+        """`value` as gvar variables: correlated through the samples, with `syst` added to each.
+
+        States give their energies and weights, along a dimension `parameter`.
+        """
+        if Record.of(self._data).kind == "states":
+            both = self._with()[["energy", "weight"]].to_dataarray("parameter")
+            return libraries.to_gvar(both, xr.zeros_like(both.mean(sample_dim(both))))
         return libraries.to_gvar(self._with("samples")["samples"], self._data["syst"])
 
     def to_pyerrors(self, ensemble: str | None = None) -> xr.DataArray:

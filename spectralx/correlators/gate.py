@@ -92,6 +92,10 @@ class Series:
                 f"{self.sample_labels[sample]}, t={self.raw_t[column]} ({len(bad)} NaN or inf in "
                 "all). Drop that configuration, or leave the slice out with t_range."
             )
+        if np.abs(values[:, used]).max() > np.finfo(float).max / 2 / len(values):
+            raise InputError(
+                f"The correlator{self.where} is too large for float64 to sum. Rescale it."
+            )
         return self._samples(np.add(*self.fold.halves(values, self.parity)) / 2)
 
     def require_noise(self, samples: Samples) -> None:

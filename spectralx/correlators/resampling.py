@@ -35,8 +35,9 @@ def jackknife(corr: xr.DataArray, bin_size: int = 1) -> xr.DataArray:
         return corr
     require_measured(corr, "to bin")
     warn_if_mismatched(corr)
-    before, mean = origin_of(corr), corr.data.mean(corr.get_axis_num(dim), keepdims=True)
-    with np.errstate(invalid="ignore"):  # the gate names an inf, if it is ever used
+    before = origin_of(corr)
+    with np.errstate(invalid="ignore", over="ignore"):  # the gate names an inf, if it is ever used
+        mean = corr.data.mean(corr.get_axis_num(dim), keepdims=True)
         shift = (corr.data - mean) / (1 - n if dim == "config" else 1)
     coords = stamp(corr, Origin(bins, before.configurations, before.bin_size * bin_size))
     if bin_size > 1:

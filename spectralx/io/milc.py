@@ -18,8 +18,8 @@ class MilcReader(Reader):
     name = "milc"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        head = unpacked_head(head)
-        return b"---" in head and re.search(rb"^correlator(_key)?: ", head, re.M) is not None
+        head = unpacked_head(head).replace(b"\0", b"")  # as in UTF-16
+        return b"---" in head and re.search(rb"[\r\n]correlator(_key)?: ", head) is not None
 
     def read(self, path: Path) -> dict[str, xr.DataArray]:
         """A key that comes again is another source on the same configuration."""

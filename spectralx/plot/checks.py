@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from spectralx.analyses.again import options_of
 from spectralx.analyses.smear import scan
@@ -137,5 +138,8 @@ def plot_profile(result: xr.Dataset, ax: Any) -> Any:
             label=label,
         )
     found[0].ax.set(xscale="log" if profiles["profile_omega"].min() > 0 else "linear", yscale="log")
+    if found[0].ax.get_xscale() == "log":
+        found[0].ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        found[0].ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     common.finish(found, result, common.scalar_labels(result))
     return ax

@@ -29,7 +29,7 @@ def plot_continuum(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any
             points = a**2, one["ensemble_value"], one["ensemble_error"]
             panel.ax.errorbar(*points, fmt="osv^D"[n % 5], ms=4, color="k", lw=0.9, label=label)
         for n, fit in common.each(own, ["fit"]):
-            _draw_fit(panel, fit, a.max(), len(variants), f"C{n}")
+            _draw_fit(panel, fit, a.max(), len(variants), f"C{n}", len(found) == 1)
         panel.ax.errorbar(
             0, own["value"], own["error"], fmt="*", ms=9, color="k", label="a = 0", zorder=5
         )
@@ -38,7 +38,7 @@ def plot_continuum(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any
 
 
 def _draw_fit(
-    panel: common.Panel, fit: xr.Dataset, coarsest: float, variants: int, colour: str
+    panel: common.Panel, fit: xr.Dataset, coarsest: float, variants: int, colour: str, alone: bool
 ) -> None:
     model = Model(tuple(map(int, fit["fit_powers"].item().split())), fit["fit_largest_a"].item())
     a, share = np.linspace(0, model.largest, 60), fit["fit_share"].item()
@@ -47,6 +47,5 @@ def _draw_fit(
     terms = ", ".join("a" + {1: "", 2: "²", 3: "³", 4: "⁴"}.get(p, f"^{p}") for p in model.powers)
     lines = panel.ax.plot(a**2, curves.T, color=colour, lw=0.6 + 2.5 * np.nan_to_num(share))
     lines[0].set_label(
-        f"{terms or 'constant'} up to {model.largest:g} fm"
-        + f": {share:.0%}" * (panel.part is None)
+        f"{terms or 'constant'} up to {model.largest:g} fm" + f": {share:.0%}" * alone
     )

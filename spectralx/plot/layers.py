@@ -101,13 +101,15 @@ def draw_model(panel: Panel, model: Any, along: str, colour: Any) -> None:
         x = curve[along].values
         if banded:
             value, error = curve["value"].values, curve["error"].values
-            panel.ax.fill_between(x, value - error, value + error, color=colour, alpha=0.3, lw=0.8)
+            panel.ax.fill_between(
+                x, value - error, value + error, color=colour, alpha=0.2, lw=0.8, zorder=0
+            )
         else:
             panel.ax.plot(
                 x, curve.values, color=colour, lw=0.9, marker="*" * (x.size == 1), zorder=1
             )
     if banded:
-        panel.ax.fill_between([], [], color="0.5", alpha=0.3, label="model")
+        panel.ax.fill_between([], [], color="0.5", alpha=0.2, label="model")
     else:
         panel.ax.plot([], [], color="0.2", lw=0.9, label="exact")
 

@@ -148,6 +148,8 @@ def whole(result: xr.Dataset, *needed: str) -> xr.Dataset:
     """A user's result, with these variables, as it is meant. Every use of one starts here."""
     own = _OF_KIND.get(Record.of(result).kind, ("value", "error"))
     missing = [name for name in (*own, "flags", *needed) if name not in result]
+    if missing and (kind := Record.of(result).kind) in _OF_KIND and set(own) <= set(result):
+        raise InputError(f"This does not apply to a result of `{kind}`, which has no {missing[0]}.")
     if missing:
         raise InputError(
             f"This Dataset has no {', '.join(missing)}. It must be a whole result of `smear` or "
@@ -178,9 +180,10 @@ def _unmasked(result: xr.Dataset, record: Record) -> xr.Dataset:
         variable = result.variables[name]
         own = {"part"} if name == "correlator" and record.is_complex else set()
         if extra := [dim for dim in _WITHOUT[name] if dim in variable.dims and dim not in own]:
-            highest = variable.reduce(np.fmax.reduce, extra, keep_attrs=True)
-            if not (variable < highest).any():  # as when different inputs were joined
-                mended[name] = highest
+            highest = variable.fillna(-np.inf).max(extra, keep_attrs=True)
+            # They differ where results of different inputs were joined.
+            if variable.chunks or not (variable < highest).any():
+                mended[name] = highest.where(highest > -np.inf)
     return result.assign(mended) if mended else result
 
 

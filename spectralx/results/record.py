@@ -94,7 +94,9 @@ class Record:
 
     @property
     def value_unit_name(self) -> str:
-        return "lattice units" if self.dimension is None else self.value_units
+        if self.dimension is None:
+            return "lattice units"
+        return self.value_units if self.dimension else "no units"
 
     @property
     def value_units(self) -> str:

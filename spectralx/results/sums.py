@@ -30,8 +30,10 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Datas
         one, other = xr.align(first[list(ESTIMATE)], second[list(ESTIMATE)], join="exact")
     except ValueError as error:
         raise InputError(f"The results' labels differ: {error}. Select the same ones.") from None
-    labels = other if "eps" in other.dims else other.assign_coords(_widths(one))
-    weight = along("factor", factor, labels, [*other["value"].dims, *_widths(one)])
+    labels = xr.Dataset(
+        coords={dim: x[dim].values for x in (one, other) for dim in x["value"].dims}
+    )
+    weight = along("factor", factor, labels.assign_coords(other["value"].coords), labels.dims)
     samples = one["samples"] + other["samples"] * weight
     # Nothing says how the two systematic errors are correlated, so take the worst case.
     syst = one["syst"].variable + other["syst"].variable * abs(weight)
@@ -42,10 +44,6 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Datas
         total = _with_parts_kept_apart(total, [(first, xr.Variable((), 1.0)), (second, weight)])
     record = replace(_record_of_sum(first, second), factor=str(weight.values.tolist()))
     return described(total, record)
-
-
-def _widths(result: xr.Dataset) -> dict[str, Any]:
-    return {"eps": result["eps"].values} if "eps" in result.dims else {}
 
 
 def _require_compatible(first: xr.Dataset, second: xr.Dataset) -> None:

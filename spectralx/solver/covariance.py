@@ -74,7 +74,7 @@ class Samples:
             * np.sqrt(len(self.deviations) * self.variance_factor)
             / 2
         )
-        return np.maximum(np.maximum(np.abs(self.mean), noise).max(axis=0), 1e-300)
+        return np.maximum(np.maximum(np.abs(self.mean), noise).max(axis=0), np.finfo(float).tiny)
 
     def normalised(self, by_slice: bool = False) -> "Samples":
         """Of order one, so that squares stay within float64's range."""
