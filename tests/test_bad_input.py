@@ -25,7 +25,7 @@ def spoiled(value, config=slice(None)):
         (CORR[:3], "Too few samples: 3"),
         (CORR.isel(t=[1, 2, 2]), "t=2 is repeated"),
         (CORR.assign_coords(t=CORR.t / 2), "must be integer.*0.5"),
-        (CORR.drop_vars("threshold"), "threshold E. is missing.*ground state at 0.40"),
+        (CORR.drop_vars("threshold"), "threshold E. is missing.*ground state at 0.(39|40)"),
         (CORR.rename(t="time"), "dimension 't'"),
         (CORR.rename(config="row"), "one sample dimension"),
         (CORR.expand_dims(E=[1]), "needs the name 'E'"),

@@ -118,6 +118,7 @@ def test_the_demo_finds_the_exact_amplitude():
     run("demo")
     assert sorted(path.name for path in Path("demo-output").iterdir()) == sorted(FILES)
     limit = sx.load("demo-output/amplitude.nc")
+    pulls = []
     for k in limit.k.values:
         found = limit.sel(k=k)
         found = found.where(abs(found.E - found.threshold) > 10 * GAMMA_PHI, drop=True)
@@ -127,7 +128,10 @@ def test_the_demo_finds_the_exact_amplitude():
             .amplitude(found.E, 0, a=0.07957)
             .values[:, 0]
         )
-        assert np.mean(abs(found.value[0] - truth.real) < 2 * found.error[0]) > 0.85
+        pulls += list(abs(found.value[0] - truth.real) / found.error[0])
+    # The points below threshold share one fluctuation for each k, so all k are counted together.
+    assert np.mean(np.array(pulls) < 2) > 0.85
+    assert max(pulls) < 3
     assert "--force" in run("demo", 1)
 
 

@@ -37,7 +37,8 @@ def named(name):
 @pytest.mark.parametrize("kernel", spectralx_kernels(), ids=lambda kernel: kernel.name)
 def test_built_in_kernels_match_their_formula_and_never_overflow(kernel):
     omega = np.linspace(-3, 3, 60)
-    np.testing.assert_allclose(kernel(omega, 0.2, 0.3), KERNELS[kernel.name](omega - 0.2, 0.3))
+    if kernel.name != "sinh":  # which has no formula but its Hilbert transform: see test_bases.py
+        np.testing.assert_allclose(kernel(omega, 0.2, 0.3), KERNELS[kernel.name](omega - 0.2, 0.3))
     with np.errstate(over="raise", invalid="raise", divide="raise"):
         assert np.isfinite(kernel(np.array([-1e4, 0.2, 1e4, 1e30]), 0.2, 1e-6)).all()
     sx.testing.check_kernel(kernel)

@@ -70,6 +70,6 @@ def test_data_outside_the_ansatz_are_reported(shared, channel, period, threshold
     assert (found.flags & sx.Flag.ANSATZ_MISMATCH).all()
 
 
-def test_missing_threshold_suggests_the_effective_energy(etas):
-    with pytest.raises(sx.InputError, match=r"effective energy.* 0\.41"):
+def test_missing_threshold_suggests_the_ground_state(etas):
+    with pytest.raises(sx.InputError, match=r"ground state at 0\.4162"):
         etas.hlt.smear(0.3, 0.1)

@@ -116,7 +116,7 @@ def test_states_export_to_gvar():
     pytest.importorskip("gvar")
     energy = FIT.hlt.to_gvar().sel(parameter="energy", state=0).item()
     assert (energy.mean, energy.sdev) == pytest.approx(
-        (FIT.energy[:, 0].mean(), FIT.energy_error[0])
+        (FIT.energy[:, 0].mean().item(), FIT.energy_error[0].item())
     )
 
 
