@@ -65,7 +65,7 @@ def test_each_g_proves_its_bound_between_the_nodes(energy, eps, name):
         g = found[f"g_{side}"].values
         wanted = kernel(omega, energy, eps) * np.exp(omega)
         wrong = sign * (scaled @ g - wanted) > 1e-9 * (scaled @ abs(g))
-        assert not (wrong & (abs(omega - 2 * energy) > 0.02 * energy * (name == "step"))).any()
+        assert not wrong.any()
         proven = g @ CORR.values.mean(axis=0) - sign * found.radius.item() * np.sqrt(
             g @ COVARIANCE @ g
         )
@@ -116,6 +116,12 @@ def test_an_unfinished_solve_is_wider_and_flagged(monkeypatch):
     assert "wider than they could be" in text
     assert (found.flags == sx.Flag.UNFINISHED).all()
     assert ((found.lower < FOUND.lower) & (found.upper > FOUND.upper)).all()
+    omega = np.geomspace(0.36, 30, 5000)
+    kernel = KERNELS["lattice_cauchy"](omega - 0.45, 0.05).real
+    below = (
+        np.exp(-np.outer(omega, CORR.t)) @ found.g_lower.sel(part="real", E=0.45, eps=0.05).values
+    )
+    assert (below <= kernel).all()
 
 
 def test_an_unbounded_side_is_infinite_until_E_max_is_given():

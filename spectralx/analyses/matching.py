@@ -11,8 +11,8 @@ from spectralx.analyses.options import Options
 from spectralx.analyses.threshold import threshold_of
 from spectralx.arguments import along, reals
 from spectralx.correlators.folding import Fold
-from spectralx.correlators.gate import Series
 from spectralx.correlators.model import other_dims
+from spectralx.correlators.series import Series
 from spectralx.correlators.units import energy_attrs, in_units_of
 from spectralx.errors import InputError
 from spectralx.results.dataset import PARTS

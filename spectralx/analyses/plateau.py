@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from spectralx.correlators.energies import log_decay, solve_ratio
-from spectralx.correlators.gate import Admitted, Series
+from spectralx.correlators.series import Admitted, Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.solver.covariance import Samples, sample_noise, shrunk_noise, variance_factor

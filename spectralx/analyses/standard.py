@@ -10,7 +10,8 @@ import xarray as xr
 from spectralx.analyses.threshold import threshold_of
 from spectralx.arguments import Labelled, axis, window
 from spectralx.correlators.folding import Fold
-from spectralx.correlators.gate import Admitted, Gate, Series
+from spectralx.correlators.gate import Gate
+from spectralx.correlators.series import Admitted, Series
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError, warn
 from spectralx.execution.blocks import execute

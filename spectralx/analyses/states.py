@@ -10,9 +10,10 @@ import xarray as xr
 from spectralx.analyses.plateau import PLATEAU, one_state
 from spectralx.arguments import integer
 from spectralx.correlators.energies import real_valued
-from spectralx.correlators.gate import Admitted, Gate, Series, slices_in_use
+from spectralx.correlators.gate import Gate, slices_in_use
 from spectralx.correlators.model import is_exact
 from spectralx.correlators.resampling import spread
+from spectralx.correlators.series import Admitted, Series
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError, warn
 from spectralx.execution.blas import one_blas_thread

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spectralx.correlators.gate import Series
+from spectralx.correlators.series import Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.solver.basis import Basis

@@ -4,10 +4,8 @@
 position along the dimensions other than the samples and t, wherever that case is computed.
 """
 
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from fractions import Fraction
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,146 +19,15 @@ from spectralx.correlators.folding import Fold, folded_if_periodic
 from spectralx.correlators.model import fact, is_exact, other_dims, place, sample_dim
 from spectralx.correlators.published import is_published
 from spectralx.correlators.resampling import one_sample, resampled
-from spectralx.correlators.symmetry import Mirror
+from spectralx.correlators.series import Series
 from spectralx.errors import InputError
 from spectralx.execution.blocks import execute
-from spectralx.execution.job import Doubts, Index, Job, Region, Stage, Tasks
+from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.solver import sampling
-from spectralx.solver.covariance import Samples
 
 #: From all the folded slices, the period and the parity to the slices that an analysis uses.
 Selection = Callable[[Fold, int | None, int], Fold]
-_ROUNDING = 2e-15
-
-
-@dataclass(frozen=True)
-class Admitted:
-    """One case, resampled and folded."""
-
-    samples: Samples
-    doubts: Doubts
-    exact: np.ndarray | None = None  # a noise-free correlator, as (component, t) fractions
-
-
-@dataclass(frozen=True)
-class Series:
-    """How to read the (sample, t) numbers of one case."""
-
-    fold: Fold
-    period: int | None
-    parity: int
-    raw_t: np.ndarray
-    sample_dim: str
-    sample_labels: np.ndarray
-    n_config: int | None
-    bin_size: int
-    published: bool  # a mean with its covariance
-    mismatch: str | None
-    is_complex: bool
-    where: str
-
-    @property
-    def t(self) -> np.ndarray:
-        return self.fold.t
-
-    def admit(self, values: np.ndarray) -> Admitted:
-        values = values.reshape(values.shape[-2:])
-        if values.dtype == object:
-            return self._admit_exact(values[0])
-        samples = self.folded(values)
-        memory = sampling.autocorrelation(samples)
-        finite = np.isfinite(values).all(axis=0)
-        unfolded = self._samples(values[:, finite])
-        mirror = Mirror(self.raw_t[finite], unfolded.normalised(), 2 * (memory or 0.5))
-        lopsided = mirror.doubt(self.period, self.parity, self.t)
-        found = {
-            Flag.MISMATCHED_SAMPLES: self.mismatch,
-            Flag.ANSATZ_MISMATCH: lopsided and f"The data do not fit the ansatz. {lopsided}",
-            Flag.AUTOCORRELATED: memory and sampling.binning_advice(samples, memory, self.bin_size),
-            Flag.FEW_SAMPLES: sampling.few_samples(samples),
-        }
-        return Admitted(samples, self.located(found))
-
-    def folded(self, values: np.ndarray) -> Samples:
-        used = np.union1d(self.fold.first, self.fold.second)
-        bad = np.argwhere(~np.isfinite(values[:, used]))
-        if bad.size:
-            sample, column = bad[0][0], used[bad[0][1]]
-            raise InputError(
-                f"The correlator{self.where} has {values[sample, column]} at {self.sample_dim}="
-                f"{self.sample_labels[sample]}, t={self.raw_t[column]} ({len(bad)} NaN or inf in "
-                "all). Drop that configuration, or leave the slice out with t_range."
-            )
-        if np.abs(values[:, used]).max() > np.finfo(float).max / 2 / len(values):
-            raise InputError(
-                f"The correlator{self.where} is too large for float64 to sum. Rescale it."
-            )
-        return self._samples(np.add(*self.fold.halves(values, self.parity)) / 2)
-
-    def require_noise(self, samples: Samples) -> None:
-        """For an analysis that weighs the slices by their covariance."""
-        size, constant = np.abs(samples.mean).max(axis=0), samples.constant
-        if constant.all():
-            raise InputError(
-                f"The correlator{self.where} has zero variance at every slice. Check `parity` if "
-                "it is folded. For a mean with errors, use sx.correlator(mean, covariance=matrix); "
-                "for a noise-free correlator, mpmath numbers."
-            )
-        if (lost := samples.lost).any() and constant[lost].any():
-            first = np.argmax(lost)
-            remedy = (
-                f"End earlier, with t_range=({self.t[0]}, {self.t[first - 1]})"
-                if first and lost[-1]
-                else "Leave that slice out with t_range or drop_sel"
-            )
-            raise InputError(
-                f"The correlator{self.where} has zero variance at t={self.t[lost & constant][0]}, "
-                f"where it is unset or lost to rounding. {remedy}."
-            )
-        largest = np.maximum(size, np.abs(samples.deviations).max(axis=(0, 1)))
-        if largest.max() > 1e100 or largest.min() < 1e-130:
-            raise InputError(
-                f"The correlator{self.where} runs from {largest.max():.1e} to {largest.min():.1e}, "
-                "so its covariance leaves float64's range. Rescale it, or end t_range earlier."
-            )
-
-    def located(self, found: dict[Flag, Any]) -> Doubts:
-        suffix = self.where and f" Found{self.where}."
-        return {flag: message + suffix for flag, message in found.items() if message}
-
-    @contextmanager
-    def explaining(self, admitted: Admitted) -> Iterator[None]:
-        """A refusal names its case, and yields to a fault that the gate has seen."""
-        try:
-            yield
-        except InputError as error:
-            found = "" if self.where in str(error) else f" Found{self.where}."
-            cause = admitted.doubts.get(Flag.ANSATZ_MISMATCH, f"{error}{found}")
-            raise InputError(cause) from None
-
-    def _samples(self, values: np.ndarray) -> Samples:
-        values = np.stack([values.real, values.imag] if self.is_complex else [values], axis=1)
-        mean = values.mean(axis=0)
-        deviations = values - mean
-        deviations *= np.ptp(values, axis=0) > _ROUNDING * np.abs(mean)
-        if self.sample_dim == "config":
-            deviations /= 1 - len(values)
-        return Samples(
-            mean, deviations, self.sample_dim == "bootstrap", self.n_config, self.published
-        )
-
-    def _admit_exact(self, values: np.ndarray) -> Admitted:
-        parts = ("real", "imag") if self.is_complex else ("real",)
-        exact = np.array([[_fraction(x, part) for x in values] for part in parts])
-        folded = np.add(*self.fold.halves(exact, self.parity)) / 2
-        mean = folded.astype(float)
-        return Admitted(Samples(mean, np.zeros((1, *mean.shape))), {}, folded)
-
-
-def _fraction(number: Any, part: str) -> Fraction:
-    sign, mantissa, exponent, _ = getattr(number, part)._mpf_
-    return (-1) ** sign * int(mantissa) * Fraction(2) ** int(exponent)
 
 
 class Gate:

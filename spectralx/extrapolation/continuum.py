@@ -57,6 +57,7 @@ def continuum_limit(
     fits = spacing_fits.models(data.a, ansatz)
     found = data.fitted(fits, shifts)
 
+    stat: Any
     samples, stat = data.samples(found["weights"], found["value"])
     smooth = [_volume_error(given, dimension, shared)]
     variance = found["variance"] - stat**2
@@ -149,7 +150,7 @@ def _correlation(used: list[Ensemble], shared: str | None) -> xr.Variable | None
         covariance = syst_covariance(smeared_terms(one.result.isel({shared: 0} if shared else {})))
         if covariance is None:
             return None
-        total = total + covariance * outer(1 / np.sqrt(diagonal(covariance) + 1e-200)) / 2
+        total = total + covariance * outer((diagonal(covariance) + 1e-200) ** -0.5) / 2
     # Where a part has no `syst` on these, it may have some from the fits.
     missing = 1 - diagonal(total)
     for dim in TWINS.keys() & set(missing.dims):

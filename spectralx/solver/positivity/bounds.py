@@ -11,12 +11,12 @@ import numpy as np
 
 from spectralx.errors import InputError
 from spectralx.flags import FLAG_DTYPE, Flag
-from spectralx.solver.legendre import squared_norms
 from spectralx.solver.positivity.interior import Rows, maximise
 from spectralx.solver.positivity.region import NODES, STRIDE, Cone
 from spectralx.solver.quadrature import Target
 
 _GOAL, _UNFINISHED = 4e-3, 3e-2  # what a bound may give away, as a share of the width
+_SAFETY = 1e-10  # of the kernel's size, for rounding and for the knees of its tails
 _POINTS_AT_ONCE = 256
 _AROUND = np.sinh(np.linspace(-3.2, 3.2, 161))  # a kernel's own nodes, in its widths
 _PEAKS, _NEIGHBOURS = 8, np.arange(-2, 3)  # a round adds these nodes around so many peaks
@@ -90,17 +90,21 @@ class _Batch:
         k = np.array(target.parts(omega, E[:, None], eps[:, None], cone.rate))
         if np.isnan(k).any() or np.isinf(k[:, omega < cone.omega[0] + 2]).any():
             raise InputError(f"Kernel {target.name!r} returns NaN or inf between E_th and E_max.")
+        k = _across_jumps(np.array([k, -k]), self.finer)
         k[..., :NODES] *= region.mass
         k[..., NODES:] *= mass
         usual = np.abs(k * (omega < np.maximum(centre, cone.omega[0])[:, None] + 2).astype(float))
-        usual = np.tile(np.nanmax(usual, axis=-1).ravel(), 2)
-        self.shape, k = (2, *k.shape[:2]), np.concatenate([k, -k]).reshape(usual.size, -1)
+        usual = np.nanmax(usual, axis=-1).ravel()
+        self.shape, k = k.shape[:3], k.reshape(usual.size, -1)
         self.point = np.arange(usual.size) % E.size
         # A K that falls more slowly than the first b_t has no g below -K.
         sinking = k[:, NODES - 1] < np.minimum(1.001 * k[:, NODES - 2], -1e-30 * usual)
         self.unbounded = np.isinf(k.min(axis=1)) & (k.min(axis=1) < 0)
         self.unbounded |= sinking & (cone.omega[-1] < cone.basis.E_max * (1 - 1e-9))
         self.scale = np.where(self.unbounded, 0, np.maximum(usual, -k.min(axis=1)))
+        # A kernel that has all but died out before E_th needs no tight bound.
+        at_centre = np.abs(target.parts(centre[:, None], E[:, None], eps[:, None], 0.0))[..., 0]
+        self.slight = 1e-9 * np.tile(np.nan_to_num(at_centre, posinf=0).ravel(), 2) * region.mass[0]
         self.k = np.minimum(k / self.scale[:, None], 1e3)  # a lower K is as safe
 
     def solve(self) -> tuple[np.ndarray, ...]:
@@ -113,13 +117,11 @@ class _Batch:
         room: np.ndarray = np.zeros(nodes.shape)
         for attempt, spacing in enumerate(_SPACINGS if todo.size else ()):
             k = np.hstack([self.k[todo, :NODES:STRIDE], self.k[todo[:, None], nodes] - room])
-            rows, floor = (
-                Rows(region.rows[::STRIDE], self._rows(todo, nodes)),
-                width[todo] / self.scale[todo],
-            )
+            rows = Rows(region.rows[::STRIDE], self._rows(todo, nodes))
+            floor = width[todo] / self.scale[todo] / 4 + 1e-6
             tolerance = _GOAL / 4 if attempt else 5 * _GOAL
             found, gap, spectrum = maximise(
-                rows, k, region.cone.data, region.radius, tolerance, floor / 4 + 1e-6
+                rows, k, region.cone.data, region.radius, tolerance, floor
             )
             gap += (spectrum[:, -room.shape[1] :] * room).sum(axis=1)
             ideal[todo] = (region.bound(found) + gap) * self.scale[todo]
@@ -127,14 +129,7 @@ class _Batch:
             found *= self.scale[todo, None]
             better = region.bound(found) > value[todo]
             h[todo[better]], value[todo[better]] = found[better], region.bound(found[better])
-            own = 2 * region.radius * np.linalg.norm(h, axis=1) + 1e-6 * self.scale
-            both = -(ideal + np.roll(ideal, count // 2))
-            one_sided = self.unbounded | np.roll(
-                self.unbounded
-                | (self.scale > 1e3 * self.scale[(np.arange(count) + count // 2) % count]),
-                count // 2,
-            )
-            width = np.where(one_sided | ~(both > 0), own, both)
+            width = self._width(h, ideal)
             again = (ideal - value)[todo] > _GOAL * width[todo]
             added = np.clip(
                 peaks[..., None] + spacing * _NEIGHBOURS, 0, self.k.shape[1] - 1
@@ -149,6 +144,14 @@ class _Batch:
         value[self.unbounded] = -np.inf
         return tuple(x.reshape(*self.shape, *x.shape[1:]) for x in (h, value, unfinished))
 
+    def _width(self, h: np.ndarray, ideal: np.ndarray) -> np.ndarray:
+        """Between the two sides; or a side's own error, where the other is far off or infinite."""
+        other = np.roll(np.arange(len(h)), len(h) // 2)
+        both = -(ideal + ideal[other])
+        alone = self.unbounded[other] | (self.scale[other] > 1e3 * self.scale) | ~(both > 0)
+        own = 2 * self.region.radius * np.linalg.norm(h, axis=1) + 1e-6 * self.scale
+        return np.where(alone, own, both) + self.slight
+
     def _rows(self, problems: np.ndarray, nodes: np.ndarray) -> np.ndarray:
         near = self.near_rows[self.point[problems, None], np.maximum(nodes - NODES, 0)]
         return np.where((nodes < NODES)[..., None], self.region.rows[nodes % NODES], near)
@@ -161,21 +164,37 @@ class _Batch:
         region = self.region
         excess = self._values(problems, h) - self.k[problems]
         which, node, bulge = _maxima(excess, self.finer[self.point[problems]])
-        height = excess[which, node] + bulge
-        height += 4e-16 * np.sqrt(squared_norms(h))[which] * np.abs(region.cone.data).max()
-        lifted = self._rows(problems[which], node[:, None])[:, 0] @ region.lifts.T
+        height = excess[which, node] + bulge + _SAFETY
         needed = np.zeros((len(h), 2))
-        np.maximum.at(needed, which, height[:, None] / np.maximum(lifted, 1e-300))
+
+        def lift(which: np.ndarray, node: np.ndarray, height: np.ndarray) -> np.ndarray:
+            lifted = self._rows(problems[which], node[:, None])[:, 0] @ region.lifts.T
+            np.maximum.at(needed, which, amounts := height[:, None] / np.maximum(lifted, 1e-300))
+            return amounts[:, 1]
+
+        above = np.nonzero(excess > 0)
+        lift(above[0], above[1], excess[above])
+        urgency = lift(which, node, height)
         options = h[:, None] - 1.02 * needed[..., None] * region.lifts
         best = np.nan_to_num(region.bound(options), nan=-np.inf).argmax(axis=1)
-        order = np.lexsort((-height / lifted[:, 1], which))
-        starts, counts = (
-            np.searchsorted(which, np.arange(len(h))),
-            np.bincount(which, minlength=len(h)),
-        )
+        order = np.lexsort((-urgency, which))
+        starts = np.searchsorted(which, np.arange(len(h)))
+        counts = np.bincount(which, minlength=len(h))
         ranks = starts[:, None] + np.arange(_PEAKS) % np.maximum(counts, 1)[:, None]
         worst = order[np.minimum(ranks, node.size - 1)]
         return options[np.arange(len(h)), best], node[worst], bulge[worst]
+
+
+def _across_jumps(k: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """A jump may lie anywhere between two nodes, so the lower side's value is taken for both."""
+    steps = np.abs(np.diff(k[0]))
+    beside = np.maximum(steps[..., :-2], steps[..., 2:])
+    jump = (steps[..., 1:-1] > 4 * beside) & counted[:, 1:-2]
+    jump[..., NODES - 3 : NODES] = False
+    part, point, left = np.nonzero(jump)
+    lower = np.minimum(k[:, part, point, left + 1], k[:, part, point, left + 2]) - beside[jump]
+    k[:, part, point, left + 1] = k[:, part, point, left + 2] = lower
+    return k
 
 
 def _finer(
