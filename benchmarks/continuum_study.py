@@ -77,8 +77,8 @@ def plain(seed: int, spacings: tuple = SPACINGS, quartic: float = 0, **options: 
 
 
 def volume(seed: int, second: bool = True) -> tuple:
-    """Every ensemble is off by the same few per cent, but for a second, larger one."""
-    world, size = World(seed), 0.06 * np.random.default_rng([54, seed]).standard_normal()
+    """Every ensemble is off by the same 10% or so, but for a second, larger one."""
+    world, size = World(seed), 0.3 * np.random.default_rng([54, seed]).standard_normal()
     correlators = {
         str(a): world.correlator(a, volume=size).assign_coords(L=round(6 / a)) for a in SPACINGS
     }
@@ -89,16 +89,16 @@ def volume(seed: int, second: bool = True) -> tuple:
 
 
 def scale(seed: int, told: bool = True) -> tuple:
-    """Each spacing is known to 1%, of which half the variance is common."""
+    """Each spacing is known to 4%, of which half the variance is common."""
     world, rng = World(seed), np.random.default_rng([55, seed])
     wrong = np.array(SPACINGS) * (
-        1 + 0.01 * (rng.standard_normal(4) + rng.standard_normal()) / np.sqrt(2)
+        1 + 0.04 * (rng.standard_normal(4) + rng.standard_normal()) / np.sqrt(2)
     )
     each = {
-        str(a): world.correlator(a).assign_coords(a=b).hlt.density(E, EPS, threshold=0.29)
+        str(a): world.correlator(a).assign_coords(a=b).hlt.density(E, EPS, threshold=0.27)
         for a, b in zip(SPACINGS, wrong, strict=True)
     }
-    errors = {str(a): 0.01 * a for a in SPACINGS} if told else None
+    errors = {str(a): 0.04 * a for a in SPACINGS} if told else None
     return sx.continuum_limit(each, dimension=2, a_error=errors), world.truth()
 
 
@@ -122,7 +122,7 @@ ROWS = {
     "the same, with `powers=(2, 4)`": partial(plain, quartic=1.5, powers=(2, 4)),
     "a volume effect, with one volume": partial(volume, second=False),
     "the same, with two": volume,
-    "spacings 1% off, without `a_error`": partial(scale, told=False),
+    "spacings 4% off, without `a_error`": partial(scale, told=False),
     "the same, with it": scale,
     "two regularisations, `shared`": shared,
     "four spacings, then ε → 0": chain,
