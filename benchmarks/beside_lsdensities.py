@@ -27,7 +27,7 @@ POINTS = E[[25, 35, 50]]
 
 
 def theirs(samples: xr.DataArray, folder: str) -> Any:
-    """At its quickest: one α, a coarse scan in λ, and only the digits and samples that it needs."""
+    """At its quickest: one α, a short scan in λ, and only the digits and samples that it needs."""
     settings = rhoUtils.Inputs()
     vars(settings).update(
         time_extent=64,
@@ -49,7 +49,7 @@ def theirs(samples: xr.DataArray, folder: str) -> Any:
     data.evaluate_covmatrix()
     data.fill_mp_sample()
     matrices = rhoUtils.MatrixBundle(Bmatrix=data.mpcov, bnorm=data.mpcentral[0] ** 2)
-    scan = AlgorithmParameters(lambdaMax=50, lambdaStep=25)
+    scan = AlgorithmParameters(lambdaMax=50, lambdaStep=25, lambdaMin=1e-2)
     solver = InverseProblemWrapper(settings, scan, matrices, data, POINTS)
     solver.prepareHLT()
     return solver
