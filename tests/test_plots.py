@@ -84,3 +84,14 @@ def test_labels_are_not_typeset():
 def test_a_figure_of_one_point_asks_which():
     with pytest.raises(sx.InputError, match=r"such as eps=0\.05"):
         AMP.hlt.plot_kernel(E=0.2)
+
+
+def test_the_legend_keeps_clear_of_error_bars():
+    rho = synthetic().hlt.density(np.linspace(0.2, 0.9, 15), 0.1)
+    rho["value"][:] = 0.0
+    rho["error"][:] = np.linspace(0.01, 1, 15)[:, None]
+    ax = rho.hlt.plot()
+    ax.figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent().transformed(ax.transData.inverted())
+    beneath = rho.error.sel(E=slice(legend.x0, legend.x1))
+    assert beneath.max() < abs(legend.intervaly).min()

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.collections import LineCollection, PathCollection
 
 from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.errors import InputError
@@ -157,6 +158,7 @@ def finish(found: list[Panel], result: xr.Dataset | None = None, title: str = ""
         unique = dict(zip(labels, handles, strict=True))
         beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(unique) > 6 else {}
         shown = list(unique)[: 2 * LONGEST_LEGEND]
+        _mark_error_bars(ax)
         ax.legend([unique[x] for x in shown], shown, fontsize="small", frameon=not beside, **beside)
     if title:
         ax.set_title(title, fontsize="medium", loc="left")
@@ -166,6 +168,17 @@ def finish(found: list[Panel], result: xr.Dataset | None = None, title: str = ""
             ax.set_title(
                 f"flagged: {flag_names(doubts)}", fontsize="small", loc="right", color="C3"
             )
+
+
+def _mark_error_bars(ax: Any) -> None:
+    """Unseen points along them, since a legend avoids points but not error bars."""
+    bars = [
+        bar for x in ax.collections if isinstance(x, LineCollection) for bar in x.get_segments()
+    ]
+    if ends := [bar for bar in bars if len(bar) == 2]:
+        points = np.linspace(*np.swapaxes(ends, 0, 1), 9).reshape(-1, 2)
+        marks = PathCollection([], offsets=points, offset_transform=ax.transData, visible=False)
+        ax.add_collection(marks, autolim=False)
 
 
 def scalar_labels(result: xr.Dataset, *more: str) -> str:
