@@ -176,7 +176,8 @@ def _mark_error_bars(ax: Any) -> None:
         bar for x in ax.collections if isinstance(x, LineCollection) for bar in x.get_segments()
     ]
     if ends := [bar for bar in bars if len(bar) == 2]:
-        points = np.linspace(*np.swapaxes(ends, 0, 1), 9).reshape(-1, 2)
+        start, stop = np.swapaxes(ends, 0, 1)
+        points = np.linspace(start, stop, 9).reshape(-1, 2)
         marks = PathCollection([], offsets=points, offset_transform=ax.transData, visible=False)
         ax.add_collection(marks, autolim=False)
 
