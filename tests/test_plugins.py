@@ -147,3 +147,18 @@ def test_importing_loads_nothing_heavy_that_is_optional():
         "import sys, spectralx; print({'matplotlib', 'h5py', 'distributed'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_a_reader_plugin_keeps_its_own_helpers(tmp_path):
+    class Helped(sx.Reader):
+        name = "helped"
+
+        def _read(self, path):
+            return np.frombuffer(path.read_bytes())
+
+        def read(self, path):
+            return self._read(path).reshape(2, 3)
+
+    sx.register(Helped())
+    (tmp_path / "x").write_bytes(np.arange(6.0).tobytes())
+    assert sx.read(tmp_path / "x", format="helped").values.tolist() == [[0, 1, 2], [3, 4, 5]]

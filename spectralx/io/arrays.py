@@ -14,7 +14,7 @@ import numpy as np
 
 from spectralx.errors import InputError
 from spectralx.io.files import require_reasonable_size
-from spectralx.io.reader import Hints, Reader
+from spectralx.io.reader import HintedReader, Hints
 from spectralx.io.spellings import role
 
 
@@ -90,16 +90,13 @@ def as_complex(values: np.ndarray) -> np.ndarray:
     return values[parts["re"]] + 1j * values[parts["im"]] if parts else values
 
 
-class NumpyReader(Reader):
+class NumpyReader(HintedReader):
     name = "numpy"
 
     def detect(self, path: Path, head: bytes) -> bool:
         return head.startswith(b"\x93NUMPY") or (head.startswith(b"PK") and b".npy" in head[:1024])
 
-    def read(self, path: Path) -> np.ndarray | dict[str, Stored]:
-        return self._read(path, Hints())
-
-    def _read(self, path: Path, hints: Hints) -> np.ndarray | dict[str, Stored]:
+    def read_with(self, path: Path, hints: Hints) -> np.ndarray | dict[str, Stored]:
         def load(member: str) -> np.ndarray:
             with parsing("NumPy's"), zipfile.ZipFile(path) as zipped, zipped.open(member) as file:
                 return np.lib.format.read_array(file, allow_pickle=False)

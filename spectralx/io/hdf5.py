@@ -11,12 +11,12 @@ import numpy as np
 from spectralx.errors import InputError
 from spectralx.io.arrays import Stored, as_complex, complex_fields, parsing, with_times
 from spectralx.io.optional import require
-from spectralx.io.reader import Hints, Reader
+from spectralx.io.reader import HintedReader, Hints
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-class Hdf5Reader(Reader):
+class Hdf5Reader(HintedReader):
     name = "hdf5"
 
     def detect(self, path: Path, head: bytes) -> bool:
@@ -28,10 +28,7 @@ class Hdf5Reader(Reader):
                     return True
         return False
 
-    def read(self, path: Path) -> dict[str, Stored]:
-        return self._read(path, Hints())
-
-    def _read(self, path: Path, hints: Hints) -> dict[str, Stored]:
+    def read_with(self, path: Path, hints: Hints) -> dict[str, Stored]:
         h5py = require("h5py", "Reading HDF5")
         with parsing("HDF5"), h5py.File(path, "r") as file:
             found: dict[str, Any] = {}

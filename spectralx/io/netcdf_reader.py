@@ -11,14 +11,14 @@ from spectralx.io.arrays import as_complex, parsing
 from spectralx.io.axes import standard_name
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.hdf5 import SIGNATURE
-from spectralx.io.reader import Hints, Reader
+from spectralx.io.reader import HintedReader, Hints
 from spectralx.results.dataset import correlator_of, whole
 from spectralx.results.record import format_of
 
 _CLASSIC, _CDF5 = (b"CDF\x01", b"CDF\x02"), b"CDF\x05"
 
 
-class NetcdfReader(Reader):
+class NetcdfReader(HintedReader):
     name = "netcdf"
 
     def detect(self, path: Path, head: bytes) -> bool:
@@ -27,10 +27,7 @@ class NetcdfReader(Reader):
         )
         return head[:4] in (*_CLASSIC, _CDF5) or (head[:8] == SIGNATURE and marked)
 
-    def read(self, path: Path) -> xr.DataArray | dict[str, xr.DataArray]:
-        return self._read(path, Hints())
-
-    def _read(self, path: Path, hints: Hints) -> xr.DataArray | dict[str, xr.DataArray]:
+    def read_with(self, path: Path, hints: Hints) -> xr.DataArray | dict[str, xr.DataArray]:
         with parsing("netCDF"), _opened(path) as data:
             if format_of(data):
                 with archive.load(path, chunks={}) as result:

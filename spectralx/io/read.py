@@ -21,7 +21,7 @@ from spectralx.io.files import existing, require_reasonable_size, unpacked_size
 from spectralx.io.milc import MilcReader
 from spectralx.io.paths import PathLike
 from spectralx.io.pieces import fields_of, join
-from spectralx.io.reader import Hints, Reader
+from spectralx.io.reader import HintedReader, Hints, Reader
 from spectralx.io.text.layouts import TextReader
 
 _HEAD = 65536
@@ -121,7 +121,11 @@ def _one(path: Path, reader: Reader | None, channel: Choice, hints: Hints) -> xr
         raise InputError(
             f"`columns` is for tables, but this is {reader.name}. Use `dims` for an array."
         )
-    return channels_of(reader._read(path, hints), channel, path, hints)
+    if isinstance(reader, HintedReader):
+        content = reader.read_with(path, hints)
+    else:
+        content = reader.read(path)
+    return channels_of(content, channel, path, hints)
 
 
 def _many(

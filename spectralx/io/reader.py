@@ -37,5 +37,13 @@ class Reader(ABC):
         Raise `sx.InputError` for a file that is broken or ambiguous.
         """
 
-    def _read(self, path: Path, hints: Hints) -> Any:
-        return self.read(path)
+
+class HintedReader(Reader):
+    """A built-in reader that also uses what the call says about the file."""
+
+    @abstractmethod
+    def read_with(self, path: Path, hints: Hints) -> Any:
+        """As `read`."""
+
+    def read(self, path: Path) -> Any:
+        return self.read_with(path, Hints())

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.io.axes import require_plausible
-from spectralx.io.reader import Hints, Reader
+from spectralx.io.reader import HintedReader, Hints
 from spectralx.io.text.cells import is_integer, parse, split
 from spectralx.io.text.columns import assembled, body, with_columns, with_header
 from spectralx.io.text.grid import note_guessed_labels
@@ -20,14 +20,11 @@ from spectralx.io.text.preamble import Preamble, find_preamble, is_long_header, 
 LAYOUTS = ("text", "matrix", "numbered", "gvar", "blocks", "lsdensities", "table")
 
 
-class TextReader(Reader):
+class TextReader(HintedReader):
     def __init__(self, layout: str) -> None:
         self.name = layout
 
-    def read(self, path: Path) -> Any:
-        return self._read(path, Hints())
-
-    def _read(self, path: Path, hints: Hints) -> Any:
+    def read_with(self, path: Path, hints: Hints) -> Any:
         lines = read_lines(path)
         top, layout = find_preamble(lines, hints.columns), self.name
         if hints.columns:
