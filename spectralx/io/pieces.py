@@ -109,13 +109,19 @@ def _ordered(
     rows: pd.DataFrame, values: np.ndarray, dims: tuple, coords: dict, numbered: bool
 ) -> xr.DataArray:
     keys, which = configurations(rows)
-    mean = np.zeros((len(keys), *values.shape[1:]), np.result_type(values, float))
-    np.add.at(mean, which, values)
-    mean /= np.bincount(which).reshape(-1, *[1] * (values.ndim - 1))
     own = {"config": keys["config"].to_numpy()} if numbered else {}
     if "replica" in keys:
         own["replica"] = xr.Variable("config", keys["replica"].to_numpy().astype(str))
-    return xr.DataArray(mean, coords | own, dims)
+    return xr.DataArray(group_means(values, which), coords | own, dims)
+
+
+def group_means(values: np.ndarray, which: np.ndarray) -> np.ndarray:
+    """Along the first axis, over the rows that have the same number in `which`."""
+    counts = np.bincount(which)
+    total = np.zeros((counts.size, *values.shape[1:]), np.result_type(values, float))
+    np.add.at(total, which, values)
+    total /= counts.reshape(-1, *[1] * (values.ndim - 1))
+    return total
 
 
 def configurations(rows: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:

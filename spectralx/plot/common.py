@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection, PathCollection
 
-from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.errors import InputError
 from spectralx.flags import Flag
-from spectralx.results.dataset import main_variable
+from spectralx.results.dataset import point_dims
 from spectralx.results.record import Record
 from spectralx.results.tables import flag_names, printable
 
@@ -78,8 +77,8 @@ def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list
 
 
 def quantity_of(result: xr.Dataset) -> str:
-    symbol = "ρ" if Record.of(result).is_density else "H"
     record = Record.of(result)
+    symbol = "ρ" if record.is_density else "H"
     name = f"{symbol}(E; ε)" if "eps" in result.coords else f"{symbol}(E)"
     name += "/E" if record.basis == "thermal" and record.is_density else ""
     return f"{name} [{record.value_units}]" if record.dimension else name
@@ -117,15 +116,11 @@ def matching(other: Data, point: xr.Dataset, keep: list[Hashable]) -> Data:
     return other
 
 
-def _dims(result: xr.Dataset) -> tuple[Hashable, ...]:
-    return tuple(dim for dim in result[main_variable(result)].dims if dim not in SAMPLE_DIMS)
-
-
 def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable]) -> xr.Dataset:
     """The result at the nearest labels, with only the `free` dimensions left open."""
     for dim, wanted in point.items():
-        if dim not in _dims(result):
-            raise InputError(f"The result has no dimension {dim!r}; it has {_dims(result)}.")
+        if dim not in point_dims(result):
+            raise InputError(f"The result has no dimension {dim!r}; it has {point_dims(result)}.")
         labels = result[dim].values
         numeric = labels.dtype.kind in "iuf"
         try:
@@ -139,7 +134,7 @@ def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable
                 f"There is no {dim}={wanted!r}. Choose from {labels.tolist()}."
             ) from None
         result = result.isel({dim: index})
-    for dim in map(str, _dims(result)):
+    for dim in map(str, point_dims(result)):
         if dim not in ("part", *free):
             if result.sizes[dim] > 1:
                 raise InputError(

@@ -1,5 +1,6 @@
 """The result Dataset: its variables, their descriptions, and its repair after xarray's use."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -139,24 +140,27 @@ def correlator_of(result: xr.Dataset) -> xr.DataArray:
     return corr.rename(record.correlator_name)
 
 
-def main_variable(result: xr.Dataset) -> str:
-    """The one that has a number for each point."""
-    return _OF_KIND.get(Record.of(result).kind, ("value",))[0]
+def point_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
+    """The dimensions along which a result has its points."""
+    main = _OF_KIND.get(Record.of(result).kind, ("value",))[0]
+    return tuple(dim for dim in result[main].dims if dim not in SAMPLE_DIMS)
 
 
 def whole(result: xr.Dataset, *needed: str) -> xr.Dataset:
     """A user's result, with these variables, as it is meant. Every use of one starts here."""
-    own = _OF_KIND.get(Record.of(result).kind, ("value", "error"))
+    record = Record.of(result)
+    own = _OF_KIND.get(record.kind, ("value", "error"))
     missing = [name for name in (*own, "flags", *needed) if name not in result]
-    if missing and (kind := Record.of(result).kind) in _OF_KIND and set(own) <= set(result):
-        raise InputError(f"This does not apply to a result of `{kind}`, which has no {missing[0]}.")
+    if missing and record.kind in _OF_KIND and set(own) <= set(result):
+        raise InputError(
+            f"This does not apply to a result of `{record.kind}`, which has no {missing[0]}."
+        )
     if missing:
         raise InputError(
             f"This Dataset has no {', '.join(missing)}. It must be a whole result of `smear` or "
             "`density`"
             + (" that has not been added to another." if "g" in needed else ", or the like.")
         )
-    record = Record.of(result)
     if record.energy_units == "lattice" and "a" in result.coords:
         raise InputError(
             "This result's energies are in lattice units, and `a` was added to it later. Give `a` "

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
+from spectralx.correlators.model import sample_dim
 from spectralx.flags import Flag
-from spectralx.results.dataset import main_variable
+from spectralx.results.dataset import point_dims
 from spectralx.results.record import Record
 
 _WITH_ERRORS = {
@@ -45,7 +45,7 @@ def printable(label: Any) -> str:
 
 def rows_of(result: xr.Dataset) -> pd.DataFrame:
     """One row per point, with its labels as the first columns. Samples give their mean."""
-    points = [dim for dim in result[main_variable(result)].dims if dim not in SAMPLE_DIMS]
+    points = point_dims(result)
     last = ("state", "E", "eps", "part")
     dims = [dim for dim in points if dim not in last] + [dim for dim in last if dim in points]
     scalars = [name for name in ("channel", "k", *last) if name in result.coords]

@@ -8,7 +8,7 @@ from spectralx.errors import InputError
 from spectralx.solver.basis import Basis
 from spectralx.solver.frame import mesh
 from spectralx.solver.legendre import NODES, WEIGHTS
-from spectralx.solver.quadrature import Target, nodes, refine
+from spectralx.solver.quadrature import Target, nodes, refine, sum_by_owner
 
 _FAR, _BATCH = 1e9, 256
 
@@ -45,8 +45,6 @@ def of_kernels(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> 
                 plain, level.low[level.final], level.width[level.final], NODES, np.sqrt(WEIGHTS)
             )[1]
             owner, size = level.point[level.final], E[batch].size
-            total = total + np.array(
-                [np.bincount(owner, x, size) for x in (level.values * root).sum(axis=-1)]
-            )
+            total = total + sum_by_owner((level.values * root).sum(axis=-1), owner, size)
         areas.append(total)
     return np.hstack(areas)

@@ -10,7 +10,7 @@ from spectralx.solver import area
 from spectralx.solver.basis import Basis
 from spectralx.solver.frame import Frame, mesh
 from spectralx.solver.legendre import MERGE, ORDER, squared_norms
-from spectralx.solver.quadrature import Level, Target, refine
+from spectralx.solver.quadrature import Level, Target, refine, sum_by_owner
 
 # Points refined together. Few keep a small call's memory warm; many mean long array operations,
 # during which other threads can run.
@@ -106,7 +106,7 @@ class Details:
 
     def squared_norms(self, panels: int) -> np.ndarray:
         """As (part, panel)."""
-        return np.array([np.bincount(self.panel, x, panels) for x in squared_norms(self.values)])
+        return sum_by_owner(squared_norms(self.values), self.panel, panels)
 
 
 def coarsen(levels: list[Level]) -> tuple[np.ndarray, Details]:

@@ -36,6 +36,11 @@ class Target:
     #: (context, omega, E, eps) -> each part, in mpmath
     precise_parts: Callable[[Any, Any, Any, Any], tuple[Any, ...]] | None
 
+    def sharpest(self, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `feature` at each point, or E and ε where the kernel gives no hint."""
+        centre, width = self.feature(E, eps) if self.feature else (E, eps)
+        return np.broadcast_to(centre, E.shape), np.broadcast_to(width, E.shape)
+
     def only(self, kept: tuple[int, ...]) -> "Target":
         """Some of the parts, in float64."""
         return Target(self.name, partial(_some, self.parts, kept), self.feature, None)
@@ -80,9 +85,9 @@ def refine(
         if not np.isfinite(norm + defect).all():
             i = tried[np.argmin(np.isfinite(norm + defect).all(axis=0))]
             _refuse_not_finite(target, basis, E[point[i]], eps[point[i]], low[i], width[i])
-        total = settled + _sum_by_point(norm, owner, E.size)
+        total = settled + sum_by_owner(norm, owner, E.size)
         good = (defect <= tolerance**2 * total[:, owner] + 1e-290).all(axis=0)
-        settled = settled + _sum_by_point(norm * good, owner, E.size)
+        settled = settled + sum_by_owner(norm * good, owner, E.size)
         final = np.zeros(point.size, dtype=bool)
         final[tried[good]] = True
         levels.append(Level(point, low, width, final, values[:, good]))
@@ -134,15 +139,16 @@ def _sample(
     return values[..., :ORDER], norm, defect
 
 
-def _sum_by_point(values: np.ndarray, point: np.ndarray, n: int) -> np.ndarray:
-    return np.array([np.bincount(point, row, minlength=n) for row in values])
+def sum_by_owner(values: np.ndarray, owner: np.ndarray, n: int) -> np.ndarray:
+    """From (part, piece) to (part, n), where each piece belongs to one of n owners."""
+    return np.array([np.bincount(owner, row, minlength=n) for row in values])
 
 
 def _resolution_rule(
     target: Target, E: np.ndarray, eps: np.ndarray, last: float
 ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
     """Panels so wide that a peak could hide between their nodes are split untried."""
-    centre, scale = np.broadcast_arrays(*(target.feature or (lambda *a: a))(E, eps), E)[:2]
+    centre, scale = target.sharpest(E, eps)
     scale = np.maximum(scale, _NARROWEST * np.maximum(1, np.abs(centre)))
 
     def too_coarse(point: np.ndarray, low: np.ndarray, width: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import xarray as xr
 from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.errors import warn
 from spectralx.io.labels import natural
-from spectralx.io.pieces import configurations
+from spectralx.io.pieces import configurations, group_means
 from spectralx.io.text.cells import is_number
 from spectralx.io.text.lines import Lines
 
@@ -103,9 +103,7 @@ def _averaged(
             rows[first[np.argmax(counts < most)]],
             "a source of this configuration lacks this row. Add it, or remove that source.",
         )
-    total = np.zeros((first.size, *values.shape[1:]), values.dtype)
-    np.add.at(total, which, values)
-    return rows[first], {k: x[first] for k, x in codes.items()}, (total.T / counts).T
+    return rows[first], {k: x[first] for k, x in codes.items()}, group_means(values, which)
 
 
 def _levels(

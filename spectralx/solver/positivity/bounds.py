@@ -81,7 +81,7 @@ class _Batch:
 
     def __init__(self, region: Region, target: Target, E: np.ndarray, eps: np.ndarray) -> None:
         cone, self.region = region.cone, region
-        centre, width = np.broadcast_arrays(*(target.feature or (lambda *x: x))(E, eps), E)[:2]
+        centre, width = target.sharpest(E, eps)
         near = np.clip(centre[:, None] + width[:, None] * _AROUND, *cone.omega[[0, -1]])
         mass = np.exp(np.interp(near, cone.omega, np.log(region.mass)))
         self.near_rows = cone.basis(near, cone.rate) @ cone.to_g * mass[..., None]
