@@ -86,15 +86,15 @@ def _fitted(
         doubts = seen | doubts
     for message in doubts.values():
         report(message)
-    return _labelled(gate, found, apart, together, t_range)
+    return _labelled(gate, found, apart, together)
 
 
 def _shared_dims(gate: Gate, shared: Any, corr: xr.DataArray) -> dict[Hashable, int]:
     dims = [] if shared is None else [shared] if isinstance(shared, str) else list(shared)
     if unknown := [dim for dim in dims if dim not in gate.cases]:
         raise InputError(f"`shared` names {unknown[0]!r}. It may name any of {list(gate.cases)}.")
-    for name in {"a", "period", "parity"} & set(corr.coords):
-        if name != "parity" and any(
+    for name in {"a", "period"} & set(corr.coords):
+        if any(
             np.ptp(corr[name].values, corr[name].get_axis_num(d)).any()
             for d in dims
             if d in corr[name].dims
@@ -144,9 +144,7 @@ def _averaged(
     return variables | {f"fit_{x}": tables[..., i] for i, x in enumerate(_TABLE)}, doubts
 
 
-def _labelled(
-    gate: Gate, found: list[dict[str, Any]], apart: dict, together: dict, t_range: Any
-) -> xr.Dataset:
+def _labelled(gate: Gate, found: list[dict[str, Any]], apart: dict, together: dict) -> xr.Dataset:
     own = {
         "energy": (gate.dim, "state"),
         "weight": (gate.dim, "state", *together),

@@ -69,8 +69,7 @@ def _decomposed(covariance: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndar
     if covariance.shape not in ((size, size), shape * 2):
         raise InputError(
             f"`covariance` has shape {covariance.shape}, but the mean has {shape}. Give a matrix "
-            "of "
-            f"{size} × {size}; for independent errors, np.diag(errors**2)."
+            f"of {size} × {size}; for independent errors, np.diag(errors**2)."
         )
     covariance = covariance.reshape(size, size)
     sigma = np.sqrt(np.abs(np.diag(covariance)))

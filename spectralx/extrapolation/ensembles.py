@@ -1,7 +1,7 @@
 """The results that enter a continuum limit: are they one quantity, on independent ensembles?"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
@@ -41,7 +41,7 @@ def ensembles_of(results: Mapping[str, xr.Dataset]) -> list[Ensemble]:
     found = sorted((_ensemble(str(k), x) for k, x in results.items()), key=lambda x: x.a)
     for i in range(1, len(found)):
         if found[i].a < found[i - 1].a * (1 + _SAME_SPACING):
-            found[i] = Ensemble(found[i].name, found[i].result, found[i - 1].a, found[i].L)
+            found[i] = replace(found[i], a=found[i - 1].a)
     if len({x.a for x in found}) < 2:
         raise InputError("A continuum limit needs two lattice spacings or more. Add an ensemble.")
     for other in found[1:]:
@@ -145,6 +145,6 @@ def scale_shifts(ensembles: list[Ensemble], a_error: Any, dimension: float) -> l
             moved = at_other_spacing(one.result, one.a + error)
         other = _ensemble(f"a_error[{one.name!r}]", moved)
         _require_same_quantity(one, other)
-        values = (x.result.variables["value"] * x.to_physical(dimension) for x in (other, one))
-        shifts.append(next(values) - next(values))
+        new, old = (x.result.variables["value"] * x.to_physical(dimension) for x in (other, one))
+        shifts.append(new - old)
     return shifts

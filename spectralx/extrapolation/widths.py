@@ -88,8 +88,7 @@ def extrapolate(
         warn(
             "The correlation of `syst` between widths is unknown, so the worst case is taken and "
             "the errors are too large. Register the kernel and the basis, or pass `kernel=`. If "
-            "this is a "
-            "sum, extrapolate its terms and add those."
+            "this is a sum, extrapolate its terms and add those."
         )
     dim, *part = core["samples"][:-1]
 

@@ -74,11 +74,8 @@ def as_model(model: Any, result: xr.Dataset) -> Any:
     ):
         raise InputError(
             f"The bounds are on the {other.meaning} in lattice units with kernel {other.kernel!r}, "
-            "and the result "
-            "is "
-            f"the {own.meaning} in {own.value_unit_name} with {own.kernel!r}. Give `bounds` the "
-            "same `density` and "
-            "`kernel`."
+            f"and the result is the {own.meaning} in {own.value_unit_name} with {own.kernel!r}. "
+            "Give `bounds` the same `density` and `kernel`."
         )
     return model
 

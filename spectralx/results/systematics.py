@@ -36,7 +36,7 @@ def syst_covariance(result: xr.Dataset, kernel: KernelLike | None = None) -> xr.
     found = kernel_of(result, kernel) if "g" in result else None
     family = family_of(result)
     if found is None or family is None or result.sizes["eps"] > limits.CORRELATED_WIDTHS:
-        return zero_covariance(result) if record.kind == "model" else None
+        return outer(0 * result.variables["syst"]) if record.kind == "model" else None
     inputs = {name: result.variables[name] for name in ("syst", "misfit", "g")}
     rows: list[Any] = [dim for dim in TWINS if dim in inputs["syst"].dims]
     parts = np.atleast_1d(result["part"].values).tolist() if "part" in result.coords else []
@@ -67,14 +67,9 @@ def syst_covariance(result: xr.Dataset, kernel: KernelLike | None = None) -> xr.
     )
 
 
-def zero_covariance(result: xr.Dataset) -> xr.Variable:
-    return outer(0 * result.variables["syst"])
-
-
-def outer(variable: xr.Variable, other: xr.Variable | None = None) -> xr.Variable:
+def outer(variable: xr.Variable) -> xr.Variable:
     """The product of a variable's values at each pair of widths and parts."""
-    other = variable if other is None else other
-    return variable * xr.Variable([TWINS.get(dim, dim) for dim in other.dims], other.data)
+    return variable * xr.Variable([TWINS.get(dim, dim) for dim in variable.dims], variable.data)
 
 
 def diagonal(covariance: xr.Variable) -> xr.Variable:

@@ -54,8 +54,7 @@ def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
     if ("re" in roles) == bool(others) or len({*filter(None, roles)}) < len([*filter(None, roles)]):
         raise InputError(
             f"columns={hints.columns} must name the values: one column re, or else a column for "
-            "each "
-            "channel. The other names, each once, are config, replica, source, t, im, k and "
+            "each channel. The other names, each once, are config, replica, source, t, im, k and "
             "channel."
         )
     keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im", "part")}
