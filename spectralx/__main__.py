@@ -1,6 +1,6 @@
 """`python -m spectralx` is the `spectralx` command."""
 
-from spectralx_cli.main import main
+from spectralx.cli.main import main
 
 if __name__ == "__main__":
     main(prog_name="spectralx")

@@ -12,8 +12,8 @@ from support import assert_same, synthetic
 
 import spectralx as sx
 from spectralx.analyses.options import Options
-from spectralx_cli.demo import FILES, GAMMA_PHI
-from spectralx_cli.main import main
+from spectralx.cli.demo import FILES, GAMMA_PHI
+from spectralx.cli.main import main
 
 SMEAR = "smear corr.dat --threshold 0.4 --E 0.1:0.5:5 --eps 0.05,0.1,0.2"
 
@@ -102,7 +102,7 @@ def test_plugins_are_listed_with_their_source():
 
 def test_help_has_examples_and_needs_no_numpy():
     assert all("Example" in run(f"{name} --help") for name in main.commands)
-    script = "import sys, spectralx_cli.main; print('numpy' in sys.modules)"
+    script = "import sys, spectralx.cli.main; print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
 
 

@@ -9,7 +9,7 @@ from continuum_study import HBAR_C, ROWS, SPACINGS, E, World, densities, measure
 from support import assert_same, pulls, said
 
 import spectralx as sx
-from spectralx_cli.main import main
+from spectralx.cli.main import main
 
 WORLD = World(0)
 WIDTHS = np.linspace(0.1, 0.4, 5)

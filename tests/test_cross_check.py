@@ -9,7 +9,7 @@ from families import FAMILIES, as_correlator
 from support import EPS, GEV, E, channels, exact, pulls, said, synthetic
 
 import spectralx as sx
-from spectralx_cli.main import main
+from spectralx.cli.main import main
 
 
 def failed(result):

@@ -13,7 +13,7 @@ from scipy.integrate import quad
 from support import ENERGIES, GEV, KERNELS, WEIGHTS, assert_same, exact, pulls, said, synthetic
 
 import spectralx as sx
-from spectralx_cli.main import main
+from spectralx.cli.main import main
 
 S = sx.spectra
 CORR = synthetic()

@@ -9,7 +9,7 @@ from support import said, synthetic
 
 import spectralx as sx
 from spectralx import limits
-from spectralx_cli.main import main
+from spectralx.cli.main import main
 
 h5py = pytest.importorskip("h5py")
 X = synthetic(n=24, t=range(16), period=16).values

@@ -10,8 +10,8 @@ from click.testing import CliRunner
 from support import EPS, E, channels, synthetic
 
 import spectralx as sx
+from spectralx.cli.main import main
 from spectralx.report.doubts import doubts_of
-from spectralx_cli.main import main
 
 
 def read(path):

@@ -17,13 +17,13 @@ from spectralx.analyses.standard import standard
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike, Smearing, as_kernel
+from spectralx.options import OPTIONS
 from spectralx.results.dataset import SETTINGS, correlator_of
 from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
 from spectralx.solver.positivity.region import Level
 from spectralx.solver.ridge.profile import interpolated
 from spectralx.spectra.spectrum import stretched
-from spectralx_options import OPTIONS
 
 
 def options_of(result: xr.Dataset, kernel: KernelLike | None = None) -> Options:

@@ -6,7 +6,7 @@ from typing import Any
 from spectralx import limits
 from spectralx.arguments import integer, number
 from spectralx.errors import InputError
-from spectralx_options import OPTIONS, Declared
+from spectralx.options import OPTIONS, Declared
 
 
 @dataclass(frozen=True)

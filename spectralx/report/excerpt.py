@@ -8,9 +8,9 @@ from spectralx.analyses.smear import smear
 from spectralx.checking.cross_check import KINDS
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike
+from spectralx.options import OPTIONS
 from spectralx.results.dataset import correlator_of, point_dims
 from spectralx.results.record import Record
-from spectralx_options import OPTIONS
 
 _WHOLE = ("part", "lam", "check")  # dimensions that are never thinned
 

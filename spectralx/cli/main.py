@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from spectralx_cli import options as shared
-from spectralx_cli.parameters import GRID, RESONANCE, SETTING, T_RANGE, value_of
-from spectralx_cli.running import deliver, plain_messages, require_writable, scheduler
+from spectralx.cli import options as shared
+from spectralx.cli.parameters import GRID, RESONANCE, SETTING, T_RANGE, value_of
+from spectralx.cli.running import deliver, plain_messages, require_writable, scheduler
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -247,7 +247,7 @@ def plot(
     require_writable(output, force)
     with plain_messages():
         import spectralx as sx
-        from spectralx_cli import figures
+        from spectralx.cli import figures
 
         with sx.load(archive, chunks={}) as result:
             figures.save(
@@ -313,7 +313,7 @@ def info(archive: Path, table: bool) -> None:
     """
     with plain_messages():
         import spectralx as sx
-        from spectralx_cli.info import describe_archive
+        from spectralx.cli.info import describe_archive
 
         with sx.load(archive, chunks={}) as result:
             click.echo("\n".join(describe_archive(result)))
@@ -330,7 +330,7 @@ def plugins() -> None:
       spectralx plugins
     """
     with plain_messages():
-        from spectralx_cli.info import describe_plugins
+        from spectralx.cli.info import describe_plugins
 
         click.echo("\n".join(describe_plugins()))
 
@@ -352,7 +352,7 @@ def demo(output: Path, force: bool) -> None:
       spectralx demo -o demo-output
     """
     with plain_messages():
-        from spectralx_cli import demo
+        from spectralx.cli import demo
 
         output.mkdir(parents=True, exist_ok=True)
         for name in demo.FILES:

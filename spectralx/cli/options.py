@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from spectralx_cli.parameters import (
+from spectralx.cli.parameters import (
     BIN_SIZE,
     GRID,
     NAMES,
@@ -15,7 +15,7 @@ from spectralx_cli.parameters import (
     value_of,
     word_or_number,
 )
-from spectralx_options import OPTIONS, Declared
+from spectralx.options import OPTIONS, Declared
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import spectralx as sx
-from spectralx_cli.figures import save
+from spectralx.cli.figures import save
 
 _FIGURES = (
     "model",

@@ -1,0 +1,1 @@
+"""The `spectralx` command, and its demo."""

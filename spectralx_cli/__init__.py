@@ -1,1 +1,0 @@
-"""The `spectralx` command. It is a package of its own so that --help need not import xarray."""
