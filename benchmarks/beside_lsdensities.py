@@ -19,7 +19,7 @@ from timing import EPS, ETAS, E, seconds
 
 import spectralx as sx
 from spectralx.kernels.builtin import Gaussian
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import frame, mesh
 
 THRESHOLD, WIDTH = 0.416, float(EPS[5])
@@ -57,7 +57,7 @@ def theirs(samples: xr.DataArray, folder: str) -> Any:
 
 def floor() -> float:
     """The kernel on the basis's own mesh, unrefined, and one matrix product."""
-    basis = Basis(tuple(range(1, 33)), 0.9 * THRESHOLD, period=64)
+    basis = NormedBasis(tuple(range(1, 33)), 0.9 * THRESHOLD, period=64)
     omega = mesh(basis).omega
 
     def work() -> None:

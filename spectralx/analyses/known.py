@@ -11,7 +11,7 @@ from spectralx.arguments import along
 from spectralx.correlators.model import is_exact, other_dims
 from spectralx.errors import InputError
 from spectralx.kernels.parameters import coordinate, named_by
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.quadrature import Target
 from spectralx.spectra import spectrum as spectra
 from spectralx.spectra.spectrum import Spectrum
@@ -27,7 +27,7 @@ class Known:
     unit: float  # lattice units per user's unit
     is_complex: bool  # whether the correlator is
 
-    def correlator(self, basis: Basis) -> np.ndarray:
+    def correlator(self, basis: NormedBasis) -> np.ndarray:
         """C₀ as (component, t). It is of the sector that the kernel acts on."""
         omega, weight = spectra.states(self.spectrum, basis.E_max / self.unit)
         C = weight @ basis(omega * self.unit) * basis.signs[0]

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.analyses.options import Options
-from spectralx.analyses.threshold import threshold_of
+from spectralx.analyses.threshold import threshold_for
 from spectralx.arguments import along, reals
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.model import other_dims
@@ -21,7 +21,7 @@ from spectralx.results.dataset import PARTS
 def settings_for(
     corr: xr.DataArray, options: Options, scanned: dict[str, np.ndarray]
 ) -> dict[str, xr.Variable]:
-    threshold = threshold_of(corr, options.threshold)
+    threshold = threshold_for(corr, options.threshold)
 
     def setting(name: str, default: xr.Variable, attrs: dict[str, str]) -> xr.Variable:
         value, given = default, getattr(options, name)

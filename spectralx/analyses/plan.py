@@ -24,7 +24,7 @@ from spectralx.kernels.target import Smearing, stays_bounded
 from spectralx.kernels.weights import Weighting
 from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, held
 from spectralx.results.record import Record
-from spectralx.solver.basis import Basis, Weight
+from spectralx.solver.basis import NormedBasis, ProfileFunction
 from spectralx.solver.ridge.profile import lower_edges
 
 _SMALLEST_EPS_L = 2.0
@@ -54,7 +54,7 @@ class Plan:
         self.profile = options.chosen_profile(noise_free=self.gate.data.dtype == object)
         self.basis = as_basis(options.basis)
         self.family = as_family(self.basis, options.oscillating)
-        self._weight = Weight(options.profile) if callable(options.profile) else None
+        self._weight = ProfileFunction(options.profile) if callable(options.profile) else None
         self.case_sizes = self.extra | self.gate.cases
         self.settings = settings_for(corr, options, scanned)
         facts = {"unit": to_lattice(corr), "L": fact(corr, "L", np.inf)}
@@ -88,7 +88,7 @@ class Plan:
                 f"(-1)^t does not repeat after period={series.period}. Check `period`."
             )
         bins = lower_edges(*(at[name] * at["unit"] for name in ("threshold", "E_th", "E_max")))
-        basis = Basis(
+        basis = NormedBasis(
             t=tuple(series.t.tolist()),
             E_th=at["E_th"] * at["unit"],
             E_max=at["E_max"] * at["unit"],

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.threshold import threshold_of
+from spectralx.analyses.threshold import threshold_for
 from spectralx.arguments import Labelled, axis, require_free, require_small_grid, window
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Gate
@@ -43,7 +43,7 @@ def standard(
         corr = corr.isel(t=slice(None, None, -1)).assign_coords(t=-corr["t"].values[::-1])
     # The first ordering owns t = 0. In the distance |t|, it is the second at the energy -E.
     gate = Gate(corr, partial(_every_slice, 0 if first else 1, t_max))
-    signed, lowest = -energies if first else energies, threshold_of(corr, threshold)
+    signed, lowest = -energies if first else energies, threshold_for(corr, threshold)
     if signed.max() >= lowest.values.min():
         raise InputError(
             f"The standard approach diverges at or above the threshold {lowest.values.min():g}, "

@@ -9,7 +9,7 @@ from spectralx.analyses.known import Known
 from spectralx.correlators.series import Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import frame
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.problem import Problem, analyse, analyse_exact
@@ -29,7 +29,7 @@ class Case:
     """One correlator, with its settings in lattice units."""
 
     series: Series
-    basis: Basis
+    basis: NormedBasis
     covariance: str | np.ndarray
     bins: np.ndarray  # the lower edges of those on which a profile is learned or recorded
     unit: float  # lattice units per user's unit
@@ -51,7 +51,7 @@ class Block:
 
 
 def project_block(
-    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, shared: bool
+    target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray, shared: bool
 ) -> Projection | Kernels:
     """As far as can be done before the correlators are known, and is worth doing for several."""
     kernels = Kernels(target, basis, np.repeat(E, eps.size), np.tile(eps, E.size))

@@ -11,7 +11,7 @@ from spectralx.results.record import Record
 from spectralx.results.tables import with_error
 
 
-def threshold_of(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
+def threshold_for(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
     """E* in the user's units: the argument if there is one, or else the coordinate."""
     if given is None and "threshold" not in corr.coords:
         raise InputError(

@@ -8,7 +8,7 @@ import xarray as xr
 from spectralx.analyses.again import at_points_of, bounds_of, options_of
 from spectralx.analyses.smear import smear
 from spectralx.analyses.standard import standard as time_sum
-from spectralx.checking.subject import Estimate, NotApplicable, Outcome, Subject, ratio
+from spectralx.checking.subject import NotApplicable, Numbers, Outcome, Subject, ratio
 from spectralx.solver.positivity.region import Level
 
 _CONFIDENCE = 0.9545
@@ -44,7 +44,7 @@ def standard(subject: Subject) -> Outcome:
     estimates = [at_points_of(points, x) for x in (solved, summed)]
     if not record.has_parts:
         estimates = [x.sel(part="real") for x in estimates]
-    outcome = Estimate.of(estimates[0]).against(Estimate.of(estimates[1]), "")
+    outcome = Numbers.of(estimates[0]).against(Numbers.of(estimates[1]), "")
 
     def on_the_grid(values: xr.Variable) -> xr.Variable:
         position = np.maximum(np.cumsum(below.values) - 1, 0)

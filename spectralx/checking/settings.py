@@ -18,7 +18,7 @@ _FEWEST_SLICES = 4
 def profile(subject: Subject) -> Outcome:
     if subject.record.profile == "learned":
         return subject.varied("a flat profile", profile="flat")
-    return subject.estimate.against(subject.learned, "a learned profile")
+    return subject.numbers.against(subject.learned, "a learned profile")
 
 
 def error_size(subject: Subject) -> Outcome:
@@ -30,7 +30,7 @@ def error_size(subject: Subject) -> Outcome:
     if subject.record.profile not in (None, "flat") or subject.record.lam == "fixed":
         raise NotApplicable("it is for a flat profile, with a rule for λ")
     excess = ratio(
-        (subject.learned.error - subject.estimate.error).clip(min=0), subject.estimate.error
+        (subject.learned.error - subject.numbers.error).clip(min=0), subject.numbers.error
     )
     return Outcome("the error under a learned profile", excess, excess)
 

@@ -32,7 +32,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Numbers:
     """A result's numbers, without their labels."""
 
     samples: xr.DataArray
@@ -40,13 +40,13 @@ class Estimate:
     error: xr.Variable
 
     @classmethod
-    def of(cls, result: xr.Dataset, kernel: KernelLike | None = None) -> "Estimate":
+    def of(cls, result: xr.Dataset, kernel: KernelLike | None = None) -> "Numbers":
         numbers = {name: result.variables[name] for name in ("samples", "error")}
         numbers["draws"] = draws_of(result, kernel).values.isel({TERM: 0})
         computed = xr.Dataset(numbers).compute()
         return cls(computed["samples"], computed["draws"].variable, computed["error"].variable)
 
-    def against(self, other: "Estimate", change: str) -> Outcome:
+    def against(self, other: "Numbers", change: str) -> Outcome:
         """Both share the samples and the draws of ρ, so most of their errors cancels."""
         difference = other.samples - self.samples
         mean = difference.variable.mean(sample_dim(difference), skipna=False)
@@ -69,16 +69,16 @@ class Subject:
         self.options: Options = replace(options_of(self.result, kernel), chunks=chunks)
 
     @cached_property
-    def estimate(self) -> Estimate:
-        return Estimate.of(self.result, self.kernel)
+    def numbers(self) -> Numbers:
+        return Numbers.of(self.result, self.kernel)
 
     @cached_property
-    def learned(self) -> Estimate:
+    def learned(self) -> Numbers:
         return self.variant(profile="learned")
 
-    def variant(self, **options: Any) -> Estimate:
+    def variant(self, **options: Any) -> Numbers:
         """The same analysis, with these other options."""
-        return Estimate.of(repeated(self.result, self.corr, replace(self.options, **options), None))
+        return Numbers.of(repeated(self.result, self.corr, replace(self.options, **options), None))
 
     def varied(self, change: str, **options: Any) -> Outcome:
-        return self.estimate.against(self.variant(**options), change)
+        return self.numbers.against(self.variant(**options), change)

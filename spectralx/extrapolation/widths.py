@@ -31,7 +31,7 @@ _NUMBERS_AT_ONCE = 2**20  # in a batch's largest array
 
 
 @dataclass(frozen=True)
-class Job:
+class PreparedLimit:
     extrapolation: Extrapolation
     inputs: dict[str, xr.Variable]
     core: dict[str, list[str]]  # the dimensions that each input has at one point
@@ -65,7 +65,7 @@ def prepare(
     kernel: KernelLike | None,
     Delta: Labelled | None,
     options: dict,
-) -> Job:
+) -> PreparedLimit:
     record = Record.of(result)
     _require_widths(result, record)
     extrapolator = _extrapolator(method, options)
@@ -124,7 +124,7 @@ def prepare(
         result["eps"].values,
         dim == "bootstrap",
     )
-    return Job(extrapolation, inputs, {name: core.get(name, []) for name in inputs})
+    return PreparedLimit(extrapolation, inputs, {name: core.get(name, []) for name in inputs})
 
 
 def _require_widths(result: xr.Dataset, record: Record) -> None:

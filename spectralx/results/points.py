@@ -16,7 +16,7 @@ from spectralx.kernels.base import Kernel
 from spectralx.kernels.parameters import with_parameters
 from spectralx.kernels.target import KernelLike, as_kernel
 from spectralx.results.record import Record
-from spectralx.solver.basis import Basis, Family
+from spectralx.solver.basis import Family, NormedBasis
 
 
 def kernel_of(result: xr.Dataset, given: KernelLike | None) -> Kernel | None:
@@ -80,7 +80,7 @@ def settings_of(result: xr.Dataset) -> dict[str, xr.Variable]:
 class Coefficients:
     """g on the time slices that it uses, and their basis."""
 
-    basis: Basis
+    basis: NormedBasis
     g: np.ndarray
 
     @classmethod
@@ -89,7 +89,7 @@ class Coefficients:
     ) -> "Coefficients":
         used = np.asarray(g.reshape(-1, t.size).any(axis=0))
         used[0] |= not used.any()
-        basis = Basis(
+        basis = NormedBasis(
             tuple(t[used].tolist()),
             float(at["E_th"] * at["unit"]),
             float(at["E_max"] * at["unit"]),

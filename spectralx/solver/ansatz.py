@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.covariance import Noise, Samples
 from spectralx.solver.factorisation import Factors, factorise
 from spectralx.solver.frame import frame
@@ -26,7 +26,7 @@ _LOWER = 0.8  # E_th, as a test
 _FEWEST_SLICES = 4
 
 
-def natural_variance(basis: Basis, samples: Samples) -> float:
+def natural_variance(basis: NormedBasis, samples: Samples) -> float:
     """∫ρ² of the smallest density that could make the correlator's leading slices."""
     error = samples.error**2
     power = np.square(samples.mean).sum(axis=0) + error
@@ -45,12 +45,12 @@ def natural_variance(basis: Basis, samples: Samples) -> float:
 class Hypothesis:
     """That these samples are C(t) = ∫dω ρ(ω) b_t(ω), with a white ρ of a natural size."""
 
-    basis: Basis
+    basis: NormedBasis
     samples: Samples
     root: np.ndarray  # lower triangular; Cov = root rootᵀ
 
     @classmethod
-    def of(cls, basis: Basis, samples: Samples, shrunk: Noise) -> "Hypothesis":
+    def of(cls, basis: NormedBasis, samples: Samples, shrunk: Noise) -> "Hypothesis":
         return cls(basis.flat(), samples, lapack.dtrtri(shrunk.whitening, lower=True)[0])
 
     def only(self, keep: slice) -> "Hypothesis":

@@ -34,7 +34,7 @@ class Family:
 
 
 @dataclass(frozen=True, eq=False)
-class Weight:
+class ProfileFunction:
     """A user's w(ω). It is equal to itself alone, so that no cache outlives a changed function."""
 
     function: Callable[[np.ndarray], Any]
@@ -55,7 +55,7 @@ class Weight:
 
 
 @dataclass(frozen=True)
-class Basis:
+class NormedBasis:
     """b_t(ω) under the norm ∫ dω w(ω) e^{αω}, from E_th to E_max.
 
     w is `weight` times a function that is constant between `breaks`, with the heights `steps`.
@@ -69,7 +69,7 @@ class Basis:
     parity: int = 1
     family: Family = Family()
     area: bool = False  # whether Σ g_t b_t must have the area of the kernel
-    weight: Weight | None = None
+    weight: ProfileFunction | None = None
     breaks: tuple[float, ...] = ()
     steps: tuple[tuple[float, ...], ...] | None = None  # (sector, bin); all 1 if None
 
@@ -97,7 +97,7 @@ class Basis:
         """As (sector, t)."""
         return np.power.outer(np.array(self.family.signs, dtype=float), self.t)
 
-    def flat(self) -> "Basis":
+    def flat(self) -> "NormedBasis":
         return replace(self, area=False, weight=None, breaks=(), steps=None)
 
     def heights(self, omega: np.ndarray) -> np.ndarray:

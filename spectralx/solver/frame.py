@@ -8,7 +8,7 @@ from scipy.linalg import qr
 
 from spectralx import limits
 from spectralx.errors import InputError
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.legendre import DEFECT, NODES, ORDER, POINTS, ROOT_WEIGHTS, WEIGHTS
 
 _NEGLIGIBLE_EXPONENT = 40.0
@@ -42,12 +42,12 @@ class Frame:
     R: np.ndarray
 
 
-def mesh(basis: Basis) -> Mesh:
+def mesh(basis: NormedBasis) -> Mesh:
     return _mesh(basis if basis.steps is None else replace(basis, steps=None))
 
 
 @lru_cache(maxsize=64)
-def frame(basis: Basis) -> Frame:
+def frame(basis: NormedBasis) -> Frame:
     nodes = mesh(basis)
     heights = basis.heights(nodes.edges)
     roots = np.repeat(np.sqrt(heights[:, :-1]), ORDER, axis=1)
@@ -57,7 +57,7 @@ def frame(basis: Basis) -> Frame:
 
 
 @lru_cache(maxsize=128)
-def _mesh(basis: Basis) -> Mesh:
+def _mesh(basis: NormedBasis) -> Mesh:
     edges = _doubling(basis)
     for _ in range(_BISECTIONS):
         values = _weighted(basis, edges)
@@ -81,7 +81,7 @@ def _mesh(basis: Basis) -> Mesh:
     return Mesh(edges, values[:, :ORDER].reshape(-1, len(basis.t)))
 
 
-def _doubling(basis: Basis) -> np.ndarray:
+def _doubling(basis: NormedBasis) -> np.ndarray:
     """Panels that double in width from E_th, and end at E_max or where the basis has died out."""
     slowest = min(basis.t) - basis.alpha / 2
     fastest = (basis.period or max(basis.t)) + abs(basis.alpha) / 2
@@ -98,7 +98,7 @@ def _doubling(basis: Basis) -> np.ndarray:
     return np.array(edges)
 
 
-def _weighted(basis: Basis, edges: np.ndarray) -> np.ndarray:
+def _weighted(basis: NormedBasis, edges: np.ndarray) -> np.ndarray:
     """As (panel, node and probe, t)."""
     width = np.diff(edges)[:, None]
     omega, root = edges[:-1, None] + width * POINTS, np.sqrt(width) * ROOT_WEIGHTS

@@ -13,7 +13,7 @@ import numpy as np
 
 from spectralx import limits
 from spectralx.errors import InputError
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import mesh
 from spectralx.solver.legendre import DEFECT, ORDER, POINTS, ROOT_WEIGHTS, squared_norms
 
@@ -64,7 +64,7 @@ class Level:
 
 
 def refine(
-    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, tolerance: float = TOLERANCE
+    target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray, tolerance: float = TOLERANCE
 ) -> list[Level]:
     """Bisect until the kernel at every (E[i], eps[i]) is a polynomial on each of its panels."""
     edges = mesh(basis).edges
@@ -106,7 +106,7 @@ def refine(
 
 
 def nodes(
-    basis: Basis, low: np.ndarray, width: np.ndarray, x: np.ndarray, root_weights: np.ndarray
+    basis: NormedBasis, low: np.ndarray, width: np.ndarray, x: np.ndarray, root_weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """ω at the fractions x of each panel, and the square root of its quadrature weight."""
     omega = np.column_stack([low, width]) @ np.array([np.ones_like(x), x])
@@ -121,7 +121,12 @@ def nodes(
 
 
 def _sample(
-    target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray, low: np.ndarray, width: np.ndarray
+    target: Target,
+    basis: NormedBasis,
+    E: np.ndarray,
+    eps: np.ndarray,
+    low: np.ndarray,
+    width: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The weighted kernel at each panel's nodes, its squared norm, and its squared defect."""
     values = norm = defect = np.empty(0)
@@ -175,7 +180,7 @@ def _place(target: Target, E: float, eps: float) -> str:
 
 
 def _refuse_not_finite(
-    target: Target, basis: Basis, E: float, eps: float, low: float, width: float
+    target: Target, basis: NormedBasis, E: float, eps: float, low: float, width: float
 ) -> NoReturn:
     omega = nodes(basis, np.array([low]), np.array([width]), POINTS, ROOT_WEIGHTS)[0]
     with np.errstate(all="ignore"):
@@ -192,7 +197,7 @@ def _refuse_not_finite(
 
 
 def _refuse_unconverged(
-    target: Target, basis: Basis, E: float, eps: float, low: float, crowded: bool
+    target: Target, basis: NormedBasis, E: float, eps: float, low: float, crowded: bool
 ) -> NoReturn:
     place = _place(target, E, eps)
     if low < 0:

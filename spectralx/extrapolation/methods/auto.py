@@ -10,7 +10,7 @@ from spectralx.errors import InputError
 from spectralx.extrapolation.methods.base import REACH, Extrapolator, Fit, Smeared
 from spectralx.extrapolation.methods.breit_wigner import BreitWignerFit, checked_resonance, shape_of
 from spectralx.extrapolation.methods.polynomial import count_below
-from spectralx.extrapolation.methods.series import ABOVE, BELOW, Series, fitted
+from spectralx.extrapolation.methods.series import ABOVE, BELOW, PendingSeries, fitted
 from spectralx.extrapolation.methods.smooth import smooth_limit
 from spectralx.extrapolation.methods.step import step_limit
 
@@ -34,7 +34,7 @@ class Auto(Extrapolator):
         fits: list[Any] = [self._chosen(data, **options) for data, options in points]
         alike = defaultdict(list)
         for i, fit in enumerate(fits):
-            if isinstance(fit, Series):
+            if isinstance(fit, PendingSeries):
                 alike[fit.form].append(i)
         for positions in alike.values():
             for i, fit in zip(positions, fitted([fits[i] for i in positions]), strict=True):
@@ -43,7 +43,7 @@ class Auto(Extrapolator):
 
     def _chosen(
         self, data: Smeared, resonances: Sequence[tuple[float, float]] | None = None
-    ) -> Fit | Series | None:
+    ) -> Fit | PendingSeries | None:
         if data.eps.size < 2:
             raise InputError(
                 "Too few eps: an extrapolation needs 2 or more. Smear with more widths."
@@ -71,13 +71,13 @@ class Auto(Extrapolator):
         if n < 2:
             return None
         if below:
-            return Series(data, n, Delta, BELOW)
+            return PendingSeries(data, n, Delta, BELOW)
         if data.step:
             return step_limit(data)
         if not distances:
             Delta = min(Delta, _measured_Delta(data))
         Delta = Delta if np.isfinite(Delta) else data.eps[-1] / REACH
-        return Series(data, max(2, count_below(data, REACH * Delta)), Delta, ABOVE)
+        return PendingSeries(data, max(2, count_below(data, REACH * Delta)), Delta, ABOVE)
 
 
 def _measured_Delta(data: Smeared) -> float:

@@ -9,7 +9,13 @@ from scipy.special import wofz
 from spectralx.arguments import number
 from spectralx.errors import InputError
 from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
-from spectralx.extrapolation.methods.linear import Design, LinearFit, fit_linear, joined, spread
+from spectralx.extrapolation.methods.linear import (
+    Design,
+    LinearFit,
+    as_fit,
+    fit_linear,
+    largest_shift,
+)
 from spectralx.extrapolation.methods.polynomial import count_below
 
 #: A Breit-Wigner of unit weight, smeared by each kernel; x = M - E - iΓ.
@@ -48,8 +54,8 @@ class BreitWignerFit(Extrapolator):
         assert central is not None
         # The rest of the spectrum is smooth in ε, but it is neither real nor constant.
         variants = [x for x in (fit(0, max(2, n // 2)), fit(2, n)) if x is not None]
-        syst = spread(data, central, variants, richer=fit(1, n))
-        return joined(data, [central], [syst], self.name, model=True)
+        syst = largest_shift(data, central, variants, richer=fit(1, n))
+        return as_fit(data, [central], [syst], self.name, model=True)
 
 
 def shape_of(data: Smeared) -> Callable[[float, float, np.ndarray], np.ndarray] | None:

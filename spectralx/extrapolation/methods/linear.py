@@ -69,7 +69,7 @@ def least_squares(
     return solved, np.square(residual).sum(axis=(-2, -1))
 
 
-def spread(
+def largest_shift(
     data: Smeared,
     central: LinearFit,
     variants: Sequence[LinearFit],
@@ -89,7 +89,7 @@ def spread(
     return np.max([np.zeros(len(limit)), *shifts], axis=0)
 
 
-def joined(
+def as_fit(
     data: Smeared,
     fits: Sequence[LinearFit],
     syst: Sequence[np.ndarray],

@@ -5,7 +5,7 @@ import numpy as np
 from spectralx.arguments import integer, number
 from spectralx.errors import InputError
 from spectralx.extrapolation.methods.base import REACH, Extrapolator, Fit, Smeared
-from spectralx.extrapolation.methods.linear import LinearFit, fit_linear, joined, spread
+from spectralx.extrapolation.methods.linear import LinearFit, as_fit, fit_linear, largest_shift
 
 MAX_DEGREE = 4
 
@@ -34,7 +34,7 @@ class Polynomial(Extrapolator):
             fit, error = _fit_with_spread(data, part, powers, terms, n)
             fits.append(fit)
             syst.append(error)
-        return joined(data, fits, syst, self.name)
+        return as_fit(data, fits, syst, self.name)
 
 
 def count_below(data: Smeared, eps_max: float | None) -> int:
@@ -74,4 +74,4 @@ def _fit_with_spread(
     elif terms > 1:
         others.add((terms - 1, terms - 1))
     variants = [fit_powers(data, part, powers[:size], cut) for size, cut in others]
-    return central, spread(data, central, variants, richer)
+    return central, largest_shift(data, central, variants, richer)

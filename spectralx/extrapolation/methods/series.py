@@ -27,7 +27,7 @@ class Regime(NamedTuple):
 BELOW, ABOVE = Regime(5, 2.0), Regime(2, 4.0)
 
 
-class Series(NamedTuple):
+class PendingSeries(NamedTuple):
     """A fit that is yet to be made, on the n smallest widths."""
 
     data: Smeared
@@ -49,7 +49,7 @@ class _OfPart(NamedTuple):
     syst: np.ndarray
 
 
-def fitted(batch: Sequence[Series]) -> list[Fit]:
+def fitted(batch: Sequence[PendingSeries]) -> list[Fit]:
     data, n, _, regime = batch[0]
     values = np.array([x.data.value for x in batch])  # (point, part, eps)
     covariances = np.einsum("qpipj->pqij", np.array([x.data.covariance for x in batch]))
@@ -81,7 +81,7 @@ def fitted(batch: Sequence[Series]) -> list[Fit]:
 
 
 def _of_part(
-    series: Series,
+    series: PendingSeries,
     part: int,
     y: np.ndarray,
     covariance: np.ndarray,

@@ -42,8 +42,8 @@ def smooth_limit(data: Smeared, stated: float, distance: float) -> Fit:
     stated = min(stated, _FLAT * data.eps[-1])
     Delta = min(stated, distance)
     size = _size(data, Delta)
-    estimates = [_Estimate.of(data, Delta * rival, size) for rival in _RIVALS]
-    as_stated = _Estimate.of(data, stated, size) if stated > Delta else estimates[0]
+    estimates = [_Smoothness.of(data, Delta * rival, size) for rival in _RIVALS]
+    as_stated = _Smoothness.of(data, stated, size) if stated > Delta else estimates[0]
     best = max(estimates, key=lambda estimate: estimate.log_evidence)
     chosen = best if best.log_evidence > estimates[0].log_evidence + _DECISIVE else estimates[0]
     return chosen.as_fit(
@@ -69,7 +69,7 @@ def _bias(data: Smeared, Delta: float, eps: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class _Estimate:
+class _Smoothness:
     """With one Δ. Each array starts with (σ, part)."""
 
     data: Smeared
@@ -82,7 +82,7 @@ class _Estimate:
     log_evidence: float
 
     @classmethod
-    def of(cls, data: Smeared, Delta: float, size: float) -> "_Estimate":
+    def of(cls, data: Smeared, Delta: float, size: float) -> "_Smoothness":
         # In units of `size`. A part that is 0 ± 0, as that of a real kernel, has no waves.
         noise, value = np.einsum("pipj->pij", data.covariance) / size**2, data.value / size
         variance = np.einsum("pii->pi", noise)

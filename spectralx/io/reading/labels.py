@@ -68,7 +68,7 @@ def tokens(name: str) -> list[str]:
     return re.findall(r"[0-9]+|[^\W\d_]+|.", name)
 
 
-def joined(fields: Sequence[Field]) -> np.ndarray:
+def compound_labels(fields: Sequence[Field]) -> np.ndarray:
     if len(fields) == 1:
         return fields[0].values
     return np.array(["_".join(map(str, x)) for x in zip(*(f.values for f in fields), strict=True)])

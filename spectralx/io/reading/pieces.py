@@ -11,7 +11,7 @@ import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.errors import InputError
-from spectralx.io.reading.labels import Field, joined, natural, some, tokens, varying
+from spectralx.io.reading.labels import Field, compound_labels, natural, some, tokens, varying
 from spectralx.io.reading.merging import ROW, SOURCE, STREAM
 
 _REMEDY = (
@@ -47,7 +47,7 @@ def fields_of(names: Sequence[str], whole_streams: bool) -> dict[str, np.ndarray
         ("channel", ("channel",)),
     ):
         if alike := [x for x in fields if x.role in roles]:
-            labels[kind] = joined(alike)
+            labels[kind] = compound_labels(alike)
     return labels
 
 
@@ -125,7 +125,7 @@ def _row_labels(pieces: Sequence[xr.DataArray], from_names: dict[str, np.ndarray
 def _both(in_names: np.ndarray | None, in_content: np.ndarray | None) -> np.ndarray | None:
     """One label for each row, from whichever of these there are."""
     fields = [Field(x, None) for x in (in_names, in_content) if x is not None]
-    return joined(fields) if fields else None
+    return compound_labels(fields) if fields else None
 
 
 def row_order(rows: pd.DataFrame) -> np.ndarray:

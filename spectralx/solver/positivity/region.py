@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import chdtri, fdtri
 
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.covariance import Noise, Samples, noise_of
 
 NODES, STRIDE = 1441, 16  # of the mesh, and between those of its nodes that every solve has
@@ -28,7 +28,7 @@ class Level:
 class Cone:
     """The best ρ of one sign, on a mesh. Its b_t are scaled by e^{ω t_first} to stay finite."""
 
-    basis: Basis
+    basis: NormedBasis
     samples: Samples
     noise: Noise
     sign: int
@@ -36,7 +36,7 @@ class Cone:
     plain: bool  # whether the noise is the plain sample covariance
 
     @classmethod
-    def best(cls, basis: Basis, samples: Samples, covariance: str | np.ndarray) -> "Cone":
+    def best(cls, basis: NormedBasis, samples: Samples, covariance: str | np.ndarray) -> "Cone":
         """Of the two signs, the positive one if it fits."""
         noise = noise_of(samples, covariance)
         plain = isinstance(covariance, str) and not noise.held_out and not samples.known
@@ -148,7 +148,7 @@ class Cone:
         return float(np.sqrt(squared))
 
 
-def _mesh(basis: Basis, peaks: np.ndarray) -> np.ndarray:
+def _mesh(basis: NormedBasis, peaks: np.ndarray) -> np.ndarray:
     """Smoothly spaced: widening away from E_th, and crowded around the sharp peaks."""
     low, start = max(basis.E_th, 1e-9), 2 / max(basis.t)
     high = min(basis.E_max, low + _FARTHEST / max(basis.t[0], 1))

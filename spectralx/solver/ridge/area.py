@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from spectralx.errors import InputError
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import mesh
 from spectralx.solver.legendre import NODES, WEIGHTS
 from spectralx.solver.quadrature import Target, nodes, refine, sum_by_owner
@@ -13,11 +13,11 @@ from spectralx.solver.quadrature import Target, nodes, refine, sum_by_owner
 _FAR, _BATCH = 1e9, 256
 
 
-def unweighted(basis: Basis) -> Basis:
+def unweighted(basis: NormedBasis) -> NormedBasis:
     return replace(basis.flat(), alpha=0.0)
 
 
-def of_basis(basis: Basis) -> np.ndarray | None:
+def of_basis(basis: NormedBasis) -> np.ndarray | None:
     """By t; None without the constraint."""
     if not basis.area:
         return None
@@ -25,7 +25,9 @@ def of_basis(basis: Basis) -> np.ndarray | None:
     return nodes.root_weights @ nodes.sampled * basis.signs[0]
 
 
-def of_kernels(target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> np.ndarray | None:
+def of_kernels(
+    target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray
+) -> np.ndarray | None:
     """As (part, point); None without the constraint."""
     if not basis.area:
         return None

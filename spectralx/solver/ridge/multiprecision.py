@@ -19,7 +19,7 @@ from numpy.polynomial.legendre import legfit, leggauss
 
 from spectralx import limits
 from spectralx.errors import InputError
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import mesh
 from spectralx.solver.legendre import NODES
 from spectralx.solver.quadrature import Target, refine
@@ -42,7 +42,7 @@ def _working(digits: int) -> Iterator[None]:
 class PreciseFrame:
     """The Gram matrix is RᵀR, and R is triangular once its columns are taken in `order`."""
 
-    basis: Basis
+    basis: NormedBasis
     digits: int
     working_digits: int
     order: tuple[int, ...]
@@ -78,7 +78,7 @@ class PreciseFrame:
             return np.array([self.coordinates(row) for row in rows], dtype=float)
 
 
-def precise_frame(basis: Basis, sigma: np.ndarray, digits: int) -> PreciseFrame:
+def precise_frame(basis: NormedBasis, sigma: np.ndarray, digits: int) -> PreciseFrame:
     """A frame good to `digits`, pivoted for a correlator with the errors `sigma`."""
     if len(basis.t) > limits.TIME_SLICES_MULTIPRECISION:
         raise InputError(
@@ -90,7 +90,7 @@ def precise_frame(basis: Basis, sigma: np.ndarray, digits: int) -> PreciseFrame:
 
 
 @lru_cache(maxsize=64)
-def _precise_frame(basis: Basis, sigma: tuple[float, ...], digits: int) -> PreciseFrame:
+def _precise_frame(basis: NormedBasis, sigma: tuple[float, ...], digits: int) -> PreciseFrame:
     guard = 2 * len(basis.t) + 10
     while True:
         with _working(digits + guard):
@@ -100,14 +100,14 @@ def _precise_frame(basis: Basis, sigma: tuple[float, ...], digits: int) -> Preci
         guard *= 2
 
 
-def _exponents(basis: Basis) -> list[list[tuple[int, int]]]:
+def _exponents(basis: NormedBasis) -> list[list[tuple[int, int]]]:
     """Each b_t as (sign, n) terms of e^{-nω}."""
     if basis.period is None:
         return [[(1, t)] for t in basis.t]
     return [[(1, t), (basis.parity, basis.period - t)] for t in basis.t]
 
 
-def _gram(basis: Basis, digits: int) -> list[list[Any]]:
+def _gram(basis: NormedBasis, digits: int) -> list[list[Any]]:
     """Summed over the sectors, each with its own steps and signs."""
     closed_form = basis.family.is_exponential and basis.weight is None
     gram = [[_ctx.zero] * len(basis.t) for _ in basis.t]
@@ -118,7 +118,7 @@ def _gram(basis: Basis, digits: int) -> list[list[Any]]:
     return gram
 
 
-def _exact_product(basis: Basis, sector: int) -> Callable[[int, int], Any]:
+def _exact_product(basis: NormedBasis, sector: int) -> Callable[[int, int], Any]:
     edges = np.unique(np.clip([0, *basis.breaks, np.inf], basis.E_th, basis.E_max))
     heights, terms = basis.heights(edges[:-1])[sector].tolist(), _exponents(basis)
 
@@ -131,12 +131,12 @@ def _exact_product(basis: Basis, sector: int) -> Callable[[int, int], Any]:
     return lambda i, j: _ctx.fsum(a * b * integral(m + n) for a, m in terms[i] for b, n in terms[j])
 
 
-def _all_panels(basis: Basis) -> list[tuple[float, float]]:
+def _all_panels(basis: NormedBasis) -> list[tuple[float, float]]:
     edges = mesh(basis).edges
     return [*zip(edges[:-1], np.diff(edges), strict=True)] + [(-1.0, 1.0)] * (basis.E_max == np.inf)
 
 
-def _product(basis: Basis, sector: int, digits: int) -> Callable[[int, int], Any]:
+def _product(basis: NormedBasis, sector: int, digits: int) -> Callable[[int, int], Any]:
     _, weight, columns = _nodes(basis, _all_panels(basis), sector, digits)
     weighted = [[w * x for w, x in zip(weight, b, strict=True)] for b in columns]
     return lambda i, j: _ctx.fdot(weighted[i], columns[j])
@@ -182,7 +182,7 @@ def project_precisely(
 
 @lru_cache(maxsize=4096)
 def _moments(
-    target: Target, basis: Basis, E: float, eps: float, digits: int, working_digits: int
+    target: Target, basis: NormedBasis, E: float, eps: float, digits: int, working_digits: int
 ) -> list[tuple[list[Any], Any]]:
     """∫ e^{αω} K b_t and A[0] of each part, on the panels that float64 found necessary."""
     assert target.precise_parts is not None
@@ -205,7 +205,7 @@ def _moments(
 
 
 def _nodes(
-    basis: Basis, panels: list[tuple[float, float]], sector: int, digits: int
+    basis: NormedBasis, panels: list[tuple[float, float]], sector: int, digits: int
 ) -> tuple[list[Any], list[Any], list[tuple[Any, ...]]]:
     """On all these panels: ω, the weights with w(ω) e^{αω}, and each b_t."""
     # The panels gain at least 0.37 digits per degree, and the frame adds a degree of its own.
@@ -222,7 +222,7 @@ def _nodes(
 
 @lru_cache(maxsize=256)
 def _panel(
-    basis: Basis, low: float, width: float, order: int, working_digits: int
+    basis: NormedBasis, low: float, width: float, order: int, working_digits: int
 ) -> tuple[list[Any], list[Any], list[list[Any]]]:
     last, profile = mesh(basis).edges[-1], _smooth_weight(basis, low)
     # The far edge as float64 has it, so that neighbouring panels meet exactly.
@@ -237,7 +237,7 @@ def _panel(
     return omega, weight, [_functions(basis, x) for x in omega]
 
 
-def _functions(basis: Basis, omega: Any) -> list[Any]:
+def _functions(basis: NormedBasis, omega: Any) -> list[Any]:
     if basis.family.is_exponential:
         powers, decay = [_ctx.one], _ctx.exp(-omega)
         for _ in range(basis.period or max(basis.t)):
@@ -251,7 +251,7 @@ def _functions(basis: Basis, omega: Any) -> list[Any]:
     return [basis.family.precise(_ctx, omega, t, basis.period, basis.parity) for t in basis.t]
 
 
-def _smooth_weight(basis: Basis, low: float) -> Callable[[Any], Any]:
+def _smooth_weight(basis: NormedBasis, low: float) -> Callable[[Any], Any]:
     """A user's w has 16 digits. Its interpolant on a panel of the mesh is a function with all."""
     edges, weight = mesh(basis).edges, basis.weight
     if weight is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from spectralx.flags import Flag
 from spectralx.solver import ansatz
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.covariance import Noise, Samples, given_noise, noise_of, shrunk_noise
 from spectralx.solver.factorisation import Factors, factorise
 from spectralx.solver.frame import Frame, frame
@@ -20,7 +20,7 @@ _LARGEST_VARIANCE = 1e8
 
 @dataclass(frozen=True)
 class Problem:
-    basis: Basis  # with its steps, if they were learned
+    basis: NormedBasis  # with its steps, if they were learned
     frame: Frame
     samples: Samples
     noise: Noise
@@ -38,7 +38,7 @@ class Problem:
 
 
 def analyse(
-    basis: Basis,
+    basis: NormedBasis,
     samples: Samples,
     covariance: str | np.ndarray,
     unit: float,
@@ -62,7 +62,7 @@ def analyse(
     return replace(problem, doubts={flag: message for flag, message in doubts.items() if message})
 
 
-def analyse_exact(basis: Basis, exact: np.ndarray, covariance: str | np.ndarray) -> Problem:
+def analyse_exact(basis: NormedBasis, exact: np.ndarray, covariance: str | np.ndarray) -> Problem:
     """A noise-free correlator. Without a covariance matrix B[g] is zero, and λ has no effect."""
     mean = exact.astype(float)
     samples = Samples(mean, np.zeros((1, *mean.shape)))
@@ -77,7 +77,7 @@ def analyse_exact(basis: Basis, exact: np.ndarray, covariance: str | np.ndarray)
 
 
 def _factorised(
-    basis: Basis, samples: Samples, noise: Noise, flat: Factors | None = None
+    basis: NormedBasis, samples: Samples, noise: Noise, flat: Factors | None = None
 ) -> Problem:
     """A basis with `breaks` has its steps learned, starting from the `flat` factors."""
     largest, tau = _LARGEST_VARIANCE * ansatz.natural_variance(basis.flat(), samples), None
@@ -96,6 +96,6 @@ def _factorised(
     )
 
 
-def _with_area(basis: Basis, factors: Factors) -> Factors:
+def _with_area(basis: NormedBasis, factors: Factors) -> Factors:
     areas = area.of_basis(basis)
     return factors if areas is None else factors.constrained(lambda modes: areas @ modes.to_g)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.factorisation import Factors
 from spectralx.solver.frame import mesh
 
@@ -56,7 +56,7 @@ def lower_edges(threshold: float, E_th: float, E_max: float) -> np.ndarray:
     return np.clip(np.r_[E_th, threshold - _OFFSETS[0], threshold + _OFFSETS], E_th, E_max)
 
 
-def learn(basis: Basis, flat: Factors, tau: float) -> np.ndarray:
+def learn(basis: NormedBasis, flat: Factors, tau: float) -> np.ndarray:
     """The variance as (sector, bin), from the factors and the variance τ of a flat profile."""
     signal = tau * flat.modes.s**2  # of each mode, over its noise
     visible = signal > min(_VISIBLE, signal[0] / 2)
@@ -166,7 +166,7 @@ def _descend(evidence: _Evidence, linear: np.ndarray, precision: np.ndarray) -> 
     return log_w
 
 
-def tabulated(basis: Basis, edges: np.ndarray) -> np.ndarray:
+def tabulated(basis: NormedBasis, edges: np.ndarray) -> np.ndarray:
     """The steps; or a user's w at the middle of each bin, relative to its largest."""
     if basis.weight is None:
         return np.array(basis.steps)

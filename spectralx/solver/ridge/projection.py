@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import Frame, mesh
 from spectralx.solver.legendre import MERGE, ORDER, squared_norms
 from spectralx.solver.quadrature import Level, Target, refine, sum_by_owner
@@ -45,7 +45,7 @@ class Kernels:
     """The kernel at each (E[i], eps[i]), to be projected onto a frame with any steps."""
 
     target: Target
-    basis: Basis
+    basis: NormedBasis
     E: np.ndarray
     eps: np.ndarray
     kept: tuple["_Sampled", ...] = ()
@@ -79,7 +79,7 @@ class _Sampled:
     beyond: np.ndarray  # the share of those that `values` does not hold
 
     @classmethod
-    def of(cls, target: Target, basis: Basis, E: np.ndarray, eps: np.ndarray) -> "_Sampled":
+    def of(cls, target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray) -> "_Sampled":
         smooth, details = coarsen(refine(target, basis, E, eps))
         shape, inside = (len(smooth), E.size, -1), mesh(basis).edges.size - 1
         beyond = details.squared_norms(smooth.shape[1]).reshape(shape)

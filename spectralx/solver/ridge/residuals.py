@@ -10,7 +10,7 @@ from itertools import pairwise, starmap
 import numpy as np
 
 from spectralx.solver import white_noise
-from spectralx.solver.basis import Basis
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
 
@@ -30,7 +30,7 @@ class _Cells:
 
 
 @lru_cache(maxsize=8)
-def _cells(basis: Basis, level: int) -> _Cells:
+def _cells(basis: NormedBasis, level: int) -> _Cells:
     steps = np.array([basis.E_th, *basis.breaks])
     cuts = np.r_[np.linspace(steps[:-1], steps[1:], _CELLS_PER_BIN + 1).ravel(), steps, basis.E_max]
     noise = white_noise.noise(level).refined(cuts, seed=0)
@@ -49,7 +49,7 @@ class Residuals:
 
     def draws(
         self,
-        basis: Basis,
+        basis: NormedBasis,
         steps: np.ndarray,
         E: np.ndarray,
         eps: np.ndarray,
@@ -84,7 +84,7 @@ class Residuals:
         return draws, np.square(draws[0]).mean(axis=-1) / np.maximum(norm, 1e-300)
 
     def _kernel_by_bin(
-        self, basis: Basis, level: int, E: np.ndarray, eps: np.ndarray
+        self, basis: NormedBasis, level: int, E: np.ndarray, eps: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """∫dω e^{αω/2} K ξ as (bin, part, point, mode), and ∫dω e^{αω} K², on each bin.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spectralx.io.reading.formats.text.lines import Lines, carries_data
-from spectralx.io.reading.labels import Field, joined, varying
+from spectralx.io.reading.labels import Field, compound_labels, varying
 
 _WORD = re.compile(r"(?:[^\s=:,;#%!]|(?<=\d):(?=\d))+")
 _NUMBERED = re.compile(r"([^\W\d_]+)_?(\d+)")
@@ -61,7 +61,7 @@ def _labels(texts: list[str], sizes: np.ndarray) -> dict[str, np.ndarray]:
             if kind := field.role or _guess(field, sizes):
                 by_kind.setdefault(kind, []).append(field)
         before = list(column)
-    return {kind: joined(fields) for kind, fields in by_kind.items()}
+    return {kind: compound_labels(fields) for kind, fields in by_kind.items()}
 
 
 def _guess(field: Field, sizes: np.ndarray) -> str | None:
