@@ -28,7 +28,7 @@ test-install:
 # The tests again, with every dependency at the lower bound that pyproject.toml states.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	sed -nE 's/^    "([A-Za-z0-9]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-oldest/bounds.txt
+	sed -nE 's/^    "([A-Za-z0-9_]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-oldest/bounds.txt
 	$(MAKE) test VENV=.venv-oldest CONSTRAINTS="-c .venv-oldest/bounds.txt"
 
 # The manual's example on a SLURM of its own. It needs root, and Debian's slurmctld, slurmd and munge.

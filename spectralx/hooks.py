@@ -1,15 +1,11 @@
 """The hooks that a plugin may implement. Each returns a list."""
 
-from typing import TYPE_CHECKING
-
 import pluggy
 
-if TYPE_CHECKING:
-    from spectralx.bases.base import Basis
-    from spectralx.extrapolation.methods.base import Extrapolator
-    from spectralx.io.reading.reader import Reader
-    from spectralx.kernels.base import Kernel
-    from spectralx.kernels.weights import Weight
+from spectralx.bases.base import Basis
+from spectralx.extrapolation.methods.base import Extrapolator
+from spectralx.io.reading.reader import Reader
+from spectralx.kernels.base import Kernel, Weight
 
 PROJECT = "spectralx"
 hookspec = pluggy.HookspecMarker(PROJECT)
@@ -18,30 +14,30 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 
 
 @hookspec
-def spectralx_kernels() -> "list[Kernel]":
+def spectralx_kernels() -> list[Kernel]:
     """Instances of `sx.Kernel`, for `smear(kernel=name)`."""
     raise NotImplementedError
 
 
 @hookspec
-def spectralx_weights() -> "list[Weight]":
+def spectralx_weights() -> list[Weight]:
     """Instances of `sx.Weight`, for `integral(name)`."""
     raise NotImplementedError
 
 
 @hookspec
-def spectralx_bases() -> "list[Basis]":
+def spectralx_bases() -> list[Basis]:
     """Instances of `sx.Basis`, for `smear(basis=name)`."""
     raise NotImplementedError
 
 
 @hookspec
-def spectralx_extrapolators() -> "list[Extrapolator]":
+def spectralx_extrapolators() -> list[Extrapolator]:
     """Instances of `sx.Extrapolator`, for `extrapolate(method=name)`."""
     raise NotImplementedError
 
 
 @hookspec
-def spectralx_readers() -> "list[Reader]":
+def spectralx_readers() -> list[Reader]:
     """Instances of `sx.Reader`, for `sx.read(format=name)` and for format detection."""
     raise NotImplementedError

@@ -1,7 +1,4 @@
-"""The options of `smear` and its kin, for the library, the archive and the command line.
-
-This imports nothing heavy, so that `spectralx --help` is quick.
-"""
+"""The options of `smear` and its kin, for the library, the archive and the command line."""
 
 from dataclasses import dataclass, field, fields
 from pathlib import Path

@@ -2,8 +2,8 @@
 
 import threading
 from dataclasses import dataclass, field
-from importlib import metadata
-from types import ModuleType, SimpleNamespace
+from importlib import import_module, metadata
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import pluggy
@@ -12,18 +12,21 @@ from spectralx import hooks
 from spectralx.errors import InputError, warn
 
 
-class Kind(NamedTuple):
+class PluginKind(NamedTuple):
     hook: str
     base: type
-    built_in: ModuleType | None
+    built_in: str | None = None  # the module, which is loaded like any other plugin
 
 
-KINDS: dict[str, Kind] = {}
-
-
-def declare(hook: str, base: type, built_in: ModuleType | None) -> None:
-    """A kind of plugin is named after its base class."""
-    KINDS[base.__name__.lower()] = Kind(hook, base, built_in)
+KINDS = {
+    "kernel": PluginKind("spectralx_kernels", hooks.Kernel, "spectralx.kernels.builtin"),
+    "weight": PluginKind("spectralx_weights", hooks.Weight),
+    "basis": PluginKind("spectralx_bases", hooks.Basis, "spectralx.bases.builtin"),
+    "extrapolator": PluginKind(
+        "spectralx_extrapolators", hooks.Extrapolator, "spectralx.extrapolation.methods.builtin"
+    ),
+    "reader": PluginKind("spectralx_readers", hooks.Reader, "spectralx.io.reading.formats.builtin"),
+}
 
 
 @dataclass
@@ -96,7 +99,7 @@ def current() -> Registry:
             manager.add_hookspecs(hooks)
             loaded = Registry(manager, {kind: {} for kind in KINDS})
             for module in filter(None, (kind.built_in for kind in KINDS.values())):
-                loaded.add(module, module.__name__)
+                loaded.add(import_module(module), module)
             _registry = loaded
             for point in metadata.entry_points(group=hooks.PROJECT):
                 try:

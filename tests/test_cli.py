@@ -100,10 +100,10 @@ def test_plugins_are_listed_with_their_source():
     assert "r_ratio spectralx_inclusive" in " ".join(run("plugins").split())
 
 
-def test_help_has_examples_and_needs_no_numpy():
+def test_help_has_examples_and_waits_for_xarray_alone():
     assert all("Example" in run(f"{name} --help") for name in main.commands)
-    script = "import sys, spectralx.cli.main; print('numpy' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"
+    script = "import sys, spectralx.cli.main; print({'scipy', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
 def test_etab_ground_state_from_the_command_line(shared):

@@ -28,7 +28,6 @@ from spectralx.solver.positivity.region import Level
 _HIDDEN_BY_BINS = Flag.REPEATED | Flag.MODULUS
 
 
-@xr.register_dataarray_accessor("hlt")
 class CorrelatorAccessor:
     """`corr.hlt`, on any DataArray with a dimension `t` and a sample dimension."""
 

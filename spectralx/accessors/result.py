@@ -20,7 +20,6 @@ from spectralx.results.record import Record
 _Model = xr.Dataset | xr.DataArray
 
 
-@xr.register_dataset_accessor("hlt")
 class ResultAccessor:
     """`amp.hlt`, on what `smear`, `density`, `scan`, `states` and the rest return.
 

@@ -1,4 +1,4 @@
-"""What a kernel is."""
+"""What a kernel is, and what a weight is."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -49,6 +49,23 @@ class Kernel(ABC):
     ) -> tuple[np.ndarray, ...] | None:
         """Re (if `real`) and Im of e^{rate·ω} K, if there is a faster or safer way to them."""
         return None
+
+
+class Weight(ABC):
+    """A weight for `corr.hlt.integral` that has a name, by which the command line can find it.
+
+    Any further parameter of `__call__` that has no default gets the coordinate of its name. The
+    plain attributes of an instance are its own parameters.
+
+    Attributes:
+        name: What `integral` and `--weight` call it.
+    """
+
+    name: str
+
+    @abstractmethod
+    def __call__(self, omega: np.ndarray, *args: Any, **coordinates: Any) -> np.ndarray:
+        """The weight for an array of energies, in GeV if the correlator has `a`."""
 
 
 class FunctionKernel(Kernel):

@@ -1,6 +1,5 @@
 """The weight of an integral: a real function of ω alone, in the user's units."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -12,27 +11,11 @@ import xarray as xr
 from spectralx import registry
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
+from spectralx.kernels.base import Weight
 from spectralx.kernels.parameters import coordinate, named_by, recorded
 from spectralx.solver.quadrature import Target
 
 UNIT = "lattice units per user's unit"  # among the arguments; no parameter can have this name
-
-
-class Weight(ABC):
-    """A weight for `corr.hlt.integral` that has a name, by which the command line can find it.
-
-    Any further parameter of `__call__` that has no default gets the coordinate of its name. The
-    plain attributes of an instance are its own parameters.
-
-    Attributes:
-        name: What `integral` and `--weight` call it.
-    """
-
-    name: str
-
-    @abstractmethod
-    def __call__(self, omega: np.ndarray, *args: Any, **coordinates: Any) -> np.ndarray:
-        """The weight for an array of energies, in GeV if the correlator has `a`."""
 
 
 WeightLike = str | Weight | Callable[..., Any]
