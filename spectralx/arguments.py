@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
+from spectralx.correlators.units import in_units_of
 from spectralx.errors import InputError
 
 Labelled = float | xr.DataArray
@@ -48,11 +49,16 @@ def axis(name: str, given: Any) -> np.ndarray:
     return values
 
 
-def widths(given: Any) -> np.ndarray:
-    eps = axis("eps", given)
-    if eps.min() < 0:
-        raise InputError(f"`eps` must not be negative, and it has {eps.min():g}. Use eps ≥ 0.")
-    return eps
+def energies(name: str, given: Any, data: xr.DataArray | xr.Dataset | None = None) -> np.ndarray:
+    """An `axis` of energies, in the units of `data`."""
+    values = axis(name, given)
+    if data is None or not hasattr(given, "attrs"):
+        return values
+    converted = in_units_of(data, xr.Variable(name, values, given.attrs), f"`{name}`").values
+    by_spacing = converted.reshape(values.size, -1)
+    if (by_spacing != by_spacing[:, :1]).any():
+        raise InputError(f"`{name}` is in lattice units, but `a` varies. Give it in GeV.")
+    return by_spacing[:, 0]
 
 
 def require_small_grid(*axes: np.ndarray) -> None:
@@ -63,11 +69,15 @@ def require_small_grid(*axes: np.ndarray) -> None:
         )
 
 
-def grid(E: Any, eps: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The energies and the widths."""
-    axes = axis("E", E), widths(eps)
-    require_small_grid(*axes)
-    return axes
+def grid(
+    E: Any, eps: Any, data: xr.DataArray | xr.Dataset | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The energies and the widths, in the units of `data`."""
+    E, eps = energies("E", E, data), energies("eps", eps, data)
+    if eps.min() < 0:
+        raise InputError(f"`eps` must not be negative, and it has {eps.min():g}. Use eps ≥ 0.")
+    require_small_grid(E, eps)
+    return E, eps
 
 
 def require_free(data: xr.DataArray | xr.Dataset, needed: Iterable[Hashable]) -> None:

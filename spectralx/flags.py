@@ -29,6 +29,7 @@ class Flag(enum.IntFlag):
     MODULUS = 32768
     SINGULAR = 65536
     ASSUMED_SMOOTH = 131072
+    ALTERED = 262144
 
 
 #: Those that make a whole result doubtful.
@@ -42,6 +43,7 @@ SERIOUS = (
     | Flag.REPEATED
     | Flag.MODULUS
     | Flag.SINGULAR
+    | Flag.ALTERED
 )
 FLAG_DTYPE = np.dtype("int32")
 

@@ -157,6 +157,14 @@ def every(kind: str) -> list[Any]:
     return [item for claims in current().entries[kind].values() for _, item in claims]
 
 
+def recorded_name(kind: str, plugin: Any) -> str:
+    """Its name, unless that would lead to another's plugin."""
+    name = str(getattr(plugin, "name", type(plugin).__name__))
+    claims = current().entries[kind].get(name, [])
+    taken = claims and not any(type(x) is type(plugin) for _, x in claims)
+    return f"{name} ({type(plugin).__name__})" if taken else name
+
+
 def is_registered(kind: str, plugin: Any) -> bool:
     """Whether its name leads back to it, or to its like."""
     claims = current().entries[kind].get(getattr(plugin, "name", ""), [])

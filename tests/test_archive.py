@@ -40,7 +40,7 @@ def test_load_returns_what_was_saved(tmp_path, kind):
 def test_ncdump_shows_the_settings_and_units(tmp_path):
     AMP.hlt.save(tmp_path / "a.nc")
     header = subprocess.check_output(["ncdump", "-h", tmp_path / "a.nc"], text=True)
-    for text in ("format_version = 3", 'kernel = "lattice_cauchy"', "E:units", "flag_meanings"):
+    for text in ("format_version = 4", 'kernel = "lattice_cauchy"', "E:units", "flag_meanings"):
         assert text in header
 
 
@@ -49,7 +49,8 @@ def test_the_version_1_archive_opens_whole():
     old = sx.load(Path(__file__).parent / "data/format_1.nc")
     assert old.format_version == 1
     assert set(old.data_vars) == {
-        *["samples", "value", "stat", "syst", "error", "g", "lam", "misfit", "flags", "correlator"]
+        *["samples", "value", "stat", "syst", "error", "g", "lam", "misfit", "flags", "correlator"],
+        "serial_number",
     }
     assert pulls(old, exact(old.E, old.eps)).max() < 3
     np.testing.assert_allclose(

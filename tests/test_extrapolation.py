@@ -178,7 +178,6 @@ def test_an_unregistered_kernel_keeps_its_draws_or_is_asked_for():
         (AMP.sel(part="real"), {}, "both parts"),
         (AMP.sel(part="real", drop=True), {}, "both parts"),
         (AMP.sel(E=0.1, drop=True), {}, "lost its coordinates .'E'"),
-        (AMP.drop_vars("threshold"), {}, "lost its coordinates .'threshold'"),
     ],
 )
 def test_refusals(amp, options, message):

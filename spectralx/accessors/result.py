@@ -15,7 +15,7 @@ from spectralx.extrapolation.widths import extrapolate
 from spectralx.io import archive, csv_table, libraries
 from spectralx.kernels.target import KernelLike
 from spectralx.results import dataset, sums, tables
-from spectralx.results.record import Record
+from spectralx.results.ledger import quantity_of
 
 _Model = xr.Dataset | xr.DataArray
 
@@ -38,7 +38,7 @@ class ResultAccessor:
     def amplitude(self) -> xr.DataArray:
         """The samples as complex numbers."""
         samples = self._with("samples")["samples"]
-        return dataset.as_complex(samples, Record.of(self._data).has_parts).rename("amplitude")
+        return dataset.as_complex(samples, quantity_of(self._data).has_parts).rename("amplitude")
 
     @property
     def correlator(self) -> xr.DataArray:
@@ -151,9 +151,9 @@ class ResultAccessor:
         from spectralx.plot.pulls import plot_pulls
         from spectralx.plot.states import plot_states
 
-        if Record.of(self._data).kind == "cross_check":
+        if "pull" in self._data:
             return plot_pulls(self._with(), ax)
-        if Record.of(self._data).kind == "states":
+        if "energy" in self._data:
             return plot_states(self._with(), ax)
         if "lam" in self._data.dims:
             return self.plot_stability(ax)

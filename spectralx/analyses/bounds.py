@@ -19,12 +19,11 @@ from spectralx.execution.job import Doubts, Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.kernels.piecewise import Piecewise
 from spectralx.kernels.target import Smearing
-from spectralx.results.dataset import described
 from spectralx.solver import ansatz
 from spectralx.solver.covariance import Samples, shrunk_noise
 from spectralx.solver.positivity import bounds as solver
 from spectralx.solver.positivity.region import Cone, Level
-from spectralx.solver.quadrature import Target
+from spectralx.solver.quadrature import Target, landmarks
 
 _FARTHEST_KINK, _KINK_WIDTH = 10, 0.003  # in lattice units
 _COST = 8  # of a point, in those of `smear`
@@ -91,13 +90,13 @@ def bounds(
     )
     if report and (message := plan.finite_volume()):
         report(message)
-    record = replace(
-        plan.record("bounds"),
+    return plan.described(
+        plan.labelled(arrays),
+        "bounds",
         covariance=options.recorded()["covariance"],
         confidence=float(level.confidence),
         simultaneous=bool(level.simultaneous),
     )
-    return described(plan.labelled(arrays), record)
 
 
 def _prepare(case: Case, level: Level, values: np.ndarray) -> _Prepared:
@@ -143,7 +142,10 @@ def _with_hint(case: Case) -> Target:
         return target
     reach = min(case.basis.E_max, case.basis.E_th + _FARTHEST_KINK)
     table = Piecewise.of(
-        lambda omega: target.parts(omega, zero, zero, 0)[0], case.basis.E_th, reach
+        lambda omega: target.parts(omega, zero, zero, 0)[0],
+        case.basis.E_th,
+        reach,
+        landmarks(target, case.basis),
     )
     return replace(target, feature=lambda *_: (np.array(table.sharpest), np.array(_KINK_WIDTH)))
 

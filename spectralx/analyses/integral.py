@@ -1,7 +1,8 @@
 """`integral`: Σ_n A_n·weight(E_n). It is `smear` at a single point, which needs no E and no ε."""
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
@@ -12,14 +13,15 @@ from spectralx import registry
 from spectralx.analyses.bounds import bounds
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Plan
-from spectralx.analyses.smear import solved
+from spectralx.analyses.smear import recipe_of, solved
 from spectralx.correlators.gate import tabulate
 from spectralx.errors import InputError, warn
 from spectralx.kernels.parameters import with_parameters
 from spectralx.kernels.piecewise import Piecewise
 from spectralx.kernels.weights import UNIT, Weighting, WeightLike
-from spectralx.results.record import Record
+from spectralx.results.ledger import record_of
 from spectralx.solver.positivity.region import Level
+from spectralx.solver.quadrature import landmarks
 
 TABLE = "weight_table"
 # The table reaches below E_th, for an analysis with a lower one, and up to this in lattice units.
@@ -36,11 +38,8 @@ def integral(
     if options.kernel != Options.kernel:
         raise InputError("An integral has its weight in place of a `kernel`. Leave that out.")
     plan = Plan(corr, goal, 0, 0, options, {})
-    result = solved(plan, corr, "integral", report).isel(E=0, eps=0, drop=True)
-    result = result.drop_vars("known_limit", errors="ignore")
-    named = " ".join(name for name in plan.arguments if name != UNIT)
-    result.attrs = replace(Record.of(result), named_coordinates=named or None).attrs()
-    return result.assign_coords({TABLE: _tables(goal, plan)})
+    result = solved(plan, corr, report).assign_coords({TABLE: _tables(goal, plan)})
+    return plan.described(result, "integral", **recipe_of(plan))
 
 
 def integral_bounds(
@@ -51,7 +50,7 @@ def integral_bounds(
     report: Callable[[str], Any] | None = warn,
 ) -> xr.Dataset:
     goal = weight if isinstance(weight, Weighting) else Weighting.of(weight)
-    return bounds(corr, goal, 0, 0, options, level, report).isel(E=0, eps=0, drop=True)
+    return bounds(corr, goal, 0, 0, options, level, report)
 
 
 def _tables(goal: Weighting, plan: Plan) -> xr.Variable:
@@ -60,22 +59,31 @@ def _tables(goal: Weighting, plan: Plan) -> xr.Variable:
     low = _BELOW * float(plan.settings["E_th"].min())
     texts = np.empty(tuple(sizes.values()), object)
     for index, arguments in tabulate(sizes, plan.arguments).items():
-        table = Piecewise.of(partial(goal.values, arguments), low, _HIGHEST / arguments[UNIT])
+        unit, case = arguments[UNIT], plan.case_with(arguments)
+        known_steps = landmarks(case.target, case.basis) / unit
+        table = Piecewise.of(partial(goal.values, arguments), low, _HIGHEST / unit, known_steps)
         texts[index] = table.to_text()
     return xr.Variable(tuple(sizes), texts)
 
 
 def weight_of(result: xr.Dataset) -> Weighting:
     """The weight that made a result: its plugin's, or else the table that the result holds."""
-    record = Record.of(result)
-    if record.integrand in registry.current().entries["weight"] and record.from_plugin:
-        weight = registry.find("weight", record.integrand)
-        return Weighting(with_parameters(weight, record.own_parameters))
+    record = record_of(result)
+    name, parameters = str(record.quantity.integrand), record.quantity.parameters
+    if name in registry.current().entries["weight"] and record.recipe.get("from_plugin"):
+        return Weighting(
+            with_parameters(registry.find("weight", name), json.loads(parameters or "{}"))
+        )
     if TABLE not in result.coords:
         raise InputError(
             f"This result has lost its coordinate {TABLE!r}. Select without drop=True."
         )
-    return Tabulated(_from_table, result.variables[TABLE], str(record.integrand))
+    return Tabulated(
+        _from_table,
+        result.variables[TABLE],
+        name,
+        record.recipe.get("named_coordinates", "").split(),
+    )
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,7 @@ class Tabulated(Weighting):
 
     tables: xr.Variable
     original_name: str
+    named: list[str]  # the coordinates that it took
 
     @property
     def name(self) -> str:

@@ -34,12 +34,12 @@ class Known:
         return np.array([C.real, C.imag] if self.is_complex else [C.real])
 
     def smeared(
-        self, target: Target, E: np.ndarray, eps: np.ndarray, E_max: float
+        self, target: Target, E: np.ndarray, eps: np.ndarray, basis: NormedBasis
     ) -> dict[str, np.ndarray]:
         """∫Kρ₀ as (part, E, eps), and the same at ε = 0 as (part, E)."""
         widths = eps if target.of_weight else np.r_[eps, 0]
         points = np.repeat(E, widths.size), np.tile(widths, E.size)
-        by_part = spectra.against(self.spectrum, target, *points, self.unit, E_max)
+        by_part = spectra.against(self.spectrum, target, *points, self.unit, basis)
         H = by_part[0] + 1j * by_part[1] if len(by_part) == 2 else by_part[0]
         parts = [H.real, H.imag] if self.is_complex or len(by_part) == 2 else [H.real]
         values = np.reshape(parts, (-1, E.size, widths.size))

@@ -50,7 +50,7 @@ class Options(Declared):
         return self.profile
 
     def recorded(self) -> dict[str, Any]:
-        """The fields of a result's `Record` that come from these options."""
+        """What a result's recipe holds of these options. Arrays are among its variables."""
         words = {
             name: given if isinstance(given := getattr(self, name), str) else option.recorded_as
             for name, option in OPTIONS.items()

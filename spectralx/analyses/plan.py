@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx import limits
+from spectralx import limits, registry
 from spectralx.analyses.known import Known, as_text, spectra_for
 from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.options import Options
@@ -21,8 +21,9 @@ from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
 from spectralx.execution.job import Index
 from spectralx.kernels.target import Smearing, stays_bounded
-from spectralx.kernels.weights import Weighting
-from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, held
+from spectralx.kernels.weights import UNIT, Weighting
+from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, described, held
+from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.basis import NormedBasis, ProfileFunction
 from spectralx.solver.ridge.profile import lower_edges
@@ -45,7 +46,7 @@ class Plan:
         scanned: dict[str, np.ndarray],
     ) -> None:
         require_free(corr, RESERVED | {*SETTINGS, "threshold"}.intersection(corr.dims))
-        (self.E, self.eps), self.options, self.scanned = grid(E, eps), options, scanned
+        (self.E, self.eps), self.options, self.scanned = grid(E, eps, corr), options, scanned
         self.goal = goal
         self.grid: dict[Hashable, int] = {"E": self.E.size, "eps": self.eps.size}
         self.extra: dict[Hashable, int] = {name: x.size for name, x in scanned.items()}
@@ -80,6 +81,11 @@ class Plan:
     def in_correlator(self, index: Index) -> Index:
         """A case's position in the correlator."""
         return index[len(self.extra) :]
+
+    def case_with(self, arguments: dict[str, Any]) -> Case:
+        """The first in which the coordinates that the goal names have these values."""
+        target = self._target(tuple(arguments.items()))
+        return next(case for case in self.cases.values() if case.target is target)
 
     def _case(self, corr: xr.DataArray, index: Index, at: dict[str, Any]) -> Case:
         series, data = self.gate.series[index], self.gate.data
@@ -127,7 +133,8 @@ class Plan:
             f"threshold, use eps ≥ {_SMALLEST_EPS_L / L:.3g} or compare volumes."
         )
 
-    def record(self, kind: str) -> Record:
+    def described(self, result: xr.Dataset, kind: str, **recipe: Any) -> xr.Dataset:
+        """`recipe` holds the options that the plan itself does not know."""
         gate, of_goal = self.gate, self.goal.recorded()
         if gate.is_complex and of_goal.get("eps_parity"):
             of_goal["eps_parity"] = False  # a complex ρ mixes the parts of K, and their parities
@@ -136,16 +143,18 @@ class Plan:
             # Its largest E may lie below the first case's threshold, and above another's.
             E = max(self.E.max() * case.unit, case.bins[2] + 0.1)
             of_goal["eps_step"] = stays_bounded(case.target, E, case.basis.E_th)
-        return Record(
-            kind=kind,
+        else:
+            named = " ".join(name for name in self.arguments if name != UNIT)
+            recipe |= {"from_plugin": self.goal.from_plugin, "named_coordinates": named or None}
+            result = result.isel(E=0, eps=0, drop=True).drop_vars("known_limit", errors="ignore")
+        quantity = Quantity(
             **of_goal,
             complex_correlator=gate.is_complex,
-            correlator_name=None if gate.samples.name is None else str(gate.samples.name),
-            basis=self.basis.name,
+            basis=registry.recorded_name("basis", self.basis),
             oscillating=self.options.oscillating or None,
-            constraint=self.options.constraint,
-            t_range=gate.times[[0, -1]],
         )
+        recipe |= gate.recipe | {"constraint": self.options.constraint}
+        return described(result, Record.of_analysis(result, kind, quantity, **recipe))
 
     def labelled(self, variables: dict[str, Any]) -> xr.Dataset:
         """The computed variables, with their labels and the input as it was used."""

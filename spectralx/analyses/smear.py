@@ -15,15 +15,17 @@ from spectralx.analyses import tasks
 from spectralx.analyses.matching import lam_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Plan
-from spectralx.arguments import axis
+from spectralx.arguments import axis, energies
 from spectralx.correlators.model import require_few_enough
 from spectralx.errors import warn
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.kernels.target import Smearing, as_kernel
 from spectralx.results.dataset import described
+from spectralx.results.ledger import record_of
 from spectralx.results.record import Record
-from spectralx.results.systematics import from_residuals, with_draws
+from spectralx.results.sums import KNOWN, as_known
+from spectralx.results.systematics import from_residuals, with_correlator_id, with_draws
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.ridge.rules import Rule
 
@@ -44,24 +46,29 @@ def smear(
     """`scanned` holds the options that become dimensions. `report` gets each warning."""
     goal = Smearing(as_kernel(options.kernel), density)
     plan = Plan(corr, goal, E, eps, options, scanned or {})
-    return solved(plan, corr, "density" if density else "smear", report)
+    kind = "density" if density else "smear"
+    return plan.described(solved(plan, corr, report), kind, **recipe_of(plan))
 
 
-def solved(
-    plan: Plan, corr: xr.DataArray, kind: str, report: Callable[[str], Any] | None
-) -> xr.Dataset:
+def recipe_of(plan: Plan) -> dict[str, Any]:
+    return plan.options.recorded() | {"profile": plan.profile}
+
+
+def solved(plan: Plan, corr: xr.DataArray, report: Callable[[str], Any] | None) -> xr.Dataset:
+    """The numbers with their labels, which are yet to be `described`."""
     options = plan.options
     variables = execute(_job(plan, corr), options.chunks, report)
     if report and (message := plan.finite_volume()):
         report(message)
     result = plan.labelled({name: x for name, x in variables.items() if name not in plan.scanned})
-    record = replace(replace(plan.record(kind), **options.recorded()), profile=plan.profile)
-    result = described(result, record)
+    result = with_correlator_id(result)
+    if plan.known is not None:
+        result = result.assign(as_known(*(result.variables[name] for name in KNOWN)))
     if plan.scanned or (plan.goal.by_name and registry.is_registered("basis", plan.basis)):
         return result
     # An archive holds no code, so the draws could not be computed later.
-    draws = from_residuals(result, plan.goal, plan.family)
-    return described(with_draws(result, draws.scaled_to(result)), record) if draws else result
+    draws = from_residuals(result, plan.goal, plan.family, plan.gate.is_complex, plan.profile)
+    return with_draws(result, draws.scaled_to(result)) if draws else result
 
 
 def _job(plan: Plan, corr: xr.DataArray) -> Job:
@@ -87,8 +94,8 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
         project = partial(tasks.project_block, target, basis, E, eps, users[alike] > 1)
         stages = [Stage((*alike, *points), project)]
         if case.known:
-            smeared = partial(case.known.smeared, target, E, eps, basis.E_max)
-            stages.append(Stage((case.known, id(target), basis.E_max, *points), smeared))
+            smeared = partial(case.known.smeared, target, E, eps, basis)
+            stages.append(Stage((case.known, id(target), basis, *points), smeared))
         problem = Stage((plan.in_correlator(index), basis), partial(tasks.analyse_series, case))
         return Tasks(problem, partial(tasks.solve_block, block), tuple(stages))
 
@@ -126,7 +133,7 @@ def scan(
     corr: xr.DataArray, E: Any, eps: Any, lam: Any, options: Options, density: bool = False
 ) -> xr.Dataset:
     scanned = {
-        name: axis(name, given)
+        name: axis(name, given) if name == "alpha" else energies(name, given, corr)
         for name, given in (("alpha", options.alpha), ("E_th", options.E_th))
         if np.ndim(given) and not (isinstance(given, xr.DataArray) and name not in given.dims)
     }
@@ -139,4 +146,6 @@ def scan(
         result[f"{name}_opt"] = chosen[name].variable
     for name in ("lam_syst", "misfit_syst"):
         result[name] = chosen[name].variable
-    return described(result, replace(Record.of(result), kind="scan", lam="scanned"))
+    record = record_of(result)
+    recipe = {**record.recipe, "lam": "scanned"}
+    return described(result, Record.of_analysis(result, "scan", record.quantity, **recipe))

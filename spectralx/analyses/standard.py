@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.threshold import threshold_for
-from spectralx.arguments import Labelled, axis, require_free, require_small_grid, window
+from spectralx.arguments import Labelled, energies, require_free, require_small_grid, window
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Gate
 from spectralx.correlators.series import Admitted, Series
@@ -18,7 +18,9 @@ from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
 from spectralx.results.dataset import ESTIMATE, PARTS, described, held
+from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
+from spectralx.results.systematics import with_correlator_id
 from spectralx.solver.time_sum import time_sum
 
 
@@ -36,14 +38,14 @@ def standard(
     t_max: int | None,
     report: Callable[[str], Any] | None = warn,
 ) -> xr.Dataset:
-    first, energies = is_first(ordering), axis("E", E)
-    require_small_grid(energies)
+    first, E = is_first(ordering), energies("E", E, corr)
+    require_small_grid(E)
     require_free(corr, ["E", "correlator"])
     if first and corr["t"].values[0] < 0:
         corr = corr.isel(t=slice(None, None, -1)).assign_coords(t=-corr["t"].values[::-1])
     # The first ordering owns t = 0. In the distance |t|, it is the second at the energy -E.
     gate = Gate(corr, partial(_every_slice, 0 if first else 1, t_max))
-    signed, lowest = -energies if first else energies, threshold_for(corr, threshold)
+    signed, lowest = -E if first else E, threshold_for(corr, threshold)
     if signed.max() >= lowest.values.min():
         raise InputError(
             f"The standard approach diverges at or above the threshold {lowest.values.min():g}, "
@@ -60,24 +62,16 @@ def standard(
 
     variables: dict[str, Any] = dict.fromkeys(ESTIMATE, ("part", "E"))
     variables["samples"] = (gate.dim, "part", "E")
-    result = xr.Dataset(
-        execute(gate.job(variables, tasks, grid={"E": energies.size}), report=report)
-    )
+    result = xr.Dataset(execute(gate.job(variables, tasks, grid={"E": E.size}), report=report))
     used = gate.used()
     result = (
         result.assign(correlator=held(used))
         .assign_coords(used.coords)
-        .assign_coords(
-            E=("E", energies, energy_attrs(corr, "energy")), part=PARTS, threshold=lowest
-        )
+        .assign_coords(E=("E", E, energy_attrs(corr, "energy")), part=PARTS, threshold=lowest)
     )
-    record = Record(
-        "standard",
-        ordering=ordering,
-        t_range=gate.times[[0, -1]],
-        complex_correlator=gate.is_complex,
-    )
-    return described(result, record)
+    quantity = Quantity(ordering=ordering, complex_correlator=gate.is_complex)
+    record = Record.of_analysis(result, "standard", quantity, **gate.recipe)
+    return described(with_correlator_id(result), record)
 
 
 def _every_slice(

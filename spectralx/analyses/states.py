@@ -21,6 +21,7 @@ from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import Flag
 from spectralx.results.dataset import described
+from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.states import averaging
 from spectralx.solver.states.windows import oscillates, prepare
@@ -209,5 +210,6 @@ def _labelled(result: xr.Dataset, gate: Gate, together: dict[Hashable, int]) -> 
     size = abs(result["weight"]).max(gate.dim, skipna=False)  # so that no square underflows
     result["energy_error"] = spread(result["energy"]).assign_attrs(energy_attrs(result, "error"))
     result["weight_error"] = spread(result["weight"] / size) * size
-    record = Record("states", quantity="states", t_range=gate.times[[0, -1]])
-    return described(result.assign_coords(state=np.arange(result.sizes["state"])), record)
+    result = result.assign_coords(state=np.arange(result.sizes["state"]))
+    record = Record.of_analysis(result, "states", Quantity("states"), **gate.recipe)
+    return described(result, record)

@@ -7,7 +7,7 @@ from spectralx.arguments import Labelled, along
 from spectralx.correlators.model import fact, is_exact, other_dims, sample_dim
 from spectralx.correlators.units import in_units_of
 from spectralx.errors import InputError
-from spectralx.results.record import Record
+from spectralx.results.ledger import quantity_of
 from spectralx.results.tables import with_error
 
 
@@ -41,6 +41,6 @@ def _suggestion(corr: xr.DataArray) -> str:
     energy = with_error(fit["energy"].mean(sample_dim(fit)).item(), fit["energy_error"].item())
     which = " of the first channel" if other_dims(corr) else ""
     return (
-        f" A fit puts the ground state{which} at {energy} in {Record.of(fit).energy_unit_name}"
+        f" A fit puts the ground state{which} at {energy} in {quantity_of(fit).energy_unit_name}"
         + (f", but it warns: {doubts[0]}" if doubts else ". A continuum may begin below that.")
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +17,11 @@ from spectralx.errors import InputError, warn
 from spectralx.execution.streaming import progress
 from spectralx.kernels.target import KernelLike
 from spectralx.results.dataset import TEXTS, described, whole
-from spectralx.results.record import Record
+from spectralx.results.kinds import KINDS
+from spectralx.results.ledger import Patchwork, patchwork_of
+from spectralx.results.pieces import by_piece
+from spectralx.results.record import notes_of
 
-KINDS = ("smear", "density", "integral")
 # benchmarks/cross_checks.py measures the false alarms that these three give.
 _FALSE_ALARM = 0.005  # of one check over all points, if the pulls were Student's
 _INDEPENDENT_POINTS = 10  # at most, of one correlator
@@ -79,22 +82,14 @@ CHECKS = {
 def cross_check(
     result: xr.Dataset, kernel: KernelLike | None, report: Callable[[str], Any] | None = warn
 ) -> xr.Dataset:
-    subject = Subject(_checkable(result), kernel)
-    points = subject.result["flags"].drop_vars(TEXTS, errors="ignore")
-    missing = xr.Variable((), np.nan)
-    outcomes = []
-    with progress(len(CHECKS), "check") as advance:
-        for check in CHECKS.values():
-            try:
-                outcomes.append(check.run(subject))
-            except InputError as error:
-                outcomes.append(Outcome(f"does not apply: {error}", missing, missing))
-            advance()
+    result = _checkable(result)
+    points = result["flags"].drop_vars(TEXTS, errors="ignore").compute()
+    outcomes = by_piece(partial(_outcomes, kernel), result, each_call=True)
     pull, shift = (
-        np.array([getattr(x, name).set_dims(points.sizes).values for x in outcomes])
-        for name in ("pull", "shift")
+        outcomes[name].transpose("check", *points.dims).values for name in ("pull", "shift")
     )
-    limit = _largest_sound_pull(subject.result)
+    changes = outcomes["change"].transpose("check", ...).values.reshape(len(CHECKS), -1)
+    limit = _largest_sound_pull(result)
     beyond = (np.abs(pull) > limit) & (np.abs(shift) > _LEAST_SHIFT)
     checks = xr.Dataset(
         {
@@ -102,7 +97,7 @@ def cross_check(
             "difference": (("check", *points.dims), shift),
             "failed": ("check", beyond.reshape(len(CHECKS), -1).any(axis=1)),
             "applies": ("check", np.isfinite(pull).reshape(len(CHECKS), -1).any(axis=1)),
-            "change": ("check", [x.change for x in outcomes]),
+            "change": ("check", [" / ".join(dict.fromkeys(x)) for x in changes]),
             "pull_limit": limit,
             "flags": points,
         },
@@ -110,7 +105,25 @@ def cross_check(
     )
     if report and (messages := failures(checks)):
         report(" ".join(messages))
-    return described(checks, replace(subject.record, kind="cross_check"))
+    checked = Patchwork.pointwise(partial(replace, kind="cross_check"), patchwork_of(result))
+    return described(checks, checked, notes_of(result))
+
+
+def _outcomes(kernel: KernelLike | None, piece: xr.Dataset) -> xr.Dataset:
+    subject, missing, outcomes = Subject(piece, kernel), xr.Variable((), np.nan), []
+    with progress(len(CHECKS), "check") as advance:
+        for check in CHECKS.values():
+            try:
+                outcomes.append(check.run(subject))
+            except InputError as error:
+                outcomes.append(Outcome(f"does not apply: {error}", missing, missing))
+            advance()
+    sizes = piece["flags"].sizes
+    numbers = {
+        name: (("check", *sizes), [getattr(x, name).set_dims(sizes).values for x in outcomes])
+        for name in ("pull", "shift")
+    }
+    return xr.Dataset(numbers).assign(change=("check", [x.change for x in outcomes]))
 
 
 def failures(checks: xr.Dataset) -> list[str]:
@@ -124,9 +137,9 @@ def failures(checks: xr.Dataset) -> list[str]:
 
 
 def _checkable(result: xr.Dataset) -> xr.Dataset:
-    if (kind := Record.of(result).kind) not in KINDS:
+    if kinds := [x.kind for x in patchwork_of(result).records if not KINDS[x.kind].reconstructed]:
         raise InputError(
-            f"A result of `{kind}` cannot be cross-checked. Check the results of `smear`, "
+            f"A result of `{kinds[0]}` cannot be cross-checked. Check the results of `smear`, "
             "`density` or `integral` that it was made from."
         )
     if "check" in result.coords or "check" in result.dims:

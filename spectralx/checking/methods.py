@@ -5,9 +5,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.again import at_points_of, bounds_of, options_of
-from spectralx.analyses.smear import smear
-from spectralx.analyses.standard import standard as time_sum
 from spectralx.checking.subject import NotApplicable, Numbers, Outcome, Subject, ratio
 from spectralx.solver.positivity.region import Level
 
@@ -17,7 +14,7 @@ _FAR_BELOW = 0.9  # of E_th; nearer to it, the sum over t hardly converges
 
 def bounds(subject: Subject) -> Outcome:
     """The pull is how far the result lies outside of them, in its own errors."""
-    allowed = bounds_of(subject.result, subject.corr, subject.options, Level(_CONFIDENCE, False))
+    allowed = subject.recipe.bounds(Level(_CONFIDENCE, False))
     lower, upper = allowed[["lower", "upper"]].compute().data_vars.values()
     if lower.isnull().all():
         raise NotApplicable("no spectrum of one sign fits the data")
@@ -29,20 +26,25 @@ def bounds(subject: Subject) -> Outcome:
 
 def standard(subject: Subject) -> Outcome:
     """The result's settings give H(E) at ε = 0, which the sum over time slices gives as well."""
-    result, record = subject.result, subject.record
-    if "E" not in result.coords or record.basis not in (None, "exponential"):
+    result, quantity = subject.result, subject.record.quantity
+    if "E" not in result.coords or quantity.basis not in (None, "exponential"):
         raise NotApplicable("it needs energies, and the exponential basis")
     below = result.variables["E"].to_base_variable() < _FAR_BELOW * result["E_th"].values.min()
     if not below.any():
         raise NotApplicable("no energy lies well below the threshold")
     points = result.isel(E=below.values) if below.ndim else result
     points = points.isel(eps=0, missing_dims="ignore")
-    E, lam = points["E"].values, options_of(points, subject.kernel).lam
-    options = replace(subject.options, kernel="lattice_cauchy", lam=lam, constraint=None)
-    summed = time_sum(subject.corr, E, None, "second", None, None)
-    solved = smear(subject.corr, E, 0, options, report=None)
-    estimates = [at_points_of(points, x) for x in (solved, summed)]
-    if not record.has_parts:
+    lam = (
+        subject.options.lam
+        if isinstance(subject.options.lam, str)
+        else points["lam"].drop_vars("eps")
+    )
+    recipe = subject.recipe.at(E=points.variables["E"], eps=xr.Variable((), 0.0))
+    estimates = [
+        replace(recipe, analysis="smear").run(kernel="lattice_cauchy", lam=lam, constraint=None),
+        replace(recipe, analysis="standard", ordering="second").run(),
+    ]
+    if not quantity.has_parts:
         estimates = [x.sel(part="real") for x in estimates]
     outcome = Numbers.of(estimates[0]).against(Numbers.of(estimates[1]), "")
 

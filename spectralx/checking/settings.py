@@ -16,7 +16,7 @@ _FEWEST_SLICES = 4
 
 
 def profile(subject: Subject) -> Outcome:
-    if subject.record.profile == "learned":
+    if subject.record.recipe.get("profile") == "learned":
         return subject.varied("a flat profile", profile="flat")
     return subject.numbers.against(subject.learned, "a learned profile")
 
@@ -27,7 +27,10 @@ def error_size(subject: Subject) -> Outcome:
     Both may have the same bias, which no difference shows. The pull is the excess of the learned
     error, in the result's errors.
     """
-    if subject.record.profile not in (None, "flat") or subject.record.lam == "fixed":
+    if (
+        subject.record.recipe.get("profile") not in (None, "flat")
+        or subject.record.recipe.get("lam") == "fixed"
+    ):
         raise NotApplicable("it is for a flat profile, with a rule for λ")
     excess = ratio(
         (subject.learned.error - subject.numbers.error).clip(min=0), subject.numbers.error
@@ -72,12 +75,12 @@ def t_last(subject: Subject) -> Outcome:
 
 
 def lam(subject: Subject) -> Outcome:
-    other = "stability" if subject.record.lam == "auto" else "auto"
+    other = "stability" if subject.record.recipe.get("lam") == "auto" else "auto"
     return subject.varied(f'lam="{other}"', lam=other)
 
 
 def truncation(subject: Subject) -> Outcome:
-    if subject.record.lam == "truncation":
+    if subject.record.recipe.get("lam") == "truncation":
         raise NotApplicable("the result is truncated already")
     return subject.varied('lam="truncation"', lam="truncation")
 

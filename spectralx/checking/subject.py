@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.again import options_of, repeated
 from spectralx.analyses.options import Options
+from spectralx.analyses.recipe import Recipe
 from spectralx.correlators.model import sample_dim
 from spectralx.correlators.resampling import spread
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike
-from spectralx.results.dataset import correlator_of
 from spectralx.results.draws import DRAW, TERM
-from spectralx.results.record import Record
+from spectralx.results.ledger import record_of
 from spectralx.results.systematics import draws_of
 from spectralx.solver.ridge.solve import ROUNDING_LIMIT
 
@@ -63,10 +62,10 @@ def ratio(difference: xr.Variable, error: xr.Variable) -> xr.Variable:
 
 class Subject:
     def __init__(self, result: xr.Dataset, kernel: KernelLike | None) -> None:
-        chunks = "auto" if result.chunks else None
-        self.result, self.record = result.compute(), Record.of(result)
-        self.kernel, self.corr = kernel, correlator_of(self.result)
-        self.options: Options = replace(options_of(self.result, kernel), chunks=chunks)
+        self.result, self.record, self.kernel = result.compute(), record_of(result), kernel
+        recipe, _ = Recipe.of(self.result, kernel)
+        self.options: Options = replace(recipe.options, chunks="auto" if result.chunks else None)
+        self.recipe = replace(recipe, options=self.options)
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -78,7 +77,7 @@ class Subject:
 
     def variant(self, **options: Any) -> Numbers:
         """The same analysis, with these other options."""
-        return Numbers.of(repeated(self.result, self.corr, replace(self.options, **options), None))
+        return Numbers.of(self.recipe.run(**options))
 
     def varied(self, change: str, **options: Any) -> Outcome:
         return self.numbers.against(self.variant(**options), change)

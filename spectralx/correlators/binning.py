@@ -10,6 +10,7 @@ import xarray as xr
 from spectralx.correlators.model import is_exact, require_few_enough
 from spectralx.correlators.origin import origin_of, sample_dim
 from spectralx.errors import InputError, warn
+from spectralx.execution.labelled import Whole, applied
 from spectralx.solver.autocorrelation import (
     FEWEST_BINS,
     bin_size_for,
@@ -92,14 +93,8 @@ def _slowest(corr: xr.DataArray, replicas: list[slice]) -> float:
         fluctuating = np.ptp(values, axis=0) > 1e-14 * np.abs(values[0])
         return integrated_time(unit_columns((values - values.mean(axis=0)) * fluctuating), replicas)
 
-    core = [sample_dim(corr), "t"]
-    values = corr.variable.chunk(dict.fromkeys(core, -1)) if corr.chunks else corr.variable
-    each = xr.apply_ufunc(
-        of_case,
-        values,
-        input_core_dims=[core],
-        vectorize=True,
-        dask="parallelized",
-        output_dtypes=[float],
-    )
+    def of_block(chains: np.ndarray) -> np.ndarray:
+        return np.vectorize(of_case, [float], signature="(n,t)->()")(chains)
+
+    each = applied(of_block, chains=Whole(corr.variable, [sample_dim(corr), "t"]))
     return float(each.values.max())

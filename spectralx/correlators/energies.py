@@ -11,6 +11,7 @@ from spectralx.correlators.model import fact, other_dims
 from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import energy_attrs, in_units_of, to_lattice
 from spectralx.errors import InputError
+from spectralx.execution.labelled import applied
 
 
 def log_decay(energy: Any, t: Any, period: Any, parity: Any) -> Any:
@@ -33,16 +34,14 @@ def ratio_energies(corr: xr.DataArray) -> xr.DataArray:
         raise InputError("The effective mass needs two time slices or more.")
     now, later = corr.isel(t=slice(None, -1)), corr.variable.isel(t=slice(1, None))
     t = corr["t"].values
-    mass = xr.apply_ufunc(
+    mass = applied(
         solve_ratio,
-        now.variable,
-        later,
-        xr.Variable("t", t[:-1]),
-        xr.Variable("t", t[1:]),
-        fact(corr, "period"),
-        fact(corr, "parity", 1),
-        dask="parallelized",
-        output_dtypes=[float],
+        now=now.variable,
+        later=later,
+        t=xr.Variable("t", t[:-1]),
+        t_later=xr.Variable("t", t[1:]),
+        period=fact(corr, "period"),
+        parity=fact(corr, "parity", 1),
     )
     result = now.copy(deep=False, data=(mass / to_lattice(corr)).transpose(*corr.dims).data)
     result.attrs = energy_attrs(corr, "effective mass")

@@ -87,6 +87,12 @@ class Gate:
         #: Every slice that one of the cases uses.
         self.times = np.unique(np.concatenate([fold.t for fold in folds.values()]))
 
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What a result records of its input."""
+        name = None if self.samples.name is None else str(self.samples.name)
+        return {"t_range": self.times[[0, -1]].tolist(), "correlator_name": name}
+
     def table(self, **variables: xr.Variable) -> dict[Index, dict[str, Any]]:
         """The value of each variable in each case."""
         return tabulate(self.cases, variables)

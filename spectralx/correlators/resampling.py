@@ -13,6 +13,7 @@ from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
 from spectralx.correlators.origin import Origin, origin_of, stamp, warn_if_mismatched
 from spectralx.correlators.published import require_measured
 from spectralx.errors import InputError
+from spectralx.execution.labelled import Output, Whole, applied
 from spectralx.execution.memory import require_memory
 from spectralx.solver.covariance import variance_factor
 from spectralx.solver.sampling import MIN_SAMPLES
@@ -73,16 +74,8 @@ def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
 
 def _mixed(values: xr.Variable, dim: str, size: int, function: Callable[..., Any]) -> xr.Variable:
     """A function of all samples at once, which has them as its last axis and makes `size`."""
-    return xr.apply_ufunc(
-        function,
-        values.chunk({dim: -1}) if values.chunks else values,
-        input_core_dims=[[dim]],
-        output_core_dims=[[dim]],
-        exclude_dims={dim},
-        dask="parallelized",
-        output_dtypes=[values.dtype],
-        dask_gufunc_kwargs={"output_sizes": {dim: size}},
-    )
+    output = Output({dim: size}, values.dtype)
+    return applied(lambda samples: function(samples), output, samples=Whole(values, [dim]))
 
 
 def _means(draws: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from spectralx.errors import InputError
 
 HBAR_C = 0.1973269804593025  # GeV fm
 LATTICE = "1"  # CF's name for a pure number
+_IN_GEV = {"gev": 1.0, "mev": 1e-3}
 
 
 def per_user_unit(a: Any) -> Any:
@@ -29,15 +30,26 @@ def energy_attrs(data: xr.DataArray | xr.Dataset, meaning: str) -> dict[str, str
     return {"long_name": meaning, "units": "GeV" if "a" in data.coords else LATTICE}
 
 
-def in_units_of(data: xr.DataArray | xr.Dataset, energy: xr.Variable, meaning: str) -> xr.Variable:
-    """An energy that says what units it is in, or else is in those of `data`, in those."""
-    attrs, units = energy_attrs(data, meaning), energy.attrs.get("units")
-    energy = energy.to_base_variable()
-    if units == "GeV" and "a" not in data.coords:
-        raise InputError(
-            f"The {meaning} is in GeV, but the correlator has no lattice spacing. Give it its `a`, "
-            "or give that energy in lattice units."
-        )
-    if units == LATTICE:
+def in_units_of(data: xr.DataArray | xr.Dataset, energy: Any, meaning: str) -> xr.Variable:
+    """Every energy that a user gives comes through here, and leaves in the units of `data`.
+
+    It is taken to be in those already, unless its attribute `units` says otherwise.
+    """
+    attrs, units = energy_attrs(data, meaning), str(energy.attrs.get("units", "")).lower()
+    energy = xr.Variable(energy.dims, energy.values)
+    if "a" not in data.coords:
+        if units in _IN_GEV:
+            raise InputError(
+                f"The {meaning} is in {'GeV' if units == 'gev' else 'MeV'}, but the correlator has "
+                "no lattice spacing. Give it its `a`, or give that energy in lattice units."
+            )
+    elif units == LATTICE and data["a"].values.all():
         energy = energy / to_lattice(data)
+    elif units in _IN_GEV:
+        energy = energy * _IN_GEV[units]
+    elif units:
+        raise InputError(
+            f'The {meaning} has the units {units!r}. Give it in "GeV" or "MeV"; or, on one '
+            'lattice, in lattice units, which are "1".'
+        )
     return xr.Variable(energy.dims, energy.values, attrs)

@@ -1,7 +1,6 @@
 """A result for any function of results."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,17 @@ import xarray as xr
 from spectralx.arguments import require_free
 from spectralx.correlators import origin
 from spectralx.derivation.function import Argument, Function
+from spectralx.derivation.lineage import energies, records
 from spectralx.derivation.probes import Probes
 from spectralx.derivation.sources import carried
 from spectralx.errors import InputError, warn
 from spectralx.execution.blas import one_blas_thread
 from spectralx.flags import Flag
 from spectralx.results.dataset import ESTIMATE, described, from_samples
-from spectralx.results.record import Record
+from spectralx.results.ledger import resting_on
 from spectralx.results.sums import (
     KNOWN,
+    as_known,
     has_known_part,
     lowest_threshold,
     smeared_terms,
@@ -63,7 +64,8 @@ def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset) -> xr.Da
     samples = xr.DataArray(centred, _labels(f), dims)
     result = from_samples(samples, draws.syst.where(f.value.variable.notnull()), flags)
     result["value"] = f.value.variable.transpose(*result["value"].dims)
-    return described(with_draws(result.assign(_known_part(f)), draws), _record(f, probes))
+    result = with_draws(result.assign(_known_part(f)), draws)
+    return described(result, records(probes), hidden=resting_on(result, energies(probes)))
 
 
 def _known_part(f: Function) -> dict[str, xr.Variable]:
@@ -81,7 +83,7 @@ def _known_part(f: Function) -> dict[str, xr.Variable]:
     # Any constant may be set apart, and this one leaves the rest its own size.
     constant = (with_limit - without).isel(eps=int(f.value["eps"].argmin("eps")))
     constant = constant.where(np.isfinite(constant), 0)
-    return dict(zip(KNOWN, (-with_limit + constant, constant), strict=True))
+    return as_known(-with_limit + constant, constant)
 
 
 def _flags(probes: Probes) -> np.ndarray:
@@ -130,17 +132,3 @@ def _threshold(f: Function) -> dict[str, xr.Variable]:
             lowest = threshold.min([d for d in threshold.dims if d not in kept], keep_attrs=True)
             thresholds.append(xr.Dataset(coords={"threshold": lowest}))
     return lowest_threshold(thresholds)
-
-
-def _record(f: Function, probes: Probes) -> Record:
-    record = Record.combined("derived", [x.result for x in f.arguments])
-    is_complex = "part" in f.value.dims
-    return replace(
-        record,
-        quantity="amplitude" if is_complex else "number",
-        complex_correlator=record.is_complex and is_complex,
-        basis=None,
-        eps_parity=record.eps_parity and "eps" in f.value.dims and probes.keeps_parity(),
-        linear=record.linear is not False and probes.is_linear() if "eps" in f.value.dims else None,
-        function=getattr(f.function, "__name__", type(f.function).__name__),
-    )

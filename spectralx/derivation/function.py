@@ -13,7 +13,6 @@ from spectralx.errors import InputError
 from spectralx.execution.memory import require_memory
 from spectralx.results.dataset import PARTS, TEXTS, as_estimate, in_parts
 from spectralx.results.draws import DRAW, DRAWS, TERM
-from spectralx.results.record import Record
 from spectralx.results.systematics import draws_of
 
 ROW = "derive_sample"  # the dimension that the function must leave alone
@@ -56,7 +55,7 @@ class Argument:
             result["samples"].transpose(dim, *value.dims).values - value.values,
             draws.values.transpose(*value.dims, TERM, DRAW).values,
             draws.source.transpose(*value.dims, TERM).values,
-            given["energy"].dims if Record.of(given).kind == "states" else None,
+            given["energy"].dims if "energy" in given else None,
         )
 
     @cached_property

@@ -10,7 +10,6 @@ from spectralx.correlators import origin
 from spectralx.derivation.function import Function, mixes_samples
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.draws import DRAWS
-from spectralx.results.record import Record
 from spectralx.solver.covariance import variance_factor
 
 _UNSEEN = 1e-7  # of the function's spread; a smaller change is rounding
@@ -82,6 +81,13 @@ class Probes:
             output = self.function.at(inputs)
             return self.differs(output - value) | (np.isnan(value) & ~np.isnan(output))
 
+    def uses_each(self, groups: Sequence[np.ndarray], count: int) -> np.ndarray:
+        """As (group, *points), where each argument gives the group of each of its points."""
+        batches = np.array_split(np.arange(count), -(-count // DRAWS))
+        return np.concatenate(
+            [self.uses([np.equal.outer(rows, x) for x in groups]) for rows in batches]
+        )
+
     def inherited_flags(self) -> np.ndarray:
         """Each point has the flags of those that it depends on."""
         flags = [x.result["flags"].values for x in self.function.arguments]
@@ -144,7 +150,7 @@ class Probes:
             real_part = (
                 "part" in value.coords and not value["part"].ndim and value["part"] == "real"
             )
-            if "eps" in value.dims and Record.of(argument.result).eps_parity and not real_part:
+            if "eps" in value.dims and not real_part:
                 odd = slice(1, 2) if "part" in value.dims else slice(None)
                 shift[odd] = -2 * value.values[odd]
             shifts.append(shift[None])

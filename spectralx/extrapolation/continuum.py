@@ -13,11 +13,17 @@ from spectralx.correlators import origin, published
 from spectralx.correlators.model import sample_dim
 from spectralx.errors import InputError, warn
 from spectralx.extrapolation import spacing_fits
-from spectralx.extrapolation.ensembles import Ensemble, ensembles_of, scale_shifts
+from spectralx.extrapolation.ensembles import (
+    Ensemble,
+    ensembles_of,
+    scale_shifts,
+)
 from spectralx.extrapolation.joint import Joint
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.dataset import described
 from spectralx.results.draws import Cause, Draws
+from spectralx.results.history import Step
+from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, resting_on
 from spectralx.results.record import Record
 from spectralx.results.sums import KNOWN, has_known_part, smeared_terms, threshold_of
 from spectralx.results.systematics import draws_of, with_draws
@@ -47,7 +53,7 @@ def continuum_limit(
             number it takes the same result computed at a + δa, which a sum needs.
     """
     dimension, ansatz = number("dimension", dimension), _checked(powers)
-    given = ensembles_of(results)
+    given = ensembles_of(results, shared)
     first = given[0].result
     if shared is not None and (shared not in first["value"].dims or shared in ("E", "eps", "part")):
         raise InputError(f"shared={shared!r} must be one of the correlators' own dimensions.")
@@ -72,7 +78,7 @@ def continuum_limit(
     of_fits: Any = np.sqrt(np.maximum(variance, 0))
     syst = np.sqrt(of_fits**2 + volume_error**2 + scale_shift**2)
     draws = _draws(used, shared, of_fits).with_shift(volume_error, Cause.VOLUME)
-    poor = xr.apply_ufunc(chdtrc, fitted["dof"], fitted["chi2"], dask="allowed") < _POOR_P
+    poor = chdtrc(fitted["dof"], fitted["chi2"]) < _POOR_P
     limit = xr.Dataset(
         {
             "samples": samples,
@@ -97,7 +103,10 @@ def continuum_limit(
         # Any ensemble's will do, since what it misses is smooth and is extrapolated with the rest.
         limit = limit.assign({x: finest.variables[x] * data.units[0] for x in KNOWN})
     limit = with_draws(limit, draws.with_shift(scale_shift, Cause.SCALE))
-    return described(limit, _record(first, dimension, ansatz, shared))
+    ranges = [energies_behind(x.result) for x in used if "eps" in x.result.coords]
+    return described(
+        limit, _records(given, dimension, ansatz, shared), hidden=resting_on(limit, ranges)
+    )
 
 
 def _checked(powers: Any) -> tuple[int, ...]:
@@ -108,7 +117,7 @@ def _checked(powers: Any) -> tuple[int, ...]:
 
 
 def _check_ansatz(used: list[Ensemble], powers: tuple[int, ...]) -> None:
-    spacings, record = len({x.a for x in used}), Record.of(used[0].result)
+    spacings, records = len({x.a for x in used}), patchwork_of(used[0].result).records
     if spacings <= len(powers):
         raise InputError(
             f"powers={powers} needs {len(powers) + 1} spacings, and there are {spacings}. Use "
@@ -119,7 +128,7 @@ def _check_ansatz(used: list[Ensemble], powers: tuple[int, ...]) -> None:
             f"With {spacings} spacings the ansatz has no check, and its error is not in `syst`. "
             "Add a spacing."
         )
-    if record.time_ordering in ("first", "second") and 1 not in powers:
+    if {x.quantity.time_ordering for x in records} & {"first", "second"} and 1 not in powers:
         warn(
             "`lattice_cauchy` and the standard sum leave an O(a) term in one time ordering alone, "
             "which the ansatz lacks. Add the other ordering to each result first, or use "
@@ -139,9 +148,7 @@ def _volume_error(given: list[Ensemble], dimension: float, shared: str | None) -
             sigma = (
                 np.hypot(large["stat"], small["stat"]) * ensemble.to_physical(dimension) + 1e-300
             )
-            error = abs(shift) * xr.apply_ufunc(
-                erf, abs(shift) / sigma / np.sqrt(2), dask="allowed"
-            )
+            error = abs(shift) * erf(abs(shift) / sigma / np.sqrt(2))
             largest = np.maximum(largest, error.max(shared, skipna=False) if shared else error)
     return largest
 
@@ -208,14 +215,23 @@ def _labels(
     }
 
 
-def _record(
-    first: xr.Dataset, dimension: float, powers: tuple[int, ...], shared: str | None
-) -> Record:
-    record = Record.of(first)
-    return replace(
-        record.of_the_quantity("continuum"),
-        kernel=record.kernel and record.kernel.replace("lattice_cauchy", "cauchy"),  # as a → 0
-        dimension=dimension,
-        a_powers=" ".join(map(str, powers)),
-        shared=shared,
-    )
+def _records(
+    given: list[Ensemble], dimension: float, powers: tuple[int, ...], shared: str | None
+) -> Patchwork:
+    inputs = [variant for x in given for variant in patchwork_of(x.result).along(shared)]
+    choices = {"a_powers": " ".join(map(str, powers)), "shared": shared}
+    step = Step.on(xr.Dataset(), "continuum", choices, ensemble_a=[x.a for x in given])
+
+    def record(*records: Record) -> Record:
+        finest = records[0].quantity
+        kernels = ["cauchy" if x == "lattice_cauchy" else x for x in finest.kernels]  # as a → 0
+        quantity = replace(
+            finest,
+            kernel=" + ".join(kernels) or None,
+            dimension=dimension,
+            ordering=None,
+            terms=None,
+        )
+        return Record.made_from(records, step, quantity)
+
+    return Patchwork.pointwise(record, *inputs)

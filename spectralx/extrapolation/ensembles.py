@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -9,15 +10,19 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtr
 
-from spectralx.analyses.again import at_other_spacing
+from spectralx.analyses.recipe import NotRepeatable, Recipe
 from spectralx.arguments import number
 from spectralx.correlators.model import sample_dim
 from spectralx.correlators.origin import OF_SAMPLES, SAMPLE_DIMS, origin_of
 from spectralx.correlators.published import is_published
 from spectralx.correlators.units import per_user_unit
-from spectralx.errors import InputError
+from spectralx.errors import InputError, warn
+from spectralx.extrapolation.one_quantity import require_one_quantity
 from spectralx.results.dataset import SETTINGS, TEXTS, whole
-from spectralx.results.record import Record
+from spectralx.results.kinds import KINDS
+from spectralx.results.ledger import record_of
+from spectralx.results.pieces import by_piece
+from spectralx.results.quantity import difference
 from spectralx.solver.autocorrelation import unit_columns
 from spectralx.solver.covariance import Samples, shrunk_noise
 
@@ -44,7 +49,7 @@ class Ensemble:
         return per_user_unit(self.a) ** -dimension
 
 
-def ensembles_of(results: Mapping[str, xr.Dataset]) -> list[Ensemble]:
+def ensembles_of(results: Mapping[str, xr.Dataset], shared: str | None) -> list[Ensemble]:
     """From the finest to the coarsest, and the largest volume first."""
     if not isinstance(results, Mapping) or not all(
         isinstance(x, xr.Dataset) for x in results.values()
@@ -57,7 +62,8 @@ def ensembles_of(results: Mapping[str, xr.Dataset]) -> list[Ensemble]:
     if len({x.a for x in by_spacing}) < 2:
         raise InputError("A continuum limit needs two lattice spacings or more. Add an ensemble.")
     for other in by_spacing[1:]:
-        _require_same_quantity(by_spacing[0], other)
+        _require_same_grid(by_spacing[0], other)
+    require_one_quantity({(x.name, x.a): x.result for x in by_spacing}, shared, warn)
     _require_same_labels(by_spacing)
     for pair in combinations(by_spacing, 2):
         _require_independent(*pair)
@@ -65,9 +71,9 @@ def ensembles_of(results: Mapping[str, xr.Dataset]) -> list[Ensemble]:
 
 
 def _ensemble(name: str, result: xr.Dataset) -> Ensemble:
-    if Record.of(result).kind in ("bounds", "states", "scan"):
+    if not KINDS[kind := record_of(result).kind].has_continuum_limit:
         raise InputError(
-            f"{name!r} is a result of `{Record.of(result).kind}`, which has no continuum limit "
+            f"{name!r} is a result of `{kind}`, which has no continuum limit "
             "here. Pass one of `smear`, `density`, `integral` or `derive`."
         )
     result = whole(result, "samples", "value", "stat", "syst")
@@ -83,21 +89,16 @@ def _ensemble(name: str, result: xr.Dataset) -> Ensemble:
     return Ensemble(name, result, float(a[0]), float(L[0]))
 
 
-def _require_same_quantity(first: Ensemble, other: Ensemble) -> None:
+def _require_same_grid(first: Ensemble, other: Ensemble) -> None:
     names = f"{first.name!r} and {other.name!r}"
-    x, y = (Record.of(e.result).definition | _shape(e.result) for e in (first, other))
-    for what in x:
-        if x[what] != y[what]:
-            raise InputError(
-                f"{names} have different {what}, {x[what]} and {y[what]}. Compute both alike."
-            )
+    x, y = (set(map(str, e.result["value"].dims)) for e in (first, other))
+    if x != y:
+        quantities = (record_of(e.result).quantity.definition for e in (first, other))
+        cause = difference(*quantities) or f"different dimensions, {x} and {y}"
+        raise InputError(f"{names} have {cause}. Compute both alike.")
     for dim in {*first.result["value"].dims, "E", "eps", "part"}:
         if not _agree(*(_label(e.result, dim) for e in (first, other))):
             raise InputError(f"{names} have different {dim}. Compute all on one grid, in GeV.")
-
-
-def _shape(result: xr.Dataset) -> dict[str, Any]:
-    return {"dimensions": set(map(str, result["value"].dims))}
 
 
 def _label(result: xr.Dataset, name: Hashable) -> np.ndarray:
@@ -188,16 +189,38 @@ def scale_shifts(ensembles: list[Ensemble], a_error: Any, dimension: float) -> l
     shifts = []
     for ensemble in ensembles:
         moved = given[ensemble.name]
-        if not isinstance(moved, xr.Dataset):
-            if not 0 <= (error := number("a_error", moved)) < ensemble.a / 5:
-                raise InputError(
-                    f"`a_error` is in fm, so {error:g} cannot be that of a = {ensemble.a:g}."
-                )
-            moved = at_other_spacing(ensemble.result, ensemble.a + error)
-        other = _ensemble(f"a_error[{ensemble.name!r}]", moved)
-        _require_same_quantity(ensemble, other)
-        new, old = (
-            x.result.variables["value"] * x.to_physical(dimension) for x in (other, ensemble)
-        )
-        shifts.append(new - old)
+        if isinstance(moved, xr.Dataset):
+            other = _ensemble(f"a_error[{ensemble.name!r}]", moved)
+            _require_same_grid(ensemble, other)
+            require_one_quantity({(x.name, x.a): x.result for x in (ensemble, other)}, None, str)
+            new, old = (
+                x.result.variables["value"] * x.to_physical(dimension) for x in (other, ensemble)
+            )
+            shifts.append(new - old)
+            continue
+        if not 0 <= (error := number("a_error", moved)) < ensemble.a / 5:
+            raise InputError(
+                f"`a_error` is in fm, so {error:g} cannot be that of a = {ensemble.a:g}."
+            )
+        step = partial(_shift_at, ensemble.a, ensemble.a + error, dimension)
+        shifts.append(by_piece(step, ensemble.result, each_call=True).variables["shift"])
     return shifts
+
+
+def _shift_at(a: float, larger_a: float, dimension: float, result: xr.Dataset) -> xr.Dataset:
+    try:
+        if record_of(result).quantity.extrapolated:
+            raise NotRepeatable("It is a limit.")
+        recipe, again = Recipe.of(result)
+        moved = recipe.at_spacing(larger_a).run()
+    except NotRepeatable as error:
+        raise InputError(
+            f"This result cannot be computed again from what it holds. {error} Compute it at "
+            "a + δa too, and give that in place of the number: "
+            'a_error={"A": result_at_larger_a, ...}.'
+        ) from None
+    new, old = (
+        x.variables["value"] * per_user_unit(spacing) ** -dimension
+        for x, spacing in ((moved, larger_a), (again, a))
+    )
+    return xr.Dataset({"shift": (new - old).set_dims(result["value"].sizes)})

@@ -1,6 +1,6 @@
 """The ensembles of a continuum limit as one set of data, with its covariance and its samples."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import xarray as xr
 
 from spectralx.correlators.model import sample_dim
 from spectralx.execution.blas import one_blas_thread
+from spectralx.execution.labelled import Arrays, Output, Whole, blockwise
 from spectralx.extrapolation import spacing_fits
 from spectralx.extrapolation.ensembles import Ensemble
 from spectralx.flags import Flag
@@ -17,12 +18,6 @@ from spectralx.solver.covariance import variance_factor
 # The correlation of `syst` between ensembles, which all miss much the same part of the same ρ,
 # and between two regularisations on one. docs/continuum.md has the measurement.
 _COMMON, _COMMON_ON_ONE = 0.35, 0.8
-_OUTPUTS = {
-    **dict.fromkeys(("value", "variance", "chi2", "dof"), ()),
-    "weights": ("datum",),
-    "fit_share": ("fit",),
-    "fit_coefficients": ("fit", "term"),
-}
 
 
 class Joint:
@@ -43,8 +38,7 @@ class Joint:
 
     def stacked(self, variables: Sequence[xr.Variable]) -> xr.Variable:
         each = [self._along_datum(x).transpose(*self.points, "datum") for x in variables]
-        stack = xr.Variable.concat(each, "datum")
-        return stack.chunk({"datum": -1}) if stack.chunks else stack
+        return xr.Variable.concat(each, "datum")
 
     def column(self, name: str) -> xr.Variable:
         return self.stacked(
@@ -68,28 +62,19 @@ class Joint:
 
     def fitted(self, fits: list[spacing_fits.Model], shifts: xr.Variable | None) -> dict[str, Any]:
         values = self.column("value")
-        inputs = [
-            values,
-            self.column("stat"),
-            self.column("syst"),
-            0 * values if shifts is None else shifts,
-        ]
-        core: list[list[Hashable]] = [["datum"]] * 4
+        columns = {"values": values, "stat": self.column("stat"), "syst": self.column("syst")}
+        columns["shifts"] = 0 * values if shifts is None else shifts
+        inputs = {name: Whole(x, ["datum"]) for name, x in columns.items()}
         if self.variants > 1:
             blocks = xr.Variable.concat(list(map(self._correlations, self.used)), "datum")
-            inputs.append(blocks.chunk({"datum": -1, "other": -1}) if blocks.chunks else blocks)
-            core = [*core, ["datum", "other"]]
+            inputs["between_variants"] = Whole(blocks, ["datum", "other"])
         terms = 1 + self.variants * max(len(fit.powers) for fit in fits)
-        outputs = xr.apply_ufunc(
-            partial(_fit, fits, self.a, self.ensemble, self.variant),
-            *inputs,
-            input_core_dims=core,
-            output_core_dims=list(_OUTPUTS.values()),
-            dask="parallelized",
-            output_dtypes=[float] * len(_OUTPUTS),
-            dask_gufunc_kwargs={"output_sizes": {"fit": len(fits), "term": terms}},
-        )
-        return dict(zip(_OUTPUTS, outputs, strict=True))
+        outputs = dict.fromkeys(("value", "variance", "chi2", "dof"), Output()) | {
+            "weights": Output({"datum": self.a.size}),
+            "fit_share": Output({"fit": len(fits)}),
+            "fit_coefficients": Output({"fit": len(fits), "term": terms}),
+        }
+        return blockwise(partial(_fit, fits, self.a, self.ensemble, self.variant), inputs, outputs)
 
     def samples(self, weights: xr.Variable, value: xr.Variable) -> tuple[xr.Variable, Any]:
         """One jackknife, in which each ensemble's block varies alone; and its spread."""
@@ -127,16 +112,18 @@ def _fit(
     a: np.ndarray,
     ensemble: np.ndarray,
     variant: np.ndarray,
-    *arrays: np.ndarray,
-) -> tuple[np.ndarray, ...]:
-    values, stat, syst, shifts, *between = arrays
+    values: np.ndarray,
+    stat: np.ndarray,
+    syst: np.ndarray,
+    shifts: np.ndarray,
+    between_variants: np.ndarray | None = None,
+) -> Arrays:
     same, eye = ensemble == ensemble[:, None], np.eye(a.size)
     correlations = (
-        between[0][..., variant] * same if between else eye,
+        eye if between_variants is None else between_variants[..., variant] * same,
         np.maximum(np.where(same, _COMMON_ON_ONE, _COMMON), eye),
         np.where(same, 1, 0.5),
     )
     errors = zip((stat, syst, shifts), correlations, strict=True)
     covariance: Any = sum(x[..., None] * x[..., None, :] * correlation for x, correlation in errors)
-    average = spacing_fits.averaged(fits, a, variant, values, covariance)
-    return tuple(average[name] for name in _OUTPUTS)
+    return spacing_fits.averaged(fits, a, variant, values, covariance)

@@ -1,7 +1,7 @@
 """A batch of points on their way to ε = 0: each one's fit, and the errors carried through it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -10,12 +10,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from spectralx.errors import InputError
+from spectralx.execution.labelled import Arrays
 from spectralx.extrapolation.methods.base import REACH, Extrapolator, Fit, Smeared
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_target
 from spectralx.results.draws import SOURCE, VALUES, Cause, fingerprint, rms, shifted
-from spectralx.results.record import Record
+from spectralx.results.quantity import Quantity
 from spectralx.solver import white_noise
 from spectralx.solver.covariance import variance_factor
 from spectralx.spectra import pole, resonance
@@ -34,17 +35,18 @@ OUTPUTS = {
     **dict.fromkeys(("n_eps", "dof"), np.dtype("int32")),
     **dict.fromkeys((VALUES, SOURCE), np.dtype(float)),
 }
-#: Each has the point as its first axis. The last are (part, eps) on input, and part on output.
-Arrays = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
 class Extrapolation:
-    """One method with its options."""
+    """One method with its options.
+
+    An array's first axis is the point. Its last are (part, eps) on input, and part on output.
+    """
 
     extrapolator: Extrapolator
     options: Any  # with each DataArray replaced by a Slot
-    record: Record
+    quantity: Quantity
     kernel: Kernel | None
     kernel_arguments: dict[str, "Slot"]
     parts: tuple[str, ...]
@@ -82,9 +84,9 @@ class Extrapolation:
     def _smeared(
         self, at: dict, eps: np.ndarray, value: np.ndarray, covariance: np.ndarray
     ) -> Smeared:
-        record = self.record
+        quantity = self.quantity
         # A product of two amplitudes has waves of twice the frequency.
-        Delta = at["Delta"] / (2 if record.linear is False else 1)
+        Delta = at["Delta"] / (2 if quantity.linear is False else 1)
         return Smeared(
             E=float(at["E"]),
             threshold=float(at["threshold"]),
@@ -92,16 +94,19 @@ class Extrapolation:
             parts=self.parts,
             value=value,
             covariance=covariance,
-            kernel=f"derived from {record.kernel}" if record.function else record.kernel or "",
-            powers=record.powers,
-            analytic=bool(record.eps_parity),
+            kernel=f"derived from {quantity.kernel}"
+            if quantity.function
+            else quantity.kernel or "",
+            powers=quantity.powers,
+            analytic=bool(quantity.eps_parity),
             unit=float(at["unit"]),
-            complex_correlator=record.is_complex,
+            complex_correlator=quantity.is_complex,
             Delta=Delta if Delta > 0 else None,
-            step=bool(record.eps_step),
+            step=bool(quantity.eps_step),
             resonance=_resonance_through(self.kernel, self.kernel_arguments, at)
             if self.kernel
             else None,
+            other_energies=tuple(at[x] for x in ("E_label", "E_lowest") if at[x] < at["E"]),
         )
 
     def limits(self, points: Arrays) -> dict[str, np.ndarray]:

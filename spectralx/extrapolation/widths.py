@@ -3,6 +3,7 @@
 import inspect
 import json
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,52 +12,74 @@ import xarray as xr
 from spectralx import registry
 from spectralx.arguments import Labelled, along, require_free
 from spectralx.correlators.model import sample_dim
-from spectralx.correlators.units import energy_attrs
+from spectralx.correlators.origin import differs_along, require_one_origin
+from spectralx.correlators.units import energy_attrs, in_units_of
 from spectralx.errors import InputError, warn
 from spectralx.execution.blas import one_blas_thread
-from spectralx.extrapolation.methods.base import Extrapolator
+from spectralx.execution.labelled import Arrays, Output, Whole, casewise
+from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
 from spectralx.extrapolation.methods.breit_wigner import SHAPES
 from spectralx.extrapolation.propagation import OUTPUTS, Extrapolation, Slot, mapped
 from spectralx.kernels.parameters import bound_arguments
 from spectralx.kernels.target import KernelLike, as_target, stays_bounded
-from spectralx.results.dataset import PARTS, described
+from spectralx.results.dataset import PARTS, described, mended
 from spectralx.results.draws import DRAW, SOURCE, TERM, VALUES, Draws
+from spectralx.results.history import Step
+from spectralx.results.ledger import (
+    energies_behind,
+    patchwork_of,
+    quantity_of,
+    record_of,
+    resting_on,
+)
 from spectralx.results.old_formats import TWINS
+from spectralx.results.pieces import by_piece
 from spectralx.results.points import kernel_of, settings_of
-from spectralx.results.record import Record
+from spectralx.results.quantity import Quantity, difference
+from spectralx.results.record import Record, notes_of
 from spectralx.results.sums import plus_exact_terms, smeared_terms
-from spectralx.results.systematics import draws_of, with_draws
+from spectralx.results.systematics import CORRELATOR_ID, draws_of, with_draws
 
 _NUMBERS_AT_ONCE = 2**20  # in a batch's largest array
+_AT_ONE_E = ("part", "eps")
+_ENERGY_OPTIONS = ("eps_max", "M", "Gamma", "resonances")
 
 
 @dataclass(frozen=True)
 class PreparedLimit:
     extrapolation: Extrapolation
-    inputs: dict[str, xr.Variable]
-    core: dict[str, list[str]]  # the dimensions that each input has at one point
+    inputs: dict[str, Whole]
 
-    def points(self, *arrays: np.ndarray) -> tuple[tuple[int, ...], dict[str, np.ndarray]]:
-        """The shape of a block, and its inputs with one axis for the points and one for `part`."""
-        named = list(zip(self.core.items(), arrays, strict=True))
-        shape = np.broadcast_shapes(*(x.shape[: x.ndim - len(core)] for (_, core), x in named))
-        points = {}
-        for (name, core), x in named:
-            at_one = x.shape[x.ndim - len(core) :]
-            x = np.broadcast_to(x, shape + at_one).reshape(-1, *at_one)
-            points[name] = x[..., None, :] if core and "part" not in core else x
-        return shape, points
+    def limits(self) -> dict[str, xr.Variable]:
+        at_one = {"part": 2} if "part" in self.inputs["value"].dims else {}
+        outputs = {}
+        for name, dtype in OUTPUTS.items():
+            given = self.inputs.get(name, self.inputs["value"])
+            leading = {d: given.variable.sizes[d] for d in given.dims if d not in ("part", "eps")}
+            outputs[name] = Output(leading | at_one, dtype)
+        return casewise(partial(_in_batches, self.extrapolation), {}, self.inputs, outputs)
 
-    def on_block(self, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        shape, points = self.points(*arrays)
-        count, size = len(points["value"]), points["value"][0].size
-        step = max(1, _NUMBERS_AT_ONCE // max(size**2, points["samples"][0].size))
-        batches = ({k: x[i : i + step] for k, x in points.items()} for i in range(0, count, step))
-        with one_blas_thread():
-            limits = list(map(self.extrapolation.limits, batches))
-        joined = (np.concatenate([limit[name] for limit in limits]) for name in OUTPUTS)
-        outputs = (x.reshape(*shape, *x.shape[1:]) for x in joined)
-        return tuple(x if "part" in self.core["value"] else x[..., 0] for x in outputs)
+    def only_fit(self) -> tuple[Smeared, Fit | None]:
+        """Of a result with a single point."""
+        point = {name: x.transpose(*dims).values[None] for name, (x, dims) in self.inputs.items()}
+        ((data, fit, _),) = self.extrapolation.fits(_with_parts(self.extrapolation, point))
+        return data, fit
+
+
+def _with_parts(extrapolation: Extrapolation, points: Arrays) -> Arrays:
+    """A density gets an axis for its one part."""
+    single = len(extrapolation.parts) == 1
+    return {name: x[..., None, :] if single and x.ndim > 1 else x for name, x in points.items()}
+
+
+@one_blas_thread()
+def _in_batches(extrapolation: Extrapolation, _: dict, points: Arrays) -> Arrays:
+    points = _with_parts(extrapolation, points)
+    count, size = len(points["value"]), points["value"][0].size
+    step = max(1, _NUMBERS_AT_ONCE // max(size**2, points["samples"][0].size))
+    batches = ({k: x[i : i + step] for k, x in points.items()} for i in range(0, count, step))
+    limits = list(map(extrapolation.limits, batches))
+    return {name: np.concatenate([limit[name] for limit in limits]) for name in OUTPUTS}
 
 
 def prepare(
@@ -66,13 +89,14 @@ def prepare(
     Delta: Labelled | None,
     options: dict,
 ) -> PreparedLimit:
-    record = Record.of(result)
-    _require_widths(result, record)
+    quantity = quantity_of(result)
+    _require_widths(result, quantity)
+    _require_one_quantity(result)
     extrapolator = _extrapolator(method, options)
     if Delta is not None and "Delta" in inspect.signature(extrapolator).parameters:
         options = options | {"Delta": Delta}  # a plugin's own option of that name
     result = result.isel(eps=np.unique(result["eps"].values, return_index=True)[1])
-    settings, draws = settings_of(smeared_terms(result)), draws_of(result, kernel)
+    places, draws = _places(smeared_terms(result)), draws_of(result, kernel)
     if _is_worst_case(draws):
         warn(
             "The correlation of `syst` between widths is unknown, so the worst case is taken and "
@@ -81,34 +105,36 @@ def prepare(
         )
     result, dim = smeared_terms(result), sample_dim(result["samples"])
     at_one = ["part", "eps"] if "part" in result["value"].dims else ["eps"]
-    core = {"samples": [dim, *at_one], "value": at_one, "flags": at_one}
-    inputs = {name: result.variables[name] for name in core}
-    core |= {VALUES: [TERM, DRAW, *at_one], SOURCE: [TERM, *at_one]}
-    inputs |= {VALUES: draws.values, SOURCE: draws.source, **settings}
     free = [d for d in result["value"].dims if d not in at_one]
-    inputs["Delta"] = xr.Variable((), np.nan) if Delta is None else _checked(Delta, result, free)
+    stated = xr.Variable((), np.nan) if Delta is None else _checked(Delta, result, free, places)
+    inputs = {
+        "samples": Whole(result.variables["samples"], [dim, *at_one]),
+        **{name: Whole(result.variables[name], at_one) for name in ("value", "flags")},
+        VALUES: Whole(draws.values, [TERM, DRAW, *at_one]),
+        SOURCE: Whole(draws.source, [TERM, *at_one]),
+        **{name: Whole(x) for name, x in (places | {"Delta": stated}).items()},
+    }
 
     def slot(given: xr.DataArray | xr.Variable) -> Slot:
         name = f"option {len(inputs)}"
-        inputs[name] = (
-            given if isinstance(given, xr.Variable) else along("option", given, result, free)
-        )
+        varying = given if isinstance(given, xr.Variable) else along("option", given, result, free)
+        inputs[name] = Whole(varying)
         return Slot(name)
 
-    smearing = None if record.function else kernel_of(result, kernel)
+    smearing = None if quantity.function else kernel_of(result, kernel)
     arguments = bound_arguments(smearing, result) if smearing else {}
-    if smearing and record.eps_step is None:  # older formats do not record it
+    if smearing and quantity.eps_step is None:  # older formats do not record it
         target = as_target(
-            smearing, record.is_density, {k: x.values.item(0) for k, x in arguments.items()}
+            smearing, quantity.is_density, {k: x.values.item(0) for k, x in arguments.items()}
         )
-        E, lowest = (settings[x] * settings["unit"] for x in ("E", "threshold"))
-        record = replace(
-            record, eps_step=stays_bounded(target, float(E.max()), float(lowest.min()))
+        E, lowest = (places[x] * places["unit"] for x in ("E", "threshold"))
+        quantity = replace(
+            quantity, eps_step=stays_bounded(target, float(E.max()), float(lowest.min()))
         )
     if (
         options.get("resonances")
         and not smearing
-        and (record.function or record.kernel not in SHAPES)
+        and (quantity.function or quantity.kernel not in SHAPES)
     ):
         warn(
             "Without this result's kernel a resonance has no model, so the points near it get no "
@@ -117,24 +143,57 @@ def prepare(
     extrapolation = Extrapolation(
         extrapolator,
         mapped(options, xr.DataArray, slot),
-        record,
+        quantity,
         smearing,
         mapped(arguments, xr.Variable, slot),
         tuple(PARTS.tolist()) if "part" in at_one else ("imag",),
         result["eps"].values,
         dim == "bootstrap",
     )
-    return PreparedLimit(extrapolation, inputs, {name: core.get(name, []) for name in inputs})
+    return PreparedLimit(extrapolation, inputs)
 
 
-def _require_widths(result: xr.Dataset, record: Record) -> None:
-    if "eps" not in result["value"].dims:
+def _places(result: xr.Dataset) -> dict[str, xr.Variable]:
+    """Where each point lies. A derived one counts as being at the highest E that it rests on."""
+    settings, (lowest, highest) = settings_of(result), energies_behind(result)
+    label = settings["E"]
+    lowest, highest = (x.fillna(label).where(label.notnull()) for x in (lowest, highest))
+    places = {"E": highest, "E_label": label, "E_lowest": lowest}
+    places |= {name: settings[name] for name in ("threshold", "unit")}
+    return {
+        name: (x.max if name == "E" else x.min)([dim for dim in ("part", "eps") if dim in x.dims])
+        for name, x in places.items()
+    }
+
+
+def _require_one_quantity(result: xr.Dataset) -> None:
+    """Widths and parts may have been joined from several results."""
+    labels = [x for x in ("a", "k", "channel", "E", "known") if differs_along(result, x, _AT_ONE_E)]
+    first, *others = (record.quantity for record in patchwork_of(result).records)
+    # A dimension `eps` that the user has made, from integrals, is the user's own to judge.
+    differences = [
+        difference({**first.definition, **first.formula}, {**x.definition, **x.formula})
+        for x in others
+        if x.kernel
+    ]
+    if cause := next(filter(None, [*differences, *(f"different `{x}`" for x in labels)]), None):
+        raise InputError(
+            f"These widths or parts have {cause}, so they do not tend to one limit. Compute all "
+            "in one call, or extrapolate each set alone."
+        )
+    require_one_origin(result, _AT_ONE_E)
+
+
+def _require_widths(result: xr.Dataset, quantity: Quantity) -> None:
+    if not ("E" in result.coords or quantity.function or quantity.integrand):
+        raise InputError("This result has lost its coordinates ['E']. Select without drop=True.")
+    if "eps" not in result["value"].dims or quantity.extrapolated:
         raise InputError("This result has no dimension `eps`, so there is nothing to extrapolate.")
-    if record.is_complex and record.is_density:
+    if quantity.is_complex and quantity.is_density:
         raise InputError(
             "This density is complex. Extrapolate those of corr.real and corr.imag one by one."
         )
-    if record.has_parts and not np.array_equal(result.coords.get("part", []), PARTS):
+    if quantity.has_parts and not np.array_equal(result.coords.get("part", []), PARTS):
         raise InputError("The extrapolation needs both parts. Select along `part` afterwards.")
 
 
@@ -151,10 +210,10 @@ def _extrapolator(method: str | Extrapolator, options: dict) -> Extrapolator:
     return extrapolator
 
 
-def _checked(Delta: Labelled, result: xr.Dataset, free: list[Any]) -> xr.Variable:
+def _checked(Delta: Labelled, result: xr.Dataset, free: list[Any], places: dict) -> xr.Variable:
     """Below threshold it has no use, so there it may be anything, such as E - E*."""
-    stated, settings = along("Delta", Delta, result, free, infinite=True), settings_of(result)
-    if ((stated <= 0) & ~(settings["threshold"] >= settings["E"])).any() or not (stated > 0).any():
+    stated = along("Delta", Delta, result, free, infinite=True)
+    if ((stated <= 0) & ~(places["threshold"] >= places["E"])).any() or not (stated > 0).any():
         raise InputError(
             f"`Delta` is a width, so it must be positive, not {stated.values.min():g}."
         )
@@ -176,36 +235,78 @@ def extrapolate(
     options: dict,
 ) -> xr.Dataset:
     require_free(result, OUTPUTS)
-    job = prepare(result, method, kernel, Delta, options)
-    core, dim = job.core, job.core["samples"][0]
-    outputs = xr.apply_ufunc(
-        job.on_block,
-        *(x.chunk(dict.fromkeys(core[k], -1)) if x.chunks else x for k, x in job.inputs.items()),
-        input_core_dims=list(core.values()),
-        output_core_dims=[(core.get(name) or core["value"])[:-1] for name in OUTPUTS],
-        dask="parallelized",
-        output_dtypes=list(OUTPUTS.values()),
-        keep_attrs=False,
+    Delta, options = with_energies_converted(result, Delta, options)
+    # A setting along an unlabelled dimension must follow the pieces of a joined result.
+    unlabelled = {dim: result[dim] for dim in result["value"].dims if dim not in result.coords}
+    by_position = partial(
+        mapped,
+        kind=xr.DataArray,
+        change=lambda x: x.assign_coords(
+            {dim: labels for dim, labels in unlabelled.items() if x.sizes.get(dim) == labels.size}
+        ),
     )
-    limit = smeared_terms(result)
-    limit = limit.drop_vars(
-        [*(limit.data_vars.keys() - {"correlator"}), *TWINS.values()], errors="ignore"
-    )
-    limit = limit.drop_dims(["eps", "fit", "sector"], errors="ignore")
-    for name, values in zip(OUTPUTS, outputs, strict=True):
+    Delta, options = by_position([Delta, options])
+    step = partial(_limit_of_piece, method, kernel, Delta, options)
+    limit = by_piece(step, result.assign_coords(unlabelled), uncut=_AT_ONE_E)
+    return mended(limit.drop_vars(unlabelled))
+
+
+def with_energies_converted(result: xr.Dataset, Delta: Any, options: dict) -> tuple[Any, dict]:
+    def converted(name: str, given: Any) -> Any:
+        def of_array(energy: xr.DataArray) -> xr.DataArray:
+            in_units = in_units_of(result, energy, f"`{name}`")
+            return xr.DataArray(in_units, {x: energy.coords[x] for x in energy.indexes})
+
+        return mapped(given, xr.DataArray, of_array)
+
+    energies = {name: converted(name, options[name]) for name in _ENERGY_OPTIONS if name in options}
+    return converted("Delta", Delta), options | energies
+
+
+def _limit_of_piece(
+    method: str | Extrapolator,
+    kernel: KernelLike | None,
+    Delta: Labelled | None,
+    options: dict,
+    result: xr.Dataset,
+) -> xr.Dataset:
+    prepared = prepare(result, method, kernel, Delta, options)
+    limit, dim = smeared_terms(result), sample_dim(result["samples"])
+    kept = {name: limit.variables[name] for name in ("correlator", CORRELATOR_ID) if name in limit}
+    limit = limit.drop_vars([*limit.data_vars, *TWINS.values()], errors="ignore")
+    limit = limit.drop_dims(["eps", "fit", "sector", TERM], errors="ignore")
+    for name, values in prepared.limits().items():
         limit[name] = values.transpose(dim, "part", "E", ..., missing_dims="ignore")
+    limit = limit.assign({name: x.max("eps") if "eps" in x.dims else x for name, x in kept.items()})
+    if "threshold" in result.coords and "threshold" not in limit.coords:  # it varied along ε
+        limit = limit.assign_coords(threshold=prepared.inputs["threshold"].variable)
     limit = with_draws(limit, Draws(limit.variables[VALUES], limit.variables[SOURCE]))
     for name, end in (("eps_min", "smallest"), ("eps_max", "largest")):
         limit[name].attrs = energy_attrs(result, f"{end} width in the fit")
     limit["Delta"].attrs = energy_attrs(result, "width of the narrowest structure in rho")
+    limit = plus_exact_terms(limit, result)
+    hidden = resting_on(limit, [energies_behind(result)])
+    return described(limit, _record(result, prepared, options), notes_of(result), hidden)
+
+
+def _record(result: xr.Dataset, prepared: PreparedLimit, options: dict) -> Record:
+    smeared, extrapolation = record_of(result), prepared.extrapolation
     plain = mapped(options, xr.DataArray, lambda given: given.values)
-    record = replace(
-        job.extrapolation.record,
-        kind="extrapolation",
-        method=job.extrapolation.extrapolator.name,
-        method_options=json.dumps(
+    choices: dict[str, Any] = {
+        "method": registry.recorded_name("extrapolator", extrapolation.extrapolator),
+        "method_options": json.dumps(
             plain, default=lambda x: x.tolist() if hasattr(x, "tolist") else repr(x)
         ),
-        eps=job.extrapolation.eps,
+    }
+    E, threshold, Delta = (prepared.inputs[x].variable for x in ("E", "threshold", "Delta"))
+    above = ~(threshold > E)
+    stated = Delta.where(above).values
+    choices["above_threshold"] = bool(above.any())
+    step = Step.on(result, "extrapolation", choices, Delta=stated[~np.isnan(stated)])
+    single_recipe = (
+        smeared.recipe and len({repr(x.recipe) for x in patchwork_of(result).records}) == 1
     )
-    return described(plus_exact_terms(limit, result), record)
+    return replace(
+        Record.made_from([smeared], step, replace(extrapolation.quantity, extrapolated=True)),
+        recipe={**smeared.recipe, "eps": extrapolation.eps.tolist()} if single_recipe else {},
+    )

@@ -12,15 +12,19 @@ from spectralx.execution.memory import require_memory
 from spectralx.execution.streaming import stream
 from spectralx.io import netcdf
 from spectralx.io.files import atomically, existing
-from spectralx.results.record import FORMAT_VERSION, VERSION, Record, format_of
+from spectralx.results.dataset import upgraded
+from spectralx.results.entries import MOST_IN_MEMORY, SERIAL
+from spectralx.results.ledger import record_of
+from spectralx.results.record import format_of, notes_of
+from spectralx.version import FORMAT_VERSION, __version__
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
 
 
 def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Only this process writes, so workers need no access to the file and cannot corrupt it."""
-    result = result.drop_encoding()
-    result.attrs = Record.of(result).attrs()
+    result = upgraded(result).drop_encoding()
+    result.attrs = record_of(result).attrs() | notes_of(result)
     if "config_list" in result.coords:  # it may hold more than its text
         result = result.assign_coords(config_list=result.variables["config_list"].astype(str))
     result = netcdf.escaped(result)
@@ -97,7 +101,9 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
         if "correlator" in stored:
             stored.variables["correlator"].attrs.pop("_FillValue", None)
         result = netcdf.unescaped(stored)
-        wanted = result.variables if chunks is None else result.coords.variables
+        wanted = dict(result.variables if chunks is None else result.coords.variables)
+        if SERIAL in result and result[SERIAL].size <= MOST_IN_MEMORY:
+            wanted[SERIAL] = result.variables[SERIAL]
         require_memory(
             sum(variable.nbytes for variable in wanted.values()),
             f"The content of {path}",
@@ -105,6 +111,7 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
         )
         for variable in wanted.values():
             variable.load(scheduler="synchronous") if variable.chunks else variable.load()
+        result = upgraded(result)
     except (OSError, RuntimeError, InputError) as error:
         stored.close()
         if isinstance(error, InputError):
@@ -121,7 +128,7 @@ def _check(result: xr.Dataset, path: Path) -> None:
     version = format_of(result)
     if version and version > FORMAT_VERSION:
         raise InputError(
-            f"{path} has the newer format version {version}; spectralx {VERSION} reads up to "
+            f"{path} has the newer format version {version}; spectralx {__version__} reads up to "
             f"{FORMAT_VERSION}. Upgrade spectralx."
         )
     if not version or ("flags" not in result and "value" not in result):

@@ -7,14 +7,14 @@ from typing import Any
 import xarray as xr
 
 from spectralx.io.files import atomically
-from spectralx.results.record import Record
+from spectralx.results.ledger import quantity_of
 from spectralx.results.tables import flag_names, rows_of
 
 
 def to_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     rows = rows_of(result)
     rows["flag_names"] = rows["flags"].map(flag_names)
-    rows["energy_units"] = Record.of(result).energy_units
+    rows["energy_units"] = quantity_of(result).energy_units
     for name in rows.columns:
         if rows[name].dtype.kind not in "biuf":
             rows[name] = rows[name].map(_inert)

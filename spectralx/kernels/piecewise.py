@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval, chebvander
+from numpy.typing import ArrayLike
 
 from spectralx.errors import InputError
 
@@ -25,9 +26,19 @@ class Piecewise:
     series: np.ndarray  # (panel, Chebyshev coefficient)
 
     @classmethod
-    def of(cls, f: Callable[[np.ndarray], np.ndarray], low: float, high: float) -> "Piecewise":
-        """Panels are bisected until f is resolved, or until they enclose a step."""
+    def of(
+        cls,
+        f: Callable[[np.ndarray], np.ndarray],
+        low: float,
+        high: float,
+        landmarks: ArrayLike = (),
+    ) -> "Piecewise":
+        """Panels are bisected until f is resolved, or until they enclose a step.
+
+        A narrow bin may hide between the first panels' nodes, unless one of `landmarks` lies in it.
+        """
         edges = np.r_[low, np.geomspace(max(low, 1e-8 * high), high, _FIRST_PANELS)[1:]]
+        edges = np.union1d(edges, np.clip(landmarks, low, high))
         start, width, largest = edges[:-1], np.diff(edges), 0.0
         starts: list[np.ndarray] = []
         all_series = []

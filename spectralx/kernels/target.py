@@ -13,6 +13,7 @@ from spectralx.errors import InputError
 from spectralx.execution.blas import one_blas_thread
 from spectralx.kernels.base import FunctionKernel, Kernel
 from spectralx.kernels.parameters import bound_arguments, given_to, recorded
+from spectralx.kernels.traits import KERNEL_SHAPES, parameters_of, shape_of_kernel
 from spectralx.solver.quadrature import Target
 
 KernelLike = str | Kernel | Callable[..., Any]
@@ -156,11 +157,15 @@ class Smearing:
         return registry.is_registered("kernel", self.kernel)
 
     def recorded(self) -> dict[str, Any]:
-        """The fields of a result's `Record` that come from it."""
+        """The fields of a result's `Quantity` that come from it."""
+        name = registry.recorded_name("kernel", self.kernel)
+        shape = [] if self.by_name else shape_of_kernel(self.kernel)
+        traits = {"kernels": [name]} | parameters_of(self.kernel, "kernels", not shape)
         return {
-            "quantity": "density" if self.density else "amplitude",
-            "kernel": name_of(self.kernel),
+            "name": "density" if self.density else "amplitude",
+            "kernel": name,
             "parameters": recorded(self.kernel),
-            "eps_powers": tuple(self.kernel.powers),
-            "eps_parity": self.kernel.analytic,
+            "eps_powers": list(self.kernel.powers),
+            "eps_parity": bool(self.kernel.analytic),
+            "traits": traits | ({KERNEL_SHAPES: shape} if shape else {}),
         }

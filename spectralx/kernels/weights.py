@@ -13,6 +13,7 @@ from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
 from spectralx.kernels.base import Weight
 from spectralx.kernels.parameters import coordinate, named_by, recorded
+from spectralx.kernels.traits import parameters_of, shape_of
 from spectralx.solver.quadrature import Target
 
 UNIT = "lattice units per user's unit"  # among the arguments; no parameter can have this name
@@ -52,13 +53,25 @@ class Weighting:
     def target(self, arguments: Mapping[str, Any]) -> Target:
         return Target(self.name, partial(self._parts, arguments), None, None, of_weight=True)
 
-    def recorded(self) -> dict[str, Any]:
+    @property
+    def from_plugin(self) -> bool:
         claims = registry.current().entries["weight"].get(self.name, [])
+        return any(type(x) is type(self.weight) for _, x in claims)
+
+    def recorded(self) -> dict[str, Any]:
+        """The fields of a result's `Quantity` that come from it."""
+        traits: dict[str, list[Any]] = {"weights": [self.name]}
+        if self.from_plugin:
+            traits["parameters of the weights"] = [f"{self.name} {recorded(self.weight)}"]
+        else:
+            shape = [] if named_by(self.weight, 1) else shape_of(self.weight)
+            traits |= parameters_of(self.weight, "weights", not shape)
+            traits |= {"weights, as their means show": shape} if shape else {}
         return {
-            "quantity": "integral",
+            "name": "integral",
             "integrand": self.name,
             "parameters": recorded(self.weight),
-            "from_plugin": any(type(x) is type(self.weight) for _, x in claims),
+            "traits": traits,
         }
 
     def values(self, arguments: Mapping[str, Any], omega: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+from spectralx.arguments import energies
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.plot import common
@@ -23,7 +24,7 @@ from spectralx.plot.layers import (
     unresolved,
 )
 from spectralx.plot.numbers import plot_numbers
-from spectralx.results.record import Record
+from spectralx.results.ledger import quantity_of
 
 _DENSE = 45  # energies, from which a band reads better than error bars
 
@@ -37,17 +38,16 @@ def plot_result(
 ) -> Any:
     if "E" not in result.dims:
         return plot_numbers(result, ax, model)
-    names = [
-        name for name in ("value", "error", "lower", "upper", "flags", "Delta") if name in result
-    ]
-    result = result[names].sortby("E").compute()
+    result = common.drawn(result).sortby("E")
+    extrapolated = quantity_of(result).extrapolated
+    resonances = energies("resonances", resonances, result).tolist() if len(resonances) else []
     points = result["flags"].dims
     models = [as_model(each_model, result) for each_model in as_list(model)]
     cases = [d for d in points if d not in ("part", "E", "eps") and result.sizes[d] > 1]
     if ax is None and cases:
         return _facets(result, cases, models, standard, resonances)
     panels, ax = common.panels(
-        common.parts_of(result), ax, common.quantity_of(result), common.energy_label("E", result)
+        common.parts_of(result), ax, common.value_label(result), common.energy_label("E", result)
     )
     dims = [dim for dim in points if dim not in ("part", "E")]
     count = int(np.prod([result.sizes[dim] for dim in dims]))
@@ -55,8 +55,8 @@ def plot_result(
     named = [dim for dim in dims if result.sizes[dim] > 1 or dim == "eps"]
     for panel in panels:
         for n, series in common.each(panel.pick(result), dims):
-            label = common.describe(series, named) or ("ε → 0" if Record.of(result).method else "")
-            banded = series.sizes["E"] >= _DENSE and not models and not Record.of(result).method
+            label = common.describe(series, named) or ("ε → 0" if extrapolated else "")
+            banded = series.sizes["E"] >= _DENSE and not models and not extrapolated
             style = {"color": colours[n], "label": panel.label(label) or None}
             draw = draw_bounds if "lower" in series else draw_band if banded else draw_points
             draw(panel, series, style, n)
@@ -130,7 +130,7 @@ def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> 
             if E[0] <= energy <= E[-1]:
                 ax.axvline(energy, color="0.5", lw=0.8, ls="-.", zorder=0, label="E*")
     flags = result["flags"].transpose("E", ...).values.reshape(E.size, -1)
-    if Record.of(result).method and E.size > 1:
+    if quantity_of(result).extrapolated and E.size > 1:
         edges = np.r_[E[0], (E[1:] + E[:-1]) / 2, E[-1]]
         for flag, colour, label in (
             (Flag.MODEL_DEPENDENT, "orange", "model-dependent"),

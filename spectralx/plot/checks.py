@@ -7,16 +7,15 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from spectralx.analyses.again import options_of
 from spectralx.analyses.integral import weight_of
-from spectralx.analyses.smear import scan
+from spectralx.analyses.recipe import Recipe
 from spectralx.bases.family import as_basis, as_family
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike, Smearing
 from spectralx.plot import common
-from spectralx.results.dataset import correlator_of, whole
+from spectralx.results.dataset import whole
+from spectralx.results.ledger import quantity_of
 from spectralx.results.points import Coefficients, family_of, required_kernel, settings_of
-from spectralx.results.record import Record
 
 _VARIED = ("alpha", "E_th")
 
@@ -34,9 +33,9 @@ def plot_stability(
         result, {k: v for k, v in point.items() if k != "part"}, ("lam", *_VARIED)
     ).compute()
     if "lam" not in result.dims:
-        result = _scanned(result, kernel)
+        result = Recipe.of(whole(result, "correlator"), kernel)[0].scan()
     parts = [part] if part else common.parts_of(result)
-    panels, ax = common.panels(parts, ax, common.quantity_of(result), "A[g]/A[0]")
+    panels, ax = common.panels(parts, ax, common.value_label(result), "A[g]/A[0]")
     dims: list[Any] = [dim for dim in _VARIED if dim in result.dims]
     for panel in panels:
         for n, series in common.each(panel.pick(result), dims):
@@ -72,29 +71,18 @@ def plot_stability(
     return ax
 
 
-def _scanned(point: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
-    point = whole(point, "correlator")
-    if Record.of(point).integrand:
-        raise InputError("An integral has no scan. Compute it with several values of `lam`.")
-    options = options_of(point, kernel)
-    density = Record.of(point).is_density
-    return scan(correlator_of(point), point["E"], point["eps"], None, options, density).isel(
-        E=0, eps=0
-    )
-
-
 def plot_kernel(
     result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
 ) -> Any:
     result = common.select(result, point, ())
-    record = Record.of(result)
+    quantity = quantity_of(result)
     goal: Any = (
         weight_of(result)
-        if record.integrand
-        else Smearing(required_kernel(result, kernel), record.is_density)
+        if quantity.integrand
+        else Smearing(required_kernel(result, kernel), quantity.is_density)
     )
     target = goal.target({name: x.item() for name, x in goal.arguments(result).items()})
-    family = family_of(result) or as_family(as_basis(str(record.basis)))
+    family = family_of(result) or as_family(as_basis(str(quantity.basis)))
     at = {name: value.values for name, value in settings_of(result).items()}
     E, eps = (float(result.coords.get(name, 0)) for name in ("E", "eps"))
     low, unit = float(at["E_th"]), float(at["unit"])
@@ -106,7 +94,7 @@ def plot_kernel(
 
     high = (
         _end_of_weight(wanted_at, low, unit)
-        if record.integrand
+        if quantity.integrand
         else max(2.5 * E, 3 * low, E + 6 * eps)
     )
     high = min(high, float(at["E_max"]))
@@ -114,7 +102,7 @@ def plot_kernel(
     omega = np.unique(np.clip(omega, max(low, 1e-6 * high), high))
     wanted = wanted_at(omega)
     parts = common.parts_of(result) if goal.parts == 2 else [None]
-    name = "weight" if record.integrand else "Im K/π" if record.is_density else "K"
+    name = "weight" if quantity.integrand else "Im K/π" if quantity.is_density else "K"
     panels, ax = common.panels(parts, ax, name, common.energy_label("ω", result))
     for panel in panels:
         of_part = panel.pick(result[["g", "misfit"]])

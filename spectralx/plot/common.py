@@ -9,10 +9,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection, PathCollection
 
+from spectralx.arguments import energies
 from spectralx.errors import InputError
 from spectralx.flags import SERIOUS
-from spectralx.results.dataset import point_dims
-from spectralx.results.record import Record
+from spectralx.results.dataset import mended, point_dims
+from spectralx.results.entries import SERIAL
+from spectralx.results.ledger import quantity_of
 from spectralx.results.tables import flag_names, printable
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
@@ -68,17 +70,25 @@ def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list
     return by_part, ax
 
 
-def quantity_of(result: xr.Dataset) -> str:
-    record = Record.of(result)
-    if named := record.function or record.integrand:
-        name = (
-            ("derived" if record.function else "integral") if named == "<lambda>" else inert(named)
+def value_label(result: xr.Dataset) -> str:
+    quantity = quantity_of(result)
+    if named := quantity.function or quantity.integrand:
+        unnamed = "derived" if quantity.function else "integral"
+        name = unnamed if named == "<lambda>" else inert(named)
+    elif quantity.name == "integral":
+        name = "integral"
+    else:
+        name = ("ρ" if quantity.is_density else "H") + (
+            "(E; ε)" if "eps" in result.coords else "(E)"
         )
-        return f"{name} [{record.value_units}]" if record.dimension else name
-    symbol = "ρ" if record.is_density else "H"
-    name = f"{symbol}(E; ε)" if "eps" in result.coords else f"{symbol}(E)"
-    name += "/E" if record.basis == "thermal" and record.is_density else ""
-    return f"{name} [{record.value_units}]" if record.dimension else name
+        name += "/E" if quantity.basis == "thermal" and quantity.is_density else ""
+    return f"{name} [{quantity.value_units}]" if quantity.dimension else name
+
+
+def drawn(result: xr.Dataset) -> xr.Dataset:
+    """Only what a figure of the values needs, computed."""
+    names = ("value", "error", "lower", "upper", "flags", "Delta", SERIAL)
+    return result[[name for name in names if name in result]].compute()
 
 
 def axis_label(dim: Hashable | None, data: xr.Dataset) -> str:
@@ -132,7 +142,7 @@ def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable
         numeric = labels.dtype.kind in "iuf"
         try:
             index = (
-                np.argmin(np.abs(labels - float(wanted)))
+                np.argmin(np.abs(labels - float(_converted(result, dim, wanted))))
                 if numeric
                 else labels.tolist().index(wanted)
             )
@@ -149,7 +159,12 @@ def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable
                     f"of {dim!r}. Choose one, such as {dim}={result[dim].values[0].item()!r}."
                 )
             result = result.isel({dim: 0})
-    return result
+    return mended(result)
+
+
+def _converted(result: xr.Dataset, dim: str, label: Any) -> Any:
+    labelled = dim in ("E", "eps", "k") and isinstance(label, xr.DataArray)
+    return energies(dim, label, result).item() if labelled else label
 
 
 def finish(panels: list[Panel], result: xr.Dataset | None = None, title: str = "") -> None:

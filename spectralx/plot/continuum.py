@@ -9,7 +9,12 @@ import xarray as xr
 from spectralx.errors import InputError
 from spectralx.extrapolation.spacing_fits import Model
 from spectralx.plot import common
-from spectralx.results.record import Record
+from spectralx.results.ledger import record_of
+
+
+def shared_dim(limit: xr.Dataset) -> str | None:
+    step = record_of(limit).last("continuum")
+    return step.choices.get("shared") if step else None
 
 
 def plot_continuum(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any:
@@ -19,8 +24,8 @@ def plot_continuum(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any
         )
     result = common.select(result, {k: x for k, x in point.items() if k != "part"}, ()).compute()
     parts = [point["part"]] if "part" in point else common.parts_of(result)
-    panels, ax = common.panels(parts, ax, common.quantity_of(result), "a² [fm²]")
-    shared, a = Record.of(result).shared, result["ensemble_a"].values
+    panels, ax = common.panels(parts, ax, common.value_label(result), "a² [fm²]")
+    shared, a = shared_dim(result), result["ensemble_a"].values
     for panel in panels:
         of_part = panel.pick(result.drop_vars("samples"))
         variants = [x for _, x in common.each(of_part, [shared])] if shared else [of_part]

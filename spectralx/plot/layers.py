@@ -10,8 +10,8 @@ from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.plot import common
 from spectralx.plot.common import Panel
+from spectralx.results.ledger import quantity_of
 from spectralx.results.points import required_kernel
-from spectralx.results.record import Record
 
 _MARKERS = "os^Dv<>P"
 
@@ -58,25 +58,26 @@ def as_model(model: Any, result: xr.Dataset) -> Any:
     """Fitted states are smeared as the result was. Any other result must be the same quantity."""
     if not isinstance(model, xr.Dataset):
         return model
-    record, other = Record.of(result), Record.of(model)
-    if other.kind == "states":
-        if record.meaning != record.quantity or record.dimension is not None:
+    quantity = quantity_of(result)
+    if "energy" in model:
+        if quantity.meaning != quantity.name or quantity.dimension is not None:
             raise InputError(
                 "Fitted states fit over a result of one ensemble, in exponentials, alone."
             )
         E, eps = result["E"].values, result["eps"].values if "eps" in result.coords else 0
         fine = np.linspace(E.min(), E.max(), 300)
-        return smeared_states(model, fine, eps, required_kernel(result, None), record.is_density)
-    if other.kind == "bounds" and (other.meaning, other.kernel, None) != (
-        record.meaning,
-        record.kernel,
-        record.dimension,
-    ):
+        return smeared_states(model, fine, eps, required_kernel(result, None), quantity.is_density)
+    other = quantity_of(model)
+    same = (other.meaning, other.kernel, None) == (
+        quantity.meaning,
+        quantity.kernel,
+        quantity.dimension,
+    )
+    if "lower" in model and not same:
         raise InputError(
             f"The bounds are on the {other.meaning} in lattice units with kernel {other.kernel!r}, "
-            f"and the result is the {record.meaning} in {record.value_unit_name} "
-            f"with {record.kernel!r}. "
-            "Give `bounds` the same `density` and `kernel`."
+            f"and the result is the {quantity.meaning} in {quantity.value_unit_name} "
+            f"with {quantity.kernel!r}. Give `bounds` the same `density` and `kernel`."
         )
     return model
 

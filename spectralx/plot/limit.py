@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import SpectralWarning
-from spectralx.extrapolation.widths import extrapolate, prepare
+from spectralx.extrapolation.widths import extrapolate, prepare, with_energies_converted
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, draw_model, draw_standard
 from spectralx.results.sums import smeared_terms
@@ -27,7 +27,7 @@ def plot_extrapolation(
     ).compute()
     parts = [point["part"]] if "part" in point else common.parts_of(result)
     panels, ax = common.panels(
-        parts, ax, common.quantity_of(result), common.energy_label("ε", result)
+        parts, ax, common.value_label(result), common.energy_label("ε", result)
     )
     for n, arguments in enumerate(fits):
         _draw_fit(panels, result, dict(arguments), n)
@@ -60,10 +60,9 @@ def _draw_fit(
         options.pop("Delta", None),
     )
     limit = extrapolate(result, *arguments, options)
+    Delta, options = with_energies_converted(result, arguments[2], options)
     with warnings.catch_warnings(action="ignore", category=SpectralWarning):  # said just now
-        job = prepare(result, *arguments, options)
-    _, point = job.points(*(x.transpose(*job.core[name]).values for name, x in job.inputs.items()))
-    ((data, fit, _),) = job.extrapolation.fits(point)
+        data, fit = prepare(result, *arguments[:2], Delta, options).only_fit()
     scalars = xr.Dataset({k: v for k, v in options.items() if isinstance(v, int | float)})
     method = str(limit["method"].values.flat[0])
     if fit is not None and not data.threshold > data.E and not fit.model_dependent:

@@ -11,13 +11,12 @@ from spectralx.results.tables import with_error
 
 
 def plot_numbers(result: xr.Dataset, ax: Any, model: Any) -> Any:
-    names = [name for name in ("value", "error", "lower", "upper", "flags") if name in result]
-    result = result[names].compute()
+    result = common.drawn(result)
     dims = [dim for dim in result["flags"].dims if dim != "part"]
     along = max(dims, key=lambda d: (result[d].dtype.kind in "iuf", result.sizes[d]), default=None)
     others = [dim for dim in dims if dim != along]
     panels, ax = common.panels(
-        common.parts_of(result), ax, common.quantity_of(result), common.axis_label(along, result)
+        common.parts_of(result), ax, common.value_label(result), common.axis_label(along, result)
     )
     labels = result[along].values if along else np.array([""])
     numeric = labels.dtype.kind in "iuf"

@@ -35,6 +35,8 @@ _WORDS = {
     Flag.SINGULAR: "The errors reach a singularity of the function. Derive another quantity.",
     Flag.ASSUMED_SMOOTH: "The limit above threshold rests on a guess of how smooth ρ is. State "
     "Delta, the width of its narrowest structure.",
+    Flag.ALTERED: "Arithmetic on the whole Dataset has changed the flags and the settings, as if "
+    "they were values. Start from the result as it was, and use sx.derive.",
 }
 
 

@@ -17,8 +17,9 @@ from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.kernels.target import KernelLike
 from spectralx.plot import common
+from spectralx.plot.continuum import shared_dim
 from spectralx.report.excerpt import middle, thinned
-from spectralx.results.record import Record
+from spectralx.results.ledger import record_of
 
 
 class Figure(NamedTuple):
@@ -48,8 +49,9 @@ def of_result(result: xr.Dataset) -> Figure:
 
 
 def of_data(result: xr.Dataset) -> Iterator[Figure]:
-    if "correlator" in result:
-        corr = thinned(result, energies=1, widths=1, cases=4).hlt.correlator
+    shown = thinned(result, energies=1, widths=1, cases=4)
+    if "correlator" in shown:
+        corr = shown.hlt.correlator
         yield Figure.of("The correlator, as it was used.", corr.hlt.plot)
         real = max(corr.real, corr.imag, key=lambda part: float(abs(part).sum()))
         yield Figure.of("Its effective mass.", real.hlt.plot_effective_mass)
@@ -61,18 +63,18 @@ def of_reconstruction(smeared: xr.Dataset, kernel: KernelLike | None) -> Iterato
         "systematic error.",
         lambda: middle(smeared).hlt.plot_kernel(kernel=kernel),
     )
-    if "profile" in smeared:
+    if "profile" in (shown := thinned(smeared, energies=1, widths=1, cases=4)):
         yield Figure.of(
             "The profile: the prior variance of ρ, relative to its largest.",
-            thinned(smeared, energies=1, widths=1, cases=4).hlt.plot_profile,
+            shown.hlt.plot_profile,
         )
 
 
 def of_limits(result: xr.Dataset, smeared: xr.Dataset | None) -> Iterator[Figure]:
     if "ensemble_value" in result:
-        shared = Record.of(result).shared or ""
+        shared = shared_dim(result) or ""
         yield Figure.of("The limit a → 0 at one point.", middle(result, shared).hlt.plot_continuum)
-    elif smeared is not None and Record.of(result).method:
+    elif smeared is not None and record_of(result).quantity.extrapolated:
         limit, widths = middle(result, "E"), middle(smeared, "E", "eps")
         for i in np.unique(np.array([0.2, 0.8]) * limit["E"].size // 1).astype(int):
             at_E = [x.isel(E=i, missing_dims="ignore") for x in (limit, widths)]
@@ -81,8 +83,9 @@ def of_limits(result: xr.Dataset, smeared: xr.Dataset | None) -> Iterator[Figure
 
 def _against_eps(limit: xr.Dataset, smeared: xr.Dataset) -> Any:
     """The fit's band is drawn if the recorded options give this very limit again."""
-    record = Record.of(limit)
-    fit = {"method": record.method, **json.loads(record.method_options or "{}")}
+    step = record_of(limit).last("extrapolation")
+    choices = step.choices if step else {}
+    fit = {"method": choices.get("method"), **json.loads(choices.get("method_options") or "{}")}
     if not (limit["flags"] & Flag.MODEL_DEPENDENT).any():
         fit.pop("resonances", None)  # they play no part here, and may be those of many channels
     if (limit["E"] > limit["threshold"]) & ~(limit["flags"] & Flag.ASSUMED_SMOOTH).any():

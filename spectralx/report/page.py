@@ -18,32 +18,20 @@ from spectralx.report.excerpt import reconstruction, thinned
 from spectralx.report.paragraph import bibliography, paragraph
 from spectralx.results import tables
 from spectralx.results.dataset import point_dims
-from spectralx.results.record import Record
+from spectralx.results.kinds import KINDS
+from spectralx.results.ledger import record_of
 
-_TITLES = {
-    "smear": "Smeared amplitude",
-    "density": "Smeared spectral density",
-    "integral": "Integral of the spectral density",
-    "scan": "Stability scan",
-    "standard": "Amplitude below threshold",
-    "bounds": "Bounds from positivity",
-    "states": "Energies and weights",
-    "extrapolation": "Limit ε → 0",
-    "continuum": "Continuum limit",
-    "sum": "Sum of results",
-    "derived": "Derived quantity",
-    "cross_check": "Cross-checks",
-}
 _MOST_ROWS = 48
 _LIBRARIES = ("spectralx", "numpy", "scipy", "xarray", "dask")
 
 
 def write(result: xr.Dataset, path: str | os.PathLike[str], kernel: KernelLike | None) -> None:
-    record = Record.of(result)
-    checked = thinned(result, energies=40, widths=8, cases=16).compute()
+    record, of_checks = record_of(result), "pull" in result
+    checked = result if of_checks else thinned(result, energies=40, widths=8, cases=16)
+    checked = checked.compute()
     smeared, checks, why_unchecked = None, None, None
-    if record.kind == "cross_check":
-        checks = result.compute()
+    if of_checks:
+        checks = checked
     else:
         try:
             smeared = reconstruction(checked, kernel)
@@ -56,22 +44,22 @@ def write(result: xr.Dataset, path: str | os.PathLike[str], kernel: KernelLike |
     tabulated = result
     if result["flags"].size > _MOST_ROWS:
         tabulated = thinned(result, energies=6, widths=2, cases=2 if "E" in result.dims else 24)
-    methods = paragraph(result, checks)
+    methods = paragraph(record, checks, result["flags"].size)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
     page = environment.get_template("page.html").render(
-        title=_TITLES.get(record.kind, "Model"),
-        name=record.correlator_name,
+        title=KINDS[record.kind].title,
+        name=record.recipe.get("correlator_name"),
         units=tables.units_of(result),
         doubts=sorted(doubts, key=lambda doubt: not doubt.serious),
         points=result["flags"].size,
         tabulated_points=tabulated["flags"].size,
         checked_points=checked["flags"].size,
-        table=None if record.kind == "cross_check" else tables.formatted(tabulated.compute()),
-        result=None if record.kind == "cross_check" else figures.of_result(result),
+        table=None if of_checks else tables.formatted(tabulated.compute()),
+        result=None if of_checks else figures.of_result(result),
         data=list(figures.of_data(checked)),
         reconstruction=[] if smeared is None else list(figures.of_reconstruction(smeared, kernel)),
         checks=None if checks is None else tables.by_check(checks),

@@ -1,13 +1,13 @@
-"""The analysis that made a result, in the words of a paper's methods section."""
+"""A result's history, in the words of a paper's methods section, as LaTeX."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import resources
+from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from spectralx.flags import Flag
+from spectralx.results.history import Step
 from spectralx.results.record import Record
 from spectralx.results.tables import brief, span
 
@@ -31,15 +31,19 @@ _COVARIANCES = {
     "sample": "The plain sample covariance was used.",
     "matrix": "The covariance in the functional was supplied separately.",
 }
+_ESCAPED = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_ESCAPED |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {x: "\\" + x for x in "%$&#_{}"}
+Sentences = Iterator[str]
 
 
-def paragraph(result: xr.Dataset, checks: xr.Dataset | None) -> str:
-    record = Record.of(result)
-    sentences = [*_data(result), *_analysis(result, record), *_later_steps(result, record)]
+def paragraph(record: Record, checks: xr.Dataset | None, points: int) -> str:
+    """`points` counts those of the result, of which the checks may cover only some."""
+    units = record.quantity.energy_unit_name
+    sentences = [x for step in record.history for x in _WORDS[step.name](step, units)]
     if checks is not None:
-        sentences += _checks(checks)
-    sentences.append(rf"We used spectralx {record.spectralx_version} \cite{{spectralx}}.")
-    return " ".join(sentences)
+        sentences += _checks(checks, points, bool(record.quantity.extrapolated))
+    sentences.append(rf"We used spectralx {_text(record.version)} \cite{{spectralx}}.")
+    return " ".join(dict.fromkeys(sentences))
 
 
 def bibliography(text: str) -> str:
@@ -49,105 +53,155 @@ def bibliography(text: str) -> str:
     return "\n\n".join(x for x in entries.split("\n\n") if re.split("[{,]", x)[1] in cited)
 
 
-def _data(result: xr.Dataset) -> Iterator[str]:
-    if "origin" in result.coords:
-        kind = "bootstrap" if "bootstrap" in result.dims else "jackknife"
-        yield f"Statistical errors come from a {kind} with {brief(np.unique(result['origin']))}."
-    if "tau_int" in result.coords:
-        yield rf"The bins follow from τ_int = {span(result['tau_int'])} \cite{{Wolff:2003}}."
-    if "correlator" in result:
-        folded = f", folded with the period {span(result['period'])}" if "period" in result else ""
-        yield f"We used the time slices {span(result['t'])}{folded}."
+def _text(words: Any) -> str:
+    """As LaTeX prints it, and does not act on it."""
+    return str(words).translate(str.maketrans(_ESCAPED))
 
 
-def _analysis(result: xr.Dataset, record: Record) -> Iterator[str]:
-    if record.kind == "states" and "fit_share" in result:
+def _data(step: Step) -> Sentences:
+    facts = step.facts
+    if step.choices.get("exact_covariance"):
+        yield "The data were a mean with its covariance, which was taken as exact."
+    elif step.choices.get("noise_free"):
+        yield "The data were free of noise."
+    elif "origin" in facts:
+        kind = " or ".join(facts["samples"])
+        yield f"Statistical errors come from a {kind} with {_text(brief(facts['origin']))}."
+    if "tau_int" in facts:
+        tau_int = span(facts["tau_int"])
+        yield rf"The bins follow from an autocorrelation time of {tau_int} \cite{{Wolff:2003}}."
+    if "t" in facts:
+        folded = f", folded with the period {span(facts['period'])}" if "period" in facts else ""
+        yield f"We used the time slices {span(facts['t'])}{folded}."
+
+
+def _quantity(step: Step, units: str) -> str:
+    if weight := step.choices.get("integrand"):
+        name = "" if weight == "<lambda>" else f" {_text(weight)}"
+        return f"the integral of the spectral density against the weight{name}"
+    what = "spectral density" if step.choices.get("quantity") == "density" else "amplitude"
+    widths = f" at ε = {span(step.facts['eps'])} ({units})" if "eps" in step.facts else ""
+    return f"the {what}, smeared by the kernel {_text(step.choices.get('kernel'))}{widths},"
+
+
+def _reconstruction(step: Step, units: str) -> Sentences:
+    choices, facts = step.choices, step.facts
+    papers = "Hansen:2019" + ",Frezzotti:2023" * (choices["quantity"] == "amplitude")
+    yield from _data(step)
+    yield (
+        f"We computed {_quantity(step, units)} by the Hansen-Lupo-Tantalo method "
+        rf"\cite{{{papers}}}, in the {_text(choices.get('basis', 'exponential'))} basis."
+    )
+    if "E_th" in facts:
+        yield (
+            f"The functional A[g] runs from ω = {span(facts['E_th'])} to {span(facts['E_max'])} "
+            f"({units}), with α = {span(facts['alpha'])} and "
+            f"{_PROFILES[choices.get('profile', 'flat')]}."
+        )
+    yield _RULES[choices.get("lam", "auto")].format(kappa=choices.get("kappa", 10))
+    estimated = not (choices["exact_covariance"] or choices["noise_free"])
+    if (covariance := choices.get("covariance", "auto")) == "matrix" or estimated:
+        yield _COVARIANCES[covariance]
+    if "constraint" in choices:
+        yield "The reconstruction was constrained to have the kernel's area."
+    if choices["known"]:
+        yield "A known part of the spectrum was subtracted from the correlator, and added back."
+
+
+def _standard(step: Step, _: str) -> Sentences:
+    yield from _data(step)
+    yield (
+        f"The amplitude is the sum of exp(Et) C(t) over the {step.choices['ordering']} time "
+        "ordering. The systematic error covers the slices that the sum leaves out."
+    )
+
+
+def _bounds(step: Step, units: str) -> Sentences:
+    yield from _data(step)
+    yield (
+        f"We bounded {_quantity(step, units)} by the positivity of the spectrum "
+        rf"\cite{{Lawrence:2024}}, at a confidence of {100 * step.choices['confidence']:.1f}\% for "
+        f"{'all points at once' if step.choices['simultaneous'] else 'each point'}."
+    )
+
+
+def _states(step: Step, _: str) -> Sentences:
+    yield from _data(step)
+    if step.choices["averaged_fits"]:
         yield (
             "Energies and weights are averages over fits with several windows and numbers of "
             r"states, weighted by an information criterion after \cite{Jay:2020}. Their errors "
             "include the spread of the fits, and the effect of one more state."
         )
-    elif record.kind == "states":
-        window = f"{span(result['t_first'])} to {span(result['t_last'])}"
-        yield f"One state was fitted on the slices {window}; the error is statistical."
-    elif record.kind == "standard":
+    else:
+        yield "One state was fitted on a single window; the error is statistical."
+
+
+def _model(step: Step, units: str) -> Sentences:
+    yield f"We evaluated {_quantity(step, units)} in a model: {_text(step.choices['model'])}."
+
+
+def _extrapolation(step: Step, units: str) -> Sentences:
+    method, options = step.choices["method"], step.choices.get("method_options", "{}")
+    how = (
+        "the fit that the distance to any structure in ρ allows"
+        if method == "auto"
+        else f"the method {_text(method)}"
+    )
+    options = _text(re.sub('[{}"]', "", options))
+    options = options and f" ({options})"
+    yield rf"We took ε → 0 at each energy \cite{{Frezzotti:2023}}, with {how}{options}."
+    if "Delta" in step.facts:
         yield (
-            f"The amplitude is the sum of exp(Et) C(t) over the {record.ordering} time ordering. "
-            "The systematic error covers the slices that the sum leaves out."
+            "Above threshold we assumed that ρ has no structure narrower than "
+            f"Δ = {span(step.facts['Delta'])} ({units})."
         )
-    elif record.kind == "bounds":
-        yield (
-            f"We bounded {_quantity(result, record)} by the positivity of the spectrum "
-            rf"\cite{{Lawrence:2024}}, at a confidence of {record.confidence:.1%} for "
-            f"{'all points at once' if record.simultaneous else 'each point'}."
-        )
-    elif record.kind == "model":
-        yield f"We evaluated {_quantity(result, record)} in a model: {record.model}."
-    elif record.lam and "E_th" in result.coords:
-        yield from _ridge(result, record)
-    elif record.kernel or record.integrand:
-        yield r"The inputs were obtained by the HLT method \cite{Hansen:2019}."
+    elif step.choices.get("above_threshold"):
+        yield "Above threshold we guessed from the data how narrow a structure ρ may have."
 
 
-def _quantity(result: xr.Dataset, record: Record) -> str:
-    if record.integrand:
-        name = "" if record.integrand == "<lambda>" else f" {record.integrand}"
-        return f"the integral of the spectral density against the weight{name}"
-    widths = span(result.coords.get("eps", record.eps))
-    what = "spectral density" if record.is_density else "amplitude"
-    unit = record.energy_unit_name
-    return f"the {what}, smeared by the kernel {record.kernel} at ε = {widths} ({unit}),"
-
-
-def _ridge(result: xr.Dataset, record: Record) -> Iterator[str]:
-    papers = "Hansen:2019" + ",Frezzotti:2023" * record.has_kernel_parts
-    yield (
-        f"We computed {_quantity(result, record)} by the Hansen-Lupo-Tantalo method "
-        rf"\cite{{{papers}}}, in the {record.basis or 'exponential'} basis."
+def _continuum(step: Step, _: str) -> Sentences:
+    spacings = (
+        f" from the spacings {brief(step.facts['ensemble_a'])} fm"
+        if "ensemble_a" in step.facts
+        else ""
     )
     yield (
-        f"The functional A[g] runs from ω = {span(result['E_th'])} to {span(result['E_max'])} "
-        f"({record.energy_unit_name}), with α = {span(result['alpha'])} and "
-        f"{_PROFILES[record.profile or 'flat']}."
+        f"We took a → 0{spacings}, with the powers {step.choices['a_powers']} of a. Fits with more "
+        r"and fewer terms and spacings were averaged by an information criterion \cite{Jay:2020}, "
+        "and their spread enters the error."
     )
-    yield _RULES[str(record.lam)].format(kappa=record.kappa)
-    yield _COVARIANCES[record.covariance or "auto"]
-    if record.constraint:
-        yield "The reconstruction was constrained to have the kernel's area."
-    if "known" in result.coords:
-        yield "A known part of the spectrum was subtracted from the correlator, and added back."
 
 
-def _later_steps(result: xr.Dataset, record: Record) -> Iterator[str]:
-    if record.function or record.terms:
-        yield (
-            "The result is a function of several such quantities, to which we propagated the "
-            "samples and correlated draws of the systematic error."
-        )
-    if record.method and "method" in result:
-        fits = brief([x for x in np.unique(result["method"]) if x != "none"])
-        yield rf"We took ε → 0 at each energy \cite{{Frezzotti:2023}}, with the fits: {fits}."
-    if "Delta" in result and "threshold" in result.coords:
-        widths = result["Delta"].where(result["E"] > result["threshold"])
-        guessed = (result["flags"] & Flag.ASSUMED_SMOOTH).any()
-        if widths.notnull().any():
-            yield (
-                f"Above threshold we {'guessed' if guessed else 'assumed'} that ρ has no structure "
-                f"narrower than Δ = {span(widths)} ({record.energy_unit_name})."
-            )
-    if "ensemble_a" in result.variables:
-        yield (
-            f"We took a → 0 from the spacings {brief(result['ensemble_a'])} fm, with the powers "
-            f"{record.a_powers} of a. Fits with more and fewer terms and spacings were averaged by "
-            r"an information criterion \cite{Jay:2020}, and their spread enters the error."
-        )
+def _always(sentence: str) -> Callable[[Step, str], Sentences]:
+    return lambda *_: iter([sentence])
 
 
-def _checks(checks: xr.Dataset) -> list[str]:
-    made = checks.isel(check=checks["applies"].values)
+_PROPAGATED = "propagated the samples and correlated draws of the systematic error"
+_WORDS = dict.fromkeys(("smear", "density", "integral", "scan"), _reconstruction) | {
+    "standard": _standard,
+    "bounds": _bounds,
+    "states": _states,
+    "model": _model,
+    "extrapolation": _extrapolation,
+    "continuum": _continuum,
+    "sum": _always(f"We added such results, and {_PROPAGATED}."),
+    "derived": _always(f"We took a function of such results, and {_PROPAGATED} through it."),
+    "unrecorded": _always("[The archive does not say how its inputs were computed.]"),
+}
+
+
+def _checks(checks: xr.Dataset, points: int, before_limit: bool) -> list[str]:
+    made, checked = checks.isel(check=checks["applies"].values), checks["flags"]
+    count = checked.size // (checked.sizes.get("eps", 1) if before_limit else 1)
+    extent = f" on {count} of the {points} points" if count < points else ""
+    when = ", before the limit ε → 0" * before_limit
     failed = made["change"].values[made["failed"].values]
-    verdict = f"These failed: {'; '.join(failed)}." if failed.size else "None failed."
+    passed = (
+        "None failed there, and the other points were not checked." if extent else "None failed."
+    )
     return [
-        f"We made {made.sizes['check']} cross-checks: {'; '.join(made['change'].values)}.",
-        verdict,
+        f"We made {made.sizes['check']} cross-checks{extent}{when}: "
+        f"{_text('; '.join(made['change'].values))}.",
+        f"These failed: {_text('; '.join(failed))}." if failed.size else passed,
     ]

@@ -1,7 +1,6 @@
 """The result Dataset: its variables, their descriptions, and its repair after xarray's use."""
 
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,11 @@ from spectralx.correlators.origin import mismatch
 from spectralx.correlators.resampling import spread
 from spectralx.correlators.units import LATTICE
 from spectralx.errors import InputError, warn
-from spectralx.flags import FLAG_DTYPE, flag_attrs
-from spectralx.results.record import VERSION, Record
+from spectralx.flags import FLAG_DTYPE, Flag, flag_attrs
+from spectralx.results.entries import SERIAL, Entry, attrs_for
+from spectralx.results.kinds import KINDS
+from spectralx.results.ledger import Ledger, Patchwork, collapsed, record_of
+from spectralx.results.record import Record, notes_of
 
 PARTS = np.array(["real", "imag"])
 ESTIMATE = ("samples", "value", "stat", "syst", "error", "flags")
@@ -43,15 +45,10 @@ MEANINGS = {
     "covariance": "the covariance of the mean that was given",
     "syst_draws": "draws of the systematic error, in units of syst",
     "syst_source": "identifies the correlator behind each term of syst_draws",
+    "correlator_id": "identifies the correlator behind each point",
     "known_value": "the share of the known part, in lattice units",
     "known_limit": "the same at eps = 0",
     "constant_samples": "the terms of a sum that do not depend on eps",
-}
-#: What stands for `value` and `error` in the kinds of result that have none.
-_OF_KIND = {
-    "states": ("weight", "energy"),
-    "bounds": ("lower", "upper"),
-    "cross_check": ("pull", "failed"),
 }
 _IN_VALUE_UNITS = {*ESTIMATE, "volume_error", "scale_error", "ensemble_value", "ensemble_error"}
 SETTINGS = ("E_th", "E_max", "alpha")
@@ -64,6 +61,7 @@ RESERVED = {
     "eps",
     "part",
     "flags",
+    SERIAL,
     "t2",
     "known",
     "weight_table",
@@ -79,23 +77,60 @@ _WITHOUT = {
     "covariance": ("E", "eps", "part"),
     "profile": ("E", "eps", "part"),
     "profile_omega": ("E", "eps", "part"),
-    "known_limit": ("eps",),
     "constant_samples": ("eps",),
     "constant_syst": ("eps",),
 }
+_EXACT_TERMS = ("known_value", "known_limit", "constant_samples")
+_ALTERED = (
+    "This result's errors no longer match its samples, as after arithmetic on the whole Dataset or "
+    "a selection of samples. Use .hlt.add or sx.derive, and select samples on the correlator."
+)
+_ARITHMETIC = (
+    "Arithmetic on the whole Dataset has changed this result's flags and settings, as if they were "
+    "values. Start from the result as it was, and use sx.derive(lambda x: 2 * x, result)."
+)
+_UNEXPLAINED = (
+    "Some of these points no longer say what they are. If results were joined, open each with "
+    "sx.load and not with xarray, and save the join with .hlt.save. For arithmetic, use sx.derive."
+)
 
 
-def described(result: xr.Dataset, record: Record) -> xr.Dataset:
-    """Add units and meanings, and the record."""
+def described(
+    result: xr.Dataset,
+    records: Record | Patchwork,
+    notes: Mapping[Any, Any] = {},
+    hidden: Mapping[str, xr.Variable] = {},
+) -> xr.Dataset:
+    """Add units and meanings, and the record of each point. Every step ends here."""
+    patchwork = Patchwork.of(records) if isinstance(records, Record) else records
+    record, result = Record.joined(patchwork.records), result.copy()
     for name, variable in result.variables.items():
         if name in MEANINGS:
-            units = record.value_units if name in _IN_VALUE_UNITS else LATTICE
-            meaning = MEANINGS[str(name)].replace("lattice units", record.value_unit_name)
+            units = record.quantity.value_units if name in _IN_VALUE_UNITS else LATTICE
+            meaning = MEANINGS[str(name)].replace("lattice units", record.quantity.value_unit_name)
             variable.attrs = {**variable.attrs, "long_name": meaning, "units": units}
     result.variables["flags"].attrs = flag_attrs()
-    units = "GeV" if "a" in result.coords else "lattice"
-    result.attrs = replace(record, energy_units=units, spectralx_version=VERSION).attrs()
-    return result
+    result.attrs = record.attrs() | dict(notes)
+    return numbered(result, patchwork, hidden)
+
+
+def numbered(
+    result: xr.Dataset, patchwork: Patchwork, hidden: Mapping[str, xr.Variable] = {}
+) -> xr.Dataset:
+    """With a new entry, and a serial number for each point."""
+    if len(patchwork.records) > 1:
+        hidden = {"record": patchwork.number.fillna(0).astype(int), **hidden}
+    entry = Entry.write(result, patchwork.records, hidden)
+    return result.assign({SERIAL: entry.serial_numbers(result.variables["flags"])})
+
+
+def upgraded(result: xr.Dataset) -> xr.Dataset:
+    """One of the formats 1 to 3 gets serial numbers. Those of format 4 are remembered."""
+    ledger = Ledger(result)
+    if SERIAL in result or "flags" not in result:
+        return result
+    terms = {dim: np.arange(size) for dim, size in result.sizes.items() if dim == "syst_term"}
+    return numbered(result.assign_coords(terms), ledger.patchwork)
 
 
 def in_parts(values: xr.DataArray) -> xr.DataArray:
@@ -141,26 +176,27 @@ def held(used: xr.DataArray) -> xr.Variable:
 
 def correlator_of(result: xr.Dataset) -> xr.DataArray:
     """The input that a result holds, as a correlator again."""
-    record = Record.of(result)
-    corr = as_complex(result["correlator"], record.is_complex)
+    record = record_of(result)
+    corr = as_complex(result["correlator"], record.quantity.is_complex)
     corr = corr.drop_vars([name for name in corr.coords if name in (*RESERVED, *SETTINGS)])
     if "k" in corr.coords and "a" not in corr.coords:
         corr = corr.assign_coords(k=corr["k"].assign_attrs(units=LATTICE))
-    return corr.rename(record.correlator_name)
+    return corr.rename(record.recipe.get("correlator_name"))
 
 
 def point_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
     """The dimensions along which a result has its points."""
-    main = _OF_KIND.get(Record.of(result).kind, ("value",))[0]
+    main = KINDS[record_of(result).kind].main[0]
     return tuple(dim for dim in result[main].dims if dim not in SAMPLE_DIMS)
 
 
 def whole(result: xr.Dataset, *needed: str) -> xr.Dataset:
     """A user's result, with these variables, as it is meant. Every use of one starts here."""
-    record = Record.of(result)
-    essential = _OF_KIND.get(record.kind, ("value", "error"))
-    missing = [name for name in (*essential, "flags", *needed) if name not in result]
-    if missing and record.kind in _OF_KIND and set(essential) <= set(result):
+    ledger = Ledger(result)
+    record = Record.joined(ledger.patchwork.records)
+    main = KINDS[record.kind].main
+    missing = [name for name in (*main, "flags", *needed) if name not in result]
+    if missing and "value" not in main and set(main) <= set(result):
         raise InputError(
             f"This does not apply to a result of `{record.kind}`, which has no {missing[0]}."
         )
@@ -170,43 +206,85 @@ def whole(result: xr.Dataset, *needed: str) -> xr.Dataset:
             "`density`"
             + (" that has not been added to another." if "g" in needed else ", or the like.")
         )
-    if record.energy_units == "lattice" and "a" in result.coords:
+    if not (ledger.legible or ledger.altered):
+        if needed:
+            raise InputError(_UNEXPLAINED)
+        warn(_UNEXPLAINED)
+    result = mended(result, ledger)
+    if record.quantity.energy_units == "lattice" and "a" in result.coords:
         raise InputError(
             "This result's energies are in lattice units, and `a` was added to it later. Give `a` "
             "to the correlator, and compute the result in GeV."
         )
-    result = _unmasked(result, record)
-    if doubt := mismatch(result) or _altered(result):
+    if needed and record.quantity.energy_units == "GeV" and "a" not in result.coords:
+        raise InputError("This result has lost its coordinate `a`. Select without drop=True.")
+    if needed and len(set(SAMPLE_DIMS) & set(result.dims)) > 1:
+        raise InputError("Jackknife and bootstrap samples were joined. Keep these results apart.")
+    if doubt := mismatch(result) or _altered(result) or (ledger.altered and _ARITHMETIC):
         warn(doubt)
     return result
 
 
 def as_estimate(result: xr.Dataset) -> xr.Dataset:
     """`whole`, with samples. Those of states are joined along a dimension `parameter`."""
-    if Record.of(result).kind != "states":
+    if "energy" not in result:
         return whole(result, "samples", "syst")
-    result = whole(result)
+    result = whole(result, "energy")
     both = result[["energy", "weight"]].to_dataarray("parameter")
-    return from_samples(both, flags=result["flags"]).assign_attrs(result.attrs)
+    estimate = from_samples(both, flags=result["flags"])
+    if SERIAL in result:
+        estimate[SERIAL] = result.variables[SERIAL].set_dims(estimate["flags"].sizes)
+    return estimate.assign_attrs(result.attrs)
 
 
-def _unmasked(result: xr.Dataset, record: Record) -> xr.Dataset:
-    """`where` and `merge` make floats of integers, and give every variable the mask's shape."""
-    mended: dict[Any, Any] = {}
-    if result.variables["flags"].dtype.kind == "f":
-        mended["flags"] = result.variables["flags"].fillna(0).astype(FLAG_DTYPE)
-        mended["flags"].attrs = flag_attrs()
-    if "method" in result and result.variables["method"].dtype == object:
-        mended["method"] = result.variables["method"].fillna("none").astype("U32")
+def mended(result: xr.Dataset, ledger: Ledger | None = None) -> xr.Dataset:
+    """With the labels, attrs and types that its points had before xarray joined or masked them."""
+    ledger = ledger or Ledger(result)
+    record = Record.joined(ledger.patchwork.records)
+    result = _unpadded(ledger.with_true_labels(), ledger.entries)
+    variables = result.variables
+    changed: dict[Any, Any] = {}
+    if ledger.entries != ledger.attached and ledger.legible:
+        changed[SERIAL] = xr.Variable(
+            ledger.serial.dims, ledger.serial.data, attrs_for(ledger.entries)
+        )
+    if changed or any(len(entry.records) > 1 for entry in ledger.entries):
+        result = result.copy()
+        result.attrs = record.attrs() | notes_of(result)
+    if variables["flags"].dtype.kind == "f" or ledger.altered:
+        flags = variables["flags"].fillna(0).astype(FLAG_DTYPE)
+        flags = xr.full_like(flags, Flag.ALTERED.value) if ledger.altered else flags
+        changed["flags"] = xr.Variable(flags.dims, flags.data, flag_attrs())
+    if "method" in result and variables["method"].dtype == object:
+        changed["method"] = variables["method"].fillna("none").astype("U32")
+    if len(ledger.entries) > 1:  # a point that was joined to others may lack these terms
+        changed |= {name: variables[name].fillna(0) for name in _EXACT_TERMS if name in result}
     for name in _WITHOUT.keys() & result.data_vars.keys():
-        variable = result.variables[name]
-        rightful = {"part"} if name == "correlator" and record.is_complex else set()
+        variable = changed.get(name, variables[name])
+        rightful = {"part"} if name == "correlator" and record.quantity.is_complex else set()
         if extra := [dim for dim in _WITHOUT[name] if dim in variable.dims and dim not in rightful]:
-            highest = variable.fillna(-np.inf).max(extra, keep_attrs=True)
-            # They differ where results of different inputs were joined.
-            if variable.chunks or not (variable < highest).any():
-                mended[name] = highest.where(highest > -np.inf)
-    return result.assign(mended) if mended else result
+            changed[name] = _without(variable, extra, len(ledger.entries) > 1)
+    return result.assign(changed) if changed else result
+
+
+def _unpadded(result: xr.Dataset, entries: list[Entry]) -> xr.Dataset:
+    """Without the variables and the time slices that a join has filled with NaN."""
+    if not entries:
+        return result
+    its_variables = {name for entry in entries for name in entry.variables}
+    result = result.drop_vars(RESERVED & {*result.data_vars} - its_variables)
+    if "t" in result.dims:
+        in_use = np.isin(result["t"].values, [t for entry in entries for t in entry.t])
+        result = result if in_use.all() or not in_use.any() else result.isel(t=in_use)
+    return result
+
+
+def _without(variable: xr.Variable, dims: list[str], joined: bool) -> xr.Variable:
+    """`where` and `concat` give a variable dimensions that it needs only if inputs were joined."""
+    if not variable.chunks:
+        return collapsed(variable, dims)
+    highest = variable.fillna(-np.inf).max(dims, keep_attrs=True)
+    return variable if joined else highest.where(highest > -np.inf)
 
 
 def _altered(result: xr.Dataset) -> str | None:
@@ -219,9 +297,5 @@ def _altered(result: xr.Dataset) -> str | None:
     samples, stat = (result.variables[name].isel(first) for name in ("samples", "stat"))
     size = abs(samples).max(sample_dim(result), skipna=False)
     if (abs(spread(xr.DataArray(samples)).variable - stat) > 1e-3 * abs(stat) + 1e-12 * size).any():
-        return (
-            "This result's errors no longer match its samples, as after arithmetic on the whole "
-            "Dataset or a selection of samples. Combine results with .hlt.add, and scale or select "
-            "on the correlator instead."
-        )
+        return _ALTERED
     return None

@@ -5,13 +5,15 @@ unknown ρ causes it. Draws of one source belong together. Nothing says how two 
 related, so their effects add linearly: syst = Σ_terms rms(draws).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from spectralx.execution.labelled import Arrays, Output, Whole, applied, blockwise
 from spectralx.solver import white_noise
 from spectralx.solver.white_noise import DRAWS, Cause
 
@@ -28,25 +30,6 @@ class Draws:
     guessed: bool = False  # whether all are stand-ins, which lazy sources cannot be asked
 
     @classmethod
-    def by_blocks(
-        cls, function: Callable[..., Any], terms: int, *inputs: tuple[xr.Variable, list[Any]]
-    ) -> "Draws":
-        """From a function of plain arrays, which may be lazy. Each names its last axes."""
-        return cls(
-            *xr.apply_ufunc(
-                function,
-                *(x.chunk(dict.fromkeys(core, -1)) if x.chunks else x for x, core in inputs),
-                input_core_dims=[core for _, core in inputs],
-                output_core_dims=[[TERM, DRAW], [TERM]],
-                exclude_dims={TERM} if any(TERM in core for _, core in inputs) else set(),
-                dask="parallelized",
-                output_dtypes=[float, float],
-                dask_gufunc_kwargs={"output_sizes": {TERM: terms, DRAW: DRAWS}},
-                keep_attrs=False,
-            )
-        )
-
-    @classmethod
     def shift(cls, size: xr.Variable, cause: Cause, source: Any) -> "Draws":
         """All points of a source move together."""
         size = size.set_dims((*size.dims, TERM))
@@ -60,10 +43,11 @@ class Draws:
         syst = result.variables["syst"]
         return replace(cls.shift(syst.fillna(0), Cause.UNKNOWN, stand_in(result)), guessed=True)
 
-    @property
-    def arguments(self) -> tuple[tuple[xr.Variable, list[Any]], ...]:
-        """For `by_blocks`."""
-        return (self.values, [TERM, DRAW]), (self.source, [TERM])
+    def _mapped(self, function: Callable[..., Arrays], terms: int, **more: xr.Variable) -> "Draws":
+        """By a function of the plain `values` and `source`, and of more arrays along the points."""
+        inputs = {"values": Whole(self.values, [TERM, DRAW]), "source": Whole(self.source, [TERM])}
+        mapped = blockwise(function, inputs | more, outputs({TERM: terms}))
+        return Draws(mapped["values"], mapped["source"])
 
     @property
     def terms(self) -> int:
@@ -71,14 +55,8 @@ class Draws:
 
     @property
     def syst(self) -> xr.Variable:
-        return xr.apply_ufunc(
-            lambda values: rms(values).sum(axis=-1),
-            self.values,
-            input_core_dims=[[TERM, DRAW]],
-            dask="parallelized",
-            dask_gufunc_kwargs={"allow_rechunk": True},
-            output_dtypes=[float],
-        )
+        draws = Whole(self.values, [TERM, DRAW])
+        return applied(lambda draws: rms(draws).sum(axis=-1), draws=draws)
 
     def __mul__(self, factor: Any) -> "Draws":
         values = self.values * factor
@@ -87,34 +65,28 @@ class Draws:
         )
 
     def __add__(self, other: "Draws") -> "Draws":
-        terms = self.terms + other.terms
-        total = Draws.by_blocks(_joined, terms, *self.arguments, *other.arguments)
+        values = xr.Variable.concat(_broadcast(self.values, other.values), TERM)
+        source = xr.Variable.concat(_broadcast(self.source, other.source), TERM)
+        total = Draws(values, source)._mapped(_same_sources_added, values.sizes[TERM])
         if not total.values.chunks:
-            total = Draws.by_blocks(_without_empty_terms, terms, *total.arguments)
-        return Draws.by_blocks(_as_one, 1, *total.arguments) if total.terms > MOST_TERMS else total
-
-    def terms_as(self, dim: str | None) -> "Draws":
-        """With what were the terms along this dimension of the points; or along none, if one."""
-
-        def moved(x: xr.Variable) -> xr.Variable:
-            x = xr.Variable([dim if d == TERM else d for d in x.dims], x.data) if dim else x
-            return x.set_dims((TERM, *x.dims)) if dim else x
-
-        return Draws(moved(self.values), moved(self.source))
+            used = total.values.any([d for d in values.dims if d != TERM]).values
+            kept = {TERM: np.flatnonzero(used) if used.any() else [0]}
+            total = Draws(total.values[kept], total.source[kept])
+        return total._mapped(_as_one, 1) if total.terms > MOST_TERMS else total
 
     def with_shift(self, size: xr.Variable, cause: Cause) -> "Draws":
         """With one more error, in quadrature."""
 
-        def on_block(values: np.ndarray, source: np.ndarray, size: np.ndarray) -> tuple:
+        def on_block(values: np.ndarray, source: np.ndarray, size: np.ndarray) -> Arrays:
             values = shifted(values, size[..., None] * white_noise.number(cause))
-            return values, np.broadcast_to(source, values.shape[:-1])
+            return {"values": values, "source": np.broadcast_to(source, values.shape[:-1])}
 
-        return Draws.by_blocks(on_block, self.terms, *self.arguments, (size, []))
+        return self._mapped(on_block, self.terms, size=size)
 
     def scaled_to(self, result: xr.Dataset) -> "Draws":
         """So that each point's `syst` is exact. A point that has no draws gets the worst case."""
-        sizes: Any = (result.variables["syst"], []), (stand_in(result), [])
-        return Draws.by_blocks(_scaled, self.terms, *self.arguments, *sizes)
+        syst = result.variables["syst"]
+        return self._mapped(_scaled, self.terms, syst=syst, alone=stand_in(result))
 
     def variables(self, dims: tuple[Any, ...]) -> dict[str, xr.Variable]:
         """As a result stores them: in units of `syst`, which single precision can hold."""
@@ -123,7 +95,13 @@ class Draws:
         return {
             VALUES: relative.transpose(*dims, TERM, DRAW),
             SOURCE: self.source.transpose(*dims, TERM),
+            TERM: xr.Variable(TERM, np.arange(self.terms)),  # so that xr.concat can pad them
         }
+
+
+def outputs(sizes: Mapping[str, int]) -> dict[str, Output]:
+    """Of a function that makes draws, with these last axes."""
+    return {"values": Output({**sizes, DRAW: DRAWS}), "source": Output(sizes)}
 
 
 def rms(values: np.ndarray) -> np.ndarray:
@@ -155,8 +133,8 @@ def fingerprint(*numbers: Any) -> np.ndarray:
 
 def stand_in(result: xr.Dataset) -> xr.Variable:
     """A source for each point alone."""
-    numbers = (result.variables[name] for name in ("value", "syst"))
-    return -xr.apply_ufunc(fingerprint, *numbers, dask="parallelized", output_dtypes=[float])
+    value, syst = result.variables["value"], result.variables["syst"]
+    return -applied(lambda value, syst: fingerprint(value, syst), value=value, syst=syst)
 
 
 def joint_source(sources: np.ndarray) -> np.ndarray:
@@ -164,7 +142,7 @@ def joint_source(sources: np.ndarray) -> np.ndarray:
     return fingerprint(*np.moveaxis(np.sort(sources), -1, 0)) * np.where(sources.min(-1) < 0, -1, 1)
 
 
-def _scaled(values: np.ndarray, source: np.ndarray, syst: np.ndarray, alone: np.ndarray) -> tuple:
+def _scaled(values: np.ndarray, source: np.ndarray, syst: np.ndarray, alone: np.ndarray) -> Arrays:
     size = rms(values).sum(axis=-1)
     known = (size > 0) & np.isfinite(size)
     values = values * np.nan_to_num(syst / np.where(known, size, np.inf))[..., None, None]
@@ -173,31 +151,28 @@ def _scaled(values: np.ndarray, source: np.ndarray, syst: np.ndarray, alone: np.
     lacking = np.broadcast_to(~known & (syst > 0), values.shape[:-2])
     values[lacking, 0] = np.outer(syst[lacking], white_noise.number(Cause.UNKNOWN))
     source[lacking, 0] = alone[lacking]
-    return values, source
+    return {"values": values, "source": source}
 
 
-def _joined(*arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The terms of two sums side by side, with those of one source added up."""
-    shape = np.broadcast_shapes(arrays[1].shape[:-1], arrays[3].shape[:-1])
-    values = np.concatenate([np.broadcast_to(x, shape + x.shape[-2:]) for x in arrays[::2]], -2)
-    source = np.concatenate([np.broadcast_to(x, shape + x.shape[-1:]) for x in arrays[1::2]], -1)
-    for later in range(arrays[1].shape[-1], source.shape[-1]):
-        for earlier in range(later):
-            same = source[..., earlier] == source[..., later]
-            values[same, earlier] += values[same, later]
-            values[same, later] = 0
-    return values, source
+def _broadcast(*variables: xr.Variable) -> list[xr.Variable]:
+    """Against each other, but for their terms."""
+    sizes = {dim: size for x in variables for dim, size in x.sizes.items()}
+    return [x.set_dims(sizes | {TERM: x.sizes[TERM]}) for x in variables]
 
 
-def _without_empty_terms(values: np.ndarray, source: np.ndarray) -> tuple:
-    used: Any = values.any(axis=-1).reshape(-1, source.shape[-1]).any(axis=0)
-    used[0] |= not used.any()
-    return values[..., used, :], source[..., used]
+def _same_sources_added(values: np.ndarray, source: np.ndarray) -> Arrays:
+    """Into the first term that has that source."""
+    values = values.copy()
+    for earlier, later in combinations(range(source.shape[-1]), 2):
+        same = source[..., earlier] == source[..., later]
+        values[same, earlier] += values[same, later]
+        values[same, later] = 0
+    return {"values": values, "source": source}
 
 
-def _as_one(values: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _as_one(values: np.ndarray, source: np.ndarray) -> Arrays:
     """Independent terms give the shape, and their linear sum gives the size."""
     orders = white_noise.shuffles(source.shape[-1])
     total: Any = sum(values[..., term, order] for term, order in enumerate(orders))
     total *= (rms(values).sum(axis=-1) / np.maximum(rms(total), 1e-300))[..., None]
-    return total[..., None, :], joint_source(source)[..., None]
+    return {"values": total[..., None, :], "source": joint_source(source)[..., None]}

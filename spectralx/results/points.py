@@ -1,5 +1,6 @@
 """What one point of a result says about its kernel and basis, rebuilt from its own labels."""
 
+import json
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,7 +16,8 @@ from spectralx.errors import InputError
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.parameters import with_parameters
 from spectralx.kernels.target import KernelLike, as_kernel
-from spectralx.results.record import Record
+from spectralx.kernels.traits import KERNEL_SHAPES, agree, shape_of_kernel
+from spectralx.results.ledger import quantity_of
 from spectralx.solver.basis import Family, NormedBasis
 
 
@@ -23,26 +25,31 @@ def kernel_of(result: xr.Dataset, given: KernelLike | None) -> Kernel | None:
     """The kernel that made a result; None if it is neither given nor registered."""
     if given is not None:
         return as_kernel(given)
-    record = Record.of(result)
-    if record.kernel not in registry.current().entries["kernel"]:
+    quantity = quantity_of(result)
+    if quantity.kernel not in registry.current().entries["kernel"]:
         return None
     with suppress(InputError):  # the result's kernel only shared that name
-        return with_parameters(as_kernel(str(record.kernel)), record.own_parameters)
+        kernel = with_parameters(
+            as_kernel(str(quantity.kernel)), json.loads(quantity.parameters or "{}")
+        )
+        shape = quantity.traits.get(KERNEL_SHAPES)
+        if not shape or agree(shape, shape_of_kernel(kernel)):
+            return kernel
     return None
 
 
 def family_of(result: xr.Dataset) -> Family | None:
     """The basis that made a result; None if it is not registered."""
-    record = Record.of(result)
-    name = record.basis or "exponential"
+    quantity = quantity_of(result)
+    name = quantity.basis or "exponential"
     known = name in registry.current().entries["basis"]
-    return as_family(as_basis(name), bool(record.oscillating)) if known else None
+    return as_family(as_basis(name), bool(quantity.oscillating)) if known else None
 
 
 def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
     if (kernel := kernel_of(result, given)) is None:
         raise InputError(
-            f"This result's kernel, {Record.of(result).kernel!r}, is not registered here, and "
+            f"This result's kernel, {quantity_of(result).kernel!r}, is not registered here, and "
             "archives hold no code. Pass it as `kernel=`, or install its plugin."
         )
     return kernel
@@ -51,8 +58,6 @@ def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
 def settings_of(result: xr.Dataset) -> dict[str, xr.Variable]:
     """The numbers that define each point's basis. A period of zero means none."""
     needed = ["threshold", "E_th", "E_max", "alpha"] if "g" in result else []
-    needed += [] if Record.of(result).function or Record.of(result).integrand else ["E"]
-    needed += ["a"] if Record.of(result).energy_units == "GeV" else []
     if lost := [name for name in needed if name not in result.coords]:
         raise InputError(
             f"This result has lost its coordinates {lost}. Select without drop=True, "

@@ -5,8 +5,8 @@ Two kinds of term need no extrapolation, and a result keeps them apart: the unsm
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,11 @@ from spectralx.arguments import Labelled, along
 from spectralx.correlators.model import sample_dim
 from spectralx.correlators.origin import require_same_samples
 from spectralx.errors import InputError
+from spectralx.execution.labelled import refused_where
 from spectralx.results.dataset import ESTIMATE, described, from_samples, whole
+from spectralx.results.history import Step
+from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, record_of, resting_on
+from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.results.systematics import draws_of, with_draws
 
@@ -43,20 +47,23 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Datas
     if "eps" in total.dims:
         terms = [(first, xr.Variable((), 1.0)), (second, weight)]
         total = _with_constant_terms(total, terms).assign(_known_parts(terms))
-    records = Record.of(first), Record.of(second)
-    record = replace(
-        Record.combined("sum", [first, second]),
-        dimension=records[0].dimension,
-        terms=sum(term.terms or 1 for term in records),
-        factor=str(weight.values.tolist()),
-        notes=records[0].quoted("first") | records[1].quoted("second"),
+    smeared = ["eps" in term.coords for term in (first, second)]
+    record = partial(_record, smeared, np.unique(weight.values).tolist())
+    ranges = [energies_behind(term) for term in compress((first, second), smeared)]
+    return described(
+        total,
+        Patchwork.pointwise(record, patchwork_of(first), patchwork_of(second)),
+        {
+            "factor": str(weight.values.tolist()),
+            **_quoted(first, "first"),
+            **_quoted(second, "second"),
+        },
+        resting_on(total, ranges),
     )
-    return described(total, record)
 
 
-def _require_compatible(first: xr.Dataset, second: xr.Dataset) -> None:
-    require_same_samples(first, second)
-    x, y = Record.of(first), Record.of(second)
+def _record(smeared: list[bool], factors: list[float], *terms: Record) -> Record:
+    x, y = (term.quantity for term in terms)
     derived = x.function or y.function  # only the user knows what that is
     if x.dimension != y.dimension and not derived:
         raise InputError("The mass dimensions differ. Take both limits with the same `dimension`.")
@@ -65,6 +72,19 @@ def _require_compatible(first: xr.Dataset, second: xr.Dataset) -> None:
             f"The quantities differ, {x.meaning} and {y.meaning}, so they cannot be added. "
             "A density is Im H/π: compute both with `smear`, or both with `density`."
         )
+    count = (x.terms or 1) + (y.terms or 1)
+    total = Quantity.of_inputs([x, y], smeared).through({"factors": factors}, terms=count)
+    return Record.made_from(terms, Step("sum"), total)
+
+
+def _quoted(term: xr.Dataset, label: str) -> dict[str, Any]:
+    """Its own terms are left out, so that names do not grow."""
+    attrs = {str(name): x for name, x in term.attrs.items()}
+    return {f"{label}_{k}": x for k, x in attrs.items() if not k.startswith(("first_", "second_"))}
+
+
+def _require_compatible(first: xr.Dataset, second: xr.Dataset) -> None:
+    require_same_samples(first, second)
     if ("part" in first.dims) != ("part" in second.dims):
         raise InputError("One is an amplitude with parts and one is not, so they cannot be added.")
     for name in ("E", "eps", "part"):
@@ -75,11 +95,11 @@ def _require_compatible(first: xr.Dataset, second: xr.Dataset) -> None:
 
 def threshold_of(result: xr.Dataset) -> xr.Variable | None:
     """Where ρ sets in. The first ordering's `threshold` is only the rate at which C falls."""
-    record = Record.of(result)
-    if "threshold" not in result.coords or record.ordering == "first":
+    record = record_of(result)
+    if "threshold" not in result.coords or record.quantity.ordering == "first":
         return None
     threshold = result.variables["threshold"].to_base_variable()
-    if record.kind == "sum" and record.terms is None and "E_th" in result.coords:
+    if record.kind == "sum" and record.quantity.terms is None and "E_th" in result.coords:
         # Format 1 took that rate for a threshold. ρ is known to vanish below E_th.
         E_th = result.variables["E_th"].to_base_variable()
         return threshold.where(threshold > E_th, E_th)
@@ -97,7 +117,9 @@ def lowest_threshold(results: Iterable[xr.Dataset], name: str = "threshold") -> 
 
 def smeared_terms(result: xr.Dataset) -> xr.Dataset:
     """The samples and value of the terms that need an extrapolation, and their threshold."""
-    threshold = result.variables.get("smeared_threshold", threshold_of(result))
+    threshold = threshold_of(result)
+    if (of_smeared := result.variables.get("smeared_threshold")) is not None:
+        threshold = of_smeared if threshold is None else of_smeared.fillna(threshold)
     result = result if threshold is None else result.assign_coords(threshold=threshold)
     result = result.drop_vars("smeared_threshold", errors="ignore")
     samples, value = result.variables["samples"], result.variables["value"]
@@ -117,16 +139,37 @@ def has_known_part(result: xr.Dataset) -> bool:
 
 def plus_exact_terms(limit: xr.Dataset, result: xr.Dataset) -> xr.Dataset:
     """From the limit of `smeared_terms(result)` to that of `result`."""
-    exact = [result.variables[name] for name in (CONSTANT, KNOWN[1]) if name in result]
+    exact = [_at_every_width(result.variables[x]) for x in (CONSTANT, KNOWN[1]) if x in result]
     if not exact:
         return limit
     total = from_samples(limit["samples"] + sum(exact), limit["syst"], limit["flags"])
     return limit.assign(total.data_vars).assign_coords(lowest_threshold([result]))
 
 
+def _at_every_width(term: xr.Variable) -> xr.Variable:
+    """It is NaN at a width that is masked."""
+    if "eps" not in term.dims:
+        return term
+    highest, lowest = term.fillna(-np.inf).max("eps"), term.fillna(np.inf).min("eps")
+    differs = highest - lowest > 1e-9 * abs(highest).max()
+    message = (
+        "These widths have different known parts or unsmeared terms, so they do not tend to one "
+        "limit. Compute all widths in one call, or extrapolate each set alone."
+    )
+    return highest.where(highest > -np.inf) + refused_where(differs, message)
+
+
 def _known_parts(terms: list[tuple[xr.Dataset, xr.Variable]]) -> dict[str, Any]:
     known = [(x, weight) for x, weight in terms if has_known_part(x) and "eps" not in weight.dims]
-    return {name: sum(x.variables[name] * weight for x, weight in known) for name in KNOWN if known}
+    if not known:
+        return {}
+    at_eps, at_zero = (sum(x.variables[name] * weight for x, weight in known) for name in KNOWN)
+    return as_known(at_eps, at_zero)
+
+
+def as_known(at_eps: Any, at_zero: Any) -> dict[str, xr.Variable]:
+    """The limit is held at each ε, so that a join along ε cannot lose any."""
+    return dict(zip(KNOWN, (at_eps, at_zero.set_dims(at_eps.sizes)), strict=True))
 
 
 def _with_constant_terms(

@@ -9,7 +9,8 @@ import xarray as xr
 from spectralx.correlators.model import sample_dim
 from spectralx.flags import Flag
 from spectralx.results.dataset import TEXTS, point_dims
-from spectralx.results.record import Record
+from spectralx.results.entries import SERIAL
+from spectralx.results.ledger import patchwork_of
 
 _WITH_ERRORS = {
     "value(error)": ("value", "error"),
@@ -80,7 +81,7 @@ def rows_of(result: xr.Dataset) -> pd.DataFrame:
     for name, variable in result.data_vars.items():
         if name in ("energy", "weight"):
             variable = variable.mean(sample_dim(variable), skipna=False)
-        if set(variable.dims) <= set(dims):
+        if set(variable.dims) <= set(dims) and name not in (SERIAL, "correlator_id"):
             columns[name] = variable.variable
     sizes = {dim: result.sizes[dim] for dim in dims}
     return pd.DataFrame(
@@ -89,7 +90,7 @@ def rows_of(result: xr.Dataset) -> pd.DataFrame:
 
 
 def summary(result: xr.Dataset) -> str:
-    if Record.of(result).kind == "cross_check":
+    if "pull" in result:
         rows = by_check(result)
         table = pd.concat([rows.columns.to_frame().T, rows])
         padded = (column.str.ljust(column.str.len().max()) for _, column in table.items())
@@ -98,8 +99,9 @@ def summary(result: xr.Dataset) -> str:
 
 
 def units_of(result: xr.Dataset) -> str:
-    record = Record.of(result)
-    return f"Energies in {record.energy_unit_name}; values in {record.value_unit_name}."
+    quantities = [record.quantity for record in patchwork_of(result).records]
+    values = " or ".join(dict.fromkeys(x.value_unit_name for x in quantities))
+    return f"Energies in {quantities[0].energy_unit_name}; values in {values}."
 
 
 def by_check(checks: xr.Dataset) -> pd.DataFrame:

@@ -21,6 +21,7 @@ from spectralx.solver.legendre import DEFECT, ORDER, POINTS, ROOT_WEIGHTS, squar
 TOLERANCE = 2e-7
 _TILE = 8192  # panels sampled at once, so that they stay in the processor's cache
 _DEEPEST = 90
+_SURVEYED = 1 / 32  # the widest panel on which a kernel without a hint is searched
 _NARROWEST = 1e-13
 
 
@@ -105,6 +106,20 @@ def refine(
         point, width = np.repeat(point, 2), np.repeat(width, 2)
 
 
+def resolving_edges(target: Target, basis: NormedBasis, E: float, eps: float) -> np.ndarray:
+    """Those of the panels on which the kernel at one point is a polynomial, but for the tail's."""
+    levels = refine(target, basis, np.array([E]), np.array([eps]))
+    edges = np.concatenate([level.low[level.final] for level in levels])
+    return np.sort(edges[edges > 0])
+
+
+def landmarks(weight: Target, basis: NormedBasis) -> np.ndarray:
+    """Energies around each of a weight's steps and inside each narrow bin, which others miss."""
+    edges = resolving_edges(weight, basis, 0, 0)
+    width = np.diff(edges)
+    return (edges[:-1] + width / 2)[(width < _SURVEYED / 4) & (width > _SURVEYED / 4096)]
+
+
 def nodes(
     basis: NormedBasis, low: np.ndarray, width: np.ndarray, x: np.ndarray, root_weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +182,7 @@ def _resolution_rule(
         coarse &= np.isfinite(high) | (centre[point] > low / 2)
         if target.feature is None:
             # The kernel may have structure away from E, so survey the physical range as well.
-            coarse |= ~tail & (low < 8) & (width > np.maximum(16 * scale[point], 1 / 32))
+            coarse |= ~tail & (low < 8) & (width > np.maximum(16 * scale[point], _SURVEYED))
         return coarse
 
     return too_coarse

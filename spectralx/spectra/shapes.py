@@ -36,14 +36,14 @@ class Shape(ABC):
 
     def states(self, ceiling: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """Energies and weights that stand for it in a smooth function, such as C(t)."""
-        low, high = self._panels([(self.support[0], 1e-3 * self.support[1] / 64)], ceiling)
+        low, high = self._panels(around((self.support[0], 1e-3 * self.support[1] / 64)), ceiling)
         x, w = _gauss(max(self.order, 8))
         omega = low[:, None] + (high - low)[:, None] * x
         return omega.ravel(), ((high - low)[:, None] * w * self.density(omega)).ravel()
 
-    def integral(self, f: Integrand, features: list[Feature], ceiling: float = np.inf) -> Any:
-        """∫dω density·f. Panels are bisected where f has a kink or a step that is no `feature`."""
-        low, high = self._panels(features, ceiling)
+    def integral(self, f: Integrand, edges: np.ndarray, ceiling: float = np.inf) -> Any:
+        """∫dω density·f. Panels are bisected where f has a kink or a step between the `edges`."""
+        low, high = self._panels(edges, ceiling)
         (x, w), (x_check, w_check) = _gauss(self.order), _lobatto(self.order + 1)
         total = size = 0.0
         for bisections_left in reversed(range(_BISECTIONS)):
@@ -59,9 +59,9 @@ class Shape(ABC):
             low, high = np.r_[low[rough], middle], np.r_[middle, high[rough]]
         return total + each.sum(axis=-1)
 
-    def _panels(self, features: list[Feature], ceiling: float) -> tuple[np.ndarray, np.ndarray]:
+    def _panels(self, of_integrand: np.ndarray, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
         low, high = self.support
-        edges = [self._edges(), np.linspace(low, high, 24), *map(_around, features)]
+        edges = [self._edges(), np.linspace(low, high, 24), of_integrand]
         cuts = np.unique(np.clip(np.concatenate(edges), low, max(low, min(high, ceiling))))
         return cuts[:-1], cuts[1:]
 
@@ -77,7 +77,7 @@ class Pole:
     def states(self, ceiling: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         return np.array([self.energy]), np.array([float(self.energy <= ceiling)])
 
-    def integral(self, f: Integrand, _: list[Feature], ceiling: float = np.inf) -> Any:
+    def integral(self, f: Integrand, _: np.ndarray, ceiling: float = np.inf) -> Any:
         return f(np.array([[self.energy]]))[..., 0, 0] * (self.energy <= ceiling)
 
 
@@ -95,7 +95,7 @@ class Resonance(Shape):
         return self.Gamma / np.pi / ((omega - self.M) ** 2 + self.Gamma**2)
 
     def _edges(self) -> np.ndarray:
-        return _around((self.M, self.Gamma))
+        return around((self.M, self.Gamma))
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Continuum(Shape):
         return velocity * omega**self.power * np.exp(-((omega / self.cutoff) ** 4))
 
     def _edges(self) -> np.ndarray:
-        return _around((self.onset, ALMOST_ZERO))
+        return around((self.onset, ALMOST_ZERO))
 
 
 @dataclass(frozen=True)
@@ -143,7 +143,7 @@ class Table(Shape):
 SHAPES = {shape.__name__.lower(): shape for shape in (Pole, Resonance, Continuum, Table)}
 
 
-def _around(feature: Feature) -> np.ndarray:
+def around(feature: Feature) -> np.ndarray:
     return feature[0] + feature[1] * _AROUND
 
 

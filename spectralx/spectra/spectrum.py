@@ -15,8 +15,11 @@ from spectralx.correlators.units import per_user_unit
 from spectralx.errors import InputError
 from spectralx.kernels.parameters import bound_arguments
 from spectralx.kernels.target import KernelLike, as_kernel, as_target
-from spectralx.solver.quadrature import Target
-from spectralx.spectra.shapes import ALMOST_ZERO, SHAPES, Feature, Pole, Shape
+from spectralx.solver.basis import NormedBasis
+from spectralx.solver.quadrature import Target, resolving_edges
+from spectralx.spectra.shapes import ALMOST_ZERO, SHAPES, Pole, Shape, around
+
+_SURVEY_PANELS = 12_000  # each 0.1% wide
 
 
 @dataclass(frozen=True)
@@ -88,9 +91,9 @@ class Spectrum:
 
         `coordinates` are those that the kernel names, such as `k`.
         """
-        (energies, widths), unit = grid(E, eps), per_user_unit(a)
-        smearing = as_kernel(kernel)
+        smearing, unit = as_kernel(kernel), per_user_unit(a)
         labels = xr.Dataset(coords=coordinates | ({} if a is None else {"a": a}))
+        energies, widths = grid(E, eps, labels)
         arguments = {name: x.values.item() for name, x in bound_arguments(smearing, labels).items()}
         points = np.repeat(energies, widths.size) * unit, np.tile(widths, energies.size) * unit
         real, imag = against(self, as_target(smearing, False, arguments), *points, unit)
@@ -99,7 +102,9 @@ class Spectrum:
 
     def integral(self, weight: Callable[[np.ndarray], Any]) -> float:
         """The exact Σ_n A_n·weight(E_n), as `corr.hlt.integral` estimates it."""
-        return integrated(self, weight, []).item()
+        # A weight gives no hint of where its structure is, so it is looked for everywhere.
+        survey = np.geomspace(1e-3, 1e2, _SURVEY_PANELS)
+        return integrated(self, weight, survey).item()
 
 
 def is_complex(spectrum: Spectrum) -> bool:
@@ -132,16 +137,15 @@ def decays(
 
 
 def integrated(
-    spectrum: Spectrum, f: Callable[..., Any], features: list[Feature], ceiling: float = np.inf
+    spectrum: Spectrum, f: Callable[..., Any], edges: np.ndarray, ceiling: float = np.inf
 ) -> np.ndarray:
-    """∫dω ρ f up to `ceiling`. f may put more axes before those of ω."""
+    """∫dω ρ f up to `ceiling`. f is smooth between `edges`, and may add axes before ω's."""
     total = np.zeros(())
     for term in spectrum._terms:
-        unstretched = [(centre / term.stretch, width / term.stretch) for centre, width in features]
         with np.errstate(all="ignore"):
             total = total + term.weight * term.shape.integral(
                 lambda omega, stretch=term.stretch: np.asarray(f(omega * stretch)),  # type: ignore[misc]
-                unstretched,
+                edges / term.stretch,
                 ceiling / term.stretch,
             )
     return total
@@ -153,21 +157,28 @@ def against(
     E: np.ndarray,
     eps: np.ndarray,
     unit: float,
-    ceiling: float = np.inf,
+    basis: NormedBasis | None = None,
 ) -> np.ndarray:
-    """∫ρK as (part of K, point). E, ε and the ceiling are in lattice units."""
-    in_lattice_units, eps = stretched(spectrum, unit), np.maximum(eps, ALMOST_ZERO * unit)
+    """∫ρK as (part of K, point). E and ε are in lattice units.
+
+    With the `basis` of a reconstruction, it ends at E_max and sees all of K that the solver sees.
+    """
+    ceiling = basis.E_max if basis else np.inf
+    in_lattice_units, widths = stretched(spectrum, unit), np.maximum(eps, ALMOST_ZERO * unit)
     columns = []
-    for energy, width, *feature in zip(E, eps, *target.sharpest(E, eps), strict=True):
+    for energy, width, *feature in zip(E, widths, *target.sharpest(E, widths), strict=True):
         point = np.full((1, 1), energy), np.full((1, 1), width)
 
         def kernel(omega: np.ndarray, point: tuple = point) -> np.ndarray:
             return np.array(target.parts(omega, point[0], point[1], 0.0))
 
         nothing = np.zeros(len(kernel(np.zeros((0, 1)))))
-        columns.append(
-            nothing + integrated(in_lattice_units, kernel, [(feature[0], feature[1])], ceiling)
-        )
+        edges = around((feature[0], feature[1]))
+        if basis and target.of_weight:
+            edges = np.r_[edges, resolving_edges(target, basis, 0, 0)]
+        elif basis and not target.feature and width > ALMOST_ZERO * unit:
+            edges = np.r_[edges, resolving_edges(target, basis, energy, width)]
+        columns.append(nothing + integrated(in_lattice_units, kernel, edges, ceiling))
     return np.transpose(columns)
 
 

@@ -1,5 +1,6 @@
 """The paper's strategy: at each E, the fit that the distance Δ(E) to any structure allows."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -52,14 +53,14 @@ class Auto(Extrapolator):
             pairs = [(M, Gamma) for M, Gamma in resonances or ()]
         except (TypeError, ValueError):
             raise InputError("`resonances` must be a list of (M, Gamma) pairs.") from None
+        energies = (data.E, *data.other_energies)
         distances = {
-            pair: float(np.hypot(data.E - pair[0], pair[1]))
+            pair: min(math.hypot(E - pair[0], pair[1]) for E in energies)
             for pair in (checked_resonance(data, *pair) for pair in pairs)
         }
         # Without an E, as after an integral over it, nothing is near.
-        Delta = min(
-            x for x in (np.inf, abs(data.E - data.threshold), *distances.values()) if x >= 0
-        )
+        to_threshold = (abs(E - data.threshold) for E in energies)
+        Delta = min(x for x in (np.inf, *to_threshold, *distances.values()) if x >= 0)
         n, below = count_below(data, REACH * Delta), data.threshold > data.E
         if distances and n < _ENOUGH and shape_of(data):
             M, Gamma = min(distances, key=distances.__getitem__)

@@ -15,7 +15,7 @@ class Smeared:
     """The smeared result at one E of one channel. Energies are in the user's units.
 
     Attributes:
-        E: The energy; NaN for a derived result that has none.
+        E: The energy. For a derived result the highest that it rests on, or NaN if it has none.
         threshold: E*.
         eps: The widths, increasing.
         parts: `("real", "imag")` for an amplitude, and `("imag",)` for a density, Im H/π.
@@ -30,6 +30,7 @@ class Smeared:
         step: Whether the kernel stays bounded as ε → 0, as a soft step does.
         resonance: From M, Γ and some widths to the complex H of a Breit-Wigner peak of unit
             weight, if that is known for this result.
+        other_energies: Those of a derived point besides `E`: its label, and its lowest.
     """
 
     E: float
@@ -46,6 +47,7 @@ class Smeared:
     Delta: float | None = None
     step: bool = False
     resonance: Callable[[float, float, np.ndarray], np.ndarray] | None = None
+    other_energies: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

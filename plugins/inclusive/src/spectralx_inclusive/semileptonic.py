@@ -10,7 +10,6 @@ In powers of the distance d = M - k - ω from that end point, X = Σ_p k^{2-p} d
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -97,7 +96,11 @@ def rate(integrals: xr.Dataset, lightest: float, mass: float = M_D_S) -> xr.Data
             f"GeV, where the phase space ends, and these are {k}. Select such."
         )
     cubic, quadratic = (_quadrature(k, largest, degree) for degree in (3, 2))
-    total = sx.derive(partial(_rate, cubic), integrals).assign_attrs(function="semileptonic rate")
+
+    def semileptonic_rate(X: xr.DataArray) -> xr.DataArray:
+        return _rate(cubic, X)
+
+    total = sx.derive(semileptonic_rate, integrals)
     if (abs(_rate(quadratic - cubic, integrals["value"])) > total["error"] / 2).any():
         warnings.warn(
             "The integral over k is less certain than half of `error`, which does not include it. "

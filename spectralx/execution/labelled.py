@@ -1,0 +1,137 @@
+"""Runs a function of plain arrays on labelled ones, lazily if any of them is lazy.
+
+Inputs and outputs go by name. The function sees the dimensions that it needs *whole* as the last
+axes of an array. All others are *points*: they broadcast, and Dask may cut them.
+"""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import InputError
+
+Arrays = Mapping[str, np.ndarray]
+
+
+class Whole(NamedTuple):
+    """An input of which the function needs these dimensions whole."""
+
+    variable: xr.Variable
+    dims: Sequence[Hashable] = ()
+
+
+class Output(NamedTuple):
+    """The last axes of an output, with their sizes."""
+
+    sizes: Mapping[Any, int] = {}
+    dtype: Any = float
+
+
+Inputs = Mapping[str, xr.Variable | Whole]
+
+
+def blockwise(
+    function: Callable[..., Arrays], inputs: Inputs, outputs: Mapping[str, Output]
+) -> dict[str, xr.Variable]:
+    """`function` gets each input as a keyword argument, and returns the outputs by name."""
+    given = list(_as_whole(inputs).values())
+    sizes = {dim: size for output in outputs.values() for dim, size in output.sizes.items()}
+    variables = xr.apply_ufunc(
+        partial(_by_name, function, list(inputs), list(outputs)),
+        *(x.chunk(dict.fromkeys(dims, -1)) if x.chunks else x for x, dims in given),
+        input_core_dims=[x.dims for x in given],
+        output_core_dims=[list(output.sizes) for output in outputs.values()],
+        exclude_dims={dim for x in given for dim in x.dims},
+        dask="parallelized",
+        output_dtypes=[output.dtype for output in outputs.values()],
+        dask_gufunc_kwargs={"output_sizes": sizes},
+        keep_attrs=False,
+    )
+    return dict(zip(outputs, variables if len(outputs) > 1 else [variables], strict=True))
+
+
+def applied(
+    function: Callable[..., Any], output: Output = Output(), /, **inputs: xr.Variable | Whole
+) -> xr.Variable:
+    """`blockwise`, for a function that returns a single array."""
+    return blockwise(lambda **arrays: {"": function(**arrays)}, inputs, {"": output})[""]
+
+
+def casewise(
+    function: Callable[[dict[str, Any], Arrays], Arrays],
+    settings: Inputs,
+    inputs: Inputs,
+    outputs: Mapping[str, Output],
+) -> dict[str, xr.Variable]:
+    """Calls `function(settings, inputs)` once for each *case*: all points with the same settings.
+
+    The inputs come with one first axis for the case's points, and the outputs must have it too.
+    """
+    given = _as_whole({**settings, **inputs})
+    axes = {name: len(x.dims) for name, x in given.items()}
+    return blockwise(
+        partial(_case_by_case, function, list(settings), axes, outputs), given, outputs
+    )
+
+
+def refused_where(wrong: xr.Variable, message: str) -> xr.Variable:
+    """Zeros, or the refusal. Add them to a lazy result, and it refuses once it is computed."""
+
+    def checked(wrong: np.ndarray) -> np.ndarray:
+        if wrong.any():
+            raise InputError(message)
+        return np.zeros(wrong.shape)
+
+    return applied(checked, wrong=wrong)
+
+
+def _as_whole(inputs: Inputs) -> dict[str, Whole]:
+    return {name: x if isinstance(x, Whole) else Whole(x) for name, x in inputs.items()}
+
+
+def _by_name(
+    function: Callable[..., Arrays], inputs: list[str], outputs: list[str], *arrays: Any
+) -> Any:
+    named = function(**{name: np.asarray(x) for name, x in zip(inputs, arrays, strict=True)})
+    return tuple(named[name] for name in outputs) if len(outputs) > 1 else named[outputs[0]]
+
+
+def _case_by_case(
+    function: Callable[[dict[str, Any], Arrays], Arrays],
+    settings: list[str],
+    whole_axes: dict[str, int],
+    outputs: Mapping[str, Output],
+    /,
+    **arrays: np.ndarray,
+) -> Arrays:
+    outer = {name: x.shape[: x.ndim - whole_axes[name]] for name, x in arrays.items()}
+    inner = {name: x.shape[len(outer[name]) :] for name, x in arrays.items()}
+    points = np.broadcast_shapes(*outer.values())
+    cases = np.broadcast_shapes((1,) * len(points), *(outer[name] for name in settings))
+    arrays = {
+        name: np.broadcast_to(x, (cases if name in settings else points) + inner[name])
+        for name, x in arrays.items()
+    }
+    filled = {name: np.empty((*points, *x.sizes.values()), x.dtype) for name, x in outputs.items()}
+    function = copy.copy(function)  # for this thread alone, so that it may keep a cache
+    for case in np.ndindex(cases):
+        its_points: Any = (
+            *(i if n > 1 else slice(None) for i, n in zip(case, cases, strict=True)),
+            ...,
+        )
+        at = {
+            name: arrays[name][case] if inner[name] else arrays[name].item(case)
+            for name in settings
+        }
+        inputs = {
+            name: x[its_points].reshape(-1, *inner[name])
+            for name, x in arrays.items()
+            if name not in settings
+        }
+        for name, values in function(at, inputs).items():
+            filled[name][its_points] = values.reshape(filled[name][its_points].shape)
+    return filled

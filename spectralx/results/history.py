@@ -1,0 +1,55 @@
+"""What was done to make a result, step by step. The report only puts this into words."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.results.quantity import Traits, united
+
+#: The coordinates that a step notes: every value of the first, and the two ends of the others.
+_LISTED = ("origin", "ensemble_a")
+_SPANNED = ("tau_int", "t", "period", "eps", "E_th", "E_max", "alpha")
+
+
+@dataclass(frozen=True)
+class Step:
+    """Steps with one name and the same choices count as one, with the facts of all."""
+
+    name: str  # that of the kind of result which it makes
+    choices: Mapping[str, Any] = field(default_factory=dict)
+    facts: Traits = field(default_factory=dict)
+
+    @classmethod
+    def on(cls, data: xr.Dataset, name: str, choices: Mapping[str, Any], **facts: Any) -> "Step":
+        """With what the labels of `data` say, and with these further facts."""
+        labels = data.coords.variables
+        noted: dict[str, Any] = {
+            name: labels[name].values for name in (*_LISTED, *_SPANNED) if name in labels
+        }
+        noted |= {"samples": [dim for dim in ("jackknife", "bootstrap") if dim in data.dims]}
+        listed = {name: np.unique(x).tolist() for name, x in (noted | facts).items()}
+        choices = {name: x for name, x in choices.items() if x is not None}
+        return cls(name, choices, _shortened({name: x for name, x in listed.items() if x}))
+
+
+History = tuple[Step, ...]
+
+
+def merged(histories: Iterable[History]) -> History:
+    """Of several inputs. A long sum of like terms has no more steps than one of them."""
+    steps: dict[str, Step] = {}
+    for step in (step for history in histories for step in history):
+        identity = repr((step.name, sorted(step.choices.items())))
+        facts = united([steps.get(identity, step).facts, step.facts])
+        steps[identity] = replace(step, facts=_shortened(facts))
+    return tuple(steps.values())
+
+
+def _shortened(facts: Traits) -> Traits:
+    return {
+        name: x if name in _LISTED or isinstance(x[0], str) else sorted({x[0], x[-1]})
+        for name, x in facts.items()
+    }

@@ -1,0 +1,156 @@
+"""What a result's numbers are estimates of, whichever way they were computed."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import Any
+
+from spectralx.kernels.traits import agree
+
+ALL_POWERS = (1, 2, 3, 4)
+#: For each name, the distinct values that it has among the inputs, in order.
+Traits = Mapping[str, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """docs/archive.md describes each field. None means that it does not apply."""
+
+    name: str = "amplitude"  # or "density", "integral", "states", or "number" if derived and real
+    energy_units: str | None = None
+    dimension: float | None = None  # of the values, once they are in GeV
+    # What ρ is integrated against, and which ρ.
+    kernel: str | None = None
+    integrand: str | None = None
+    parameters: str | None = None
+    basis: str | None = None
+    oscillating: bool | None = None
+    ordering: str | None = None
+    complex_correlator: bool | None = None
+    # How it depends on ε.
+    eps_powers: Sequence[int] | None = None
+    eps_parity: bool | None = None
+    eps_step: bool | None = None
+    linear: bool | None = None
+    extrapolated: bool | None = None
+    # What has been made of it.
+    function: str | None = None
+    terms: int | None = None
+    #: What tells the kernels and weights of all its inputs from any others.
+    traits: Traits = field(default_factory=dict)
+    #: The same for the functions and factors that have combined them.
+    formula: Traits = field(default_factory=dict)
+
+    @classmethod
+    def of_inputs(cls, inputs: Sequence["Quantity"], has_eps: Sequence[bool]) -> "Quantity":
+        """Of their sum. It has every power of ε that one of them has, and a parity if all do."""
+        smeared = list(compress(inputs, has_eps))
+        kernels = [name for x in smeared or inputs for name in x.kernels]
+        orderings = {x.time_ordering for x in inputs} - {None}
+        first = inputs[0]
+        return cls(
+            name=first.name,
+            energy_units=first.energy_units,
+            dimension=first.dimension,
+            kernel=" + ".join(dict.fromkeys(kernels)) or None,
+            basis=first.basis if first.meaning != first.name else None,
+            oscillating=all(x.oscillating for x in inputs) or None,
+            ordering="both" if len(orderings) > 1 else next(iter(orderings), None),
+            complex_correlator=any(x.is_complex for x in smeared or inputs),
+            eps_powers=sorted({power for x in smeared for power in x.powers}) or None,
+            eps_parity=all(x.eps_parity for x in smeared) if smeared else None,
+            eps_step=all(x.eps_step for x in smeared) if smeared else None,
+            linear=False if any(x.linear is False for x in smeared) else None,
+            extrapolated=(not smeared and any(x.extrapolated for x in inputs)) or None,
+            function=next((x.function for x in inputs if x.function), None),
+            traits=united(x.traits for x in inputs),
+            formula=united(x.formula for x in inputs),
+        )
+
+    def through(self, step: Traits, **changes: Any) -> "Quantity":
+        """After one more function or factor."""
+        return replace(self, formula=united([self.formula, step]), **changes)
+
+    @property
+    def definition(self) -> Traits:
+        """All in which two results must agree, to be estimates of one number."""
+        plain = {
+            "quantities": self.meaning,
+            "mass dimensions": self.dimension,
+            "time orderings": self.time_ordering,
+            "`oscillating`": bool(self.oscillating),
+            "smearing": "at ε = 0" if self.extrapolated else "not extrapolated",
+        }
+        return {name: [str(value)] for name, value in plain.items()} | dict(self.traits)
+
+    @property
+    def meaning(self) -> str:
+        """What must agree for two results to be added."""
+        plain = self.basis in (None, "exponential", "staggered")
+        return self.name + ("" if plain else f" in the {self.basis} basis")
+
+    @property
+    def kernels(self) -> list[str]:
+        return self.kernel.split(" + ") if self.kernel else []
+
+    @property
+    def is_smeared(self) -> bool:
+        return bool(self.kernel) and not self.extrapolated
+
+    @property
+    def powers(self) -> tuple[int, ...]:
+        return tuple(self.eps_powers or ALL_POWERS)
+
+    @property
+    def time_ordering(self) -> str | None:
+        """Which slices it sums, if it is such a sum or smears one: first, second or both."""
+        smears_a_sum = "lattice_cauchy" in self.kernels and not self.function
+        return None if self.is_density else self.ordering or ("second" if smears_a_sum else None)
+
+    @property
+    def is_density(self) -> bool:
+        return self.name == "density"
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.complex_correlator)
+
+    @property
+    def has_parts(self) -> bool:
+        """Whether it was made with a dimension `part`, whatever has been selected since."""
+        return self.name == "amplitude" or self.is_complex
+
+    @property
+    def energy_unit_name(self) -> str:
+        return "GeV" if self.energy_units == "GeV" else "lattice units"
+
+    @property
+    def value_unit_name(self) -> str:
+        if self.dimension is not None:
+            return self.value_units if self.dimension else "no units"
+        if self.name == "integral":
+            return "lattice units, times the weight's"
+        return "the function's units" if self.function else "lattice units"
+
+    @property
+    def value_units(self) -> str:
+        """As CF spells them."""
+        if not self.dimension:
+            return "1"
+        return "GeV" if self.dimension == 1 else f"GeV^{self.dimension:g}"
+
+
+def difference(x: Traits, y: Traits) -> str | None:
+    """The first trait that both have, and in which they differ."""
+    for name in [name for name in x if name in y and not agree(x[name], y[name])]:
+        first, second = (" + ".join(map(str, values[name])) for values in (x, y))
+        return f"different {name}: {first} and {second}"
+    return None
+
+
+def united(all_traits: Iterable[Traits]) -> Traits:
+    values: dict[str, set[Any]] = {}
+    for traits in all_traits:
+        for name, its_values in traits.items():
+            values.setdefault(name, set()).update(its_values)
+    return {name: sorted(x, key=lambda y: (isinstance(y, str), y)) for name, x in values.items()}
