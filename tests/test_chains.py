@@ -16,6 +16,7 @@ import xarray as xr
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
+from support import said
 
 import spectralx as sx
 
@@ -23,6 +24,7 @@ SPACINGS, E, EPS = (0.06, 0.08, 0.1), [0.5, 0.8, 1.5, 1.9], [0.1, 0.15, 0.25, 0.
 LIGHT = sx.spectra.pole(1.0) + sx.spectra.continuum(1.6, cutoff=6)
 HEAVY = sx.spectra.pole(1.7) + sx.spectra.continuum(2.2, cutoff=6)
 TODAY = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "outer"}
+LOST_IN_A_JOIN = 'data_vars="all"'
 COMING = {"coords": "minimal", "compat": "override", "join": "exact"}
 
 
@@ -142,10 +144,12 @@ class Chains(RuleBasedStateMachine):
             self.folder.cleanup()
 
     def apply(self, step):
-        """The joined results refuse only if one of them would have, alone."""
+        """The joined results refuse only if one of them would have, or if xarray has lost data."""
         outcomes = [attempt(step, x.results) for x in self.apart]
         joined, refusal = attempt(step, self.results)
         if any(refused for _, refused in outcomes):
+            return
+        if refusal and LOST_IN_A_JOIN in refusal:
             return
         assert refusal is None
         self.results = joined
@@ -178,15 +182,17 @@ class Chains(RuleBasedStateMachine):
         present, first = tuple(self.results[0]["E"].values), self.results[0]
         if not other or (dim == "E" and ("case" in first.dims or len(present) < 4)):
             return
+        case = max(x.case for x in self.apart)
+        if "case" not in first.coords:  # a continuum limit drops it
+            self.results = [x.assign_coords(case=case) for x in self.results]
         if dim == "case":
-            case = int(first["case"].max()) + 1
+            case += 1
             pairs = zip(self.results, (x.sel(E=list(present)) for x in other), strict=True)
             pairs = [(x, y.assign_coords(case=case)) for x, y in pairs]
             if "case" in first.dims:
                 pairs = [(x, concat([y], "case", coming)) for x, y in pairs]
             apart = [*self.apart, Apart(case, present, other)]
         else:
-            case = first["case"].item()
             pairs = zip(self.results, other, strict=True)
             pairs = [(x.sel(E=E[:2]), y.sel(E=E[2:]).assign_coords(case=case)) for x, y in pairs]
             lower = [replace(x, E=tuple(y for y in x.E if y in E[:2])) for x in self.apart]
@@ -219,10 +225,13 @@ class Chains(RuleBasedStateMachine):
         assert "value(error)" in result.hlt.summary()
         result.hlt.to_csv(folder / "result.csv")
         result.hlt.plot()
-        exported = result.hlt.to_gvar().transpose(*result["error"].dims).values.ravel()
-        known = np.isfinite(result["error"].values.ravel())
-        errors = [x.sdev for x in exported[known]]
-        np.testing.assert_allclose(errors, result["error"].values.ravel()[known], rtol=0.02)
+        exported, refusal = said(result.hlt.to_gvar)
+        if exported is None:
+            assert LOST_IN_A_JOIN in refusal
+        else:
+            quoted = result["error"].transpose(*exported.dims).values.ravel()
+            errors = np.array([x.sdev for x in exported.values.ravel()])
+            assert not (abs(errors - quoted) > 0.02 * quoted + 1e-12).any()
         if with_report:
             result.isel(E=[0, -1]).hlt.report(folder / "result.html")
 

@@ -92,3 +92,32 @@ def test_a_large_grid_gives_a_small_page(tmp_path):
 
 def test_every_flag_has_its_words():
     assert len(doubts_of(np.array([sum(sx.Flag)]))) == len(sx.Flag)
+
+
+def methods(result, folder):
+    result.hlt.report(folder / "page.html")
+    return read(folder / "page.html")[1].partition("methods section")[2].partition("@")[0]
+
+
+def test_the_paragraph_has_each_step_in_order_and_no_other(tmp_path):
+    def limit(a):
+        corr = sx.mock.ensemble(sx.mock.pole(1.0), range(25), a=a, seed=int(1000 * a))
+        rho = corr.hlt.density([1.8, 1.9], [0.1, 0.2, 0.3]).hlt.extrapolate(Delta=0.437)
+        return sx.derive(lambda x: x.sum("E"), rho)
+
+    each = {str(a): limit(a) for a in (0.06, 0.08, 0.1)}
+    text = methods(sx.continuum_limit(each, dimension=0), tmp_path)
+    steps = ["Hansen-Lupo-Tantalo", "ε → 0", "Δ = 0.437", "a function", "a → 0"]
+    assert sorted(steps, key=text.index) == steps
+    assert "known part" not in text
+    published = sx.correlator(synthetic().hlt.to_gvar())
+    assert "shrunk" not in methods(published.hlt.density(0.8, 0.2, threshold=0.4), tmp_path)
+
+
+def test_the_paragraph_is_latex_and_says_which_points_were_checked(tmp_path):
+    text = methods(synthetic().hlt.bounds(0.5, 0.2), tmp_path)
+    assert r"95.5\%" in text or r"95.4\%" in text
+    assert r"lattice\_cauchy" in text
+    many = methods(channels([str(i) for i in range(20)], n=30).hlt.density(0.5, 0.2), tmp_path)
+    assert "on 16 of the 20 points" in many
+    assert "None failed." not in many

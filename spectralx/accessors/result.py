@@ -16,6 +16,7 @@ from spectralx.io import archive, csv_table, libraries
 from spectralx.kernels.target import KernelLike
 from spectralx.results import dataset, sums, tables
 from spectralx.results.ledger import quantity_of
+from spectralx.results.systematics import held_correlator
 
 _Model = xr.Dataset | xr.DataArray
 
@@ -43,7 +44,7 @@ class ResultAccessor:
     @property
     def correlator(self) -> xr.DataArray:
         """The input as it was used, ready to be analysed again."""
-        return dataset.correlator_of(self._with("correlator"))
+        return held_correlator(self._with("correlator"), self._data)
 
     def extrapolate(
         self,

@@ -25,7 +25,7 @@ from spectralx.results.dataset import described
 from spectralx.results.ledger import record_of
 from spectralx.results.record import Record
 from spectralx.results.sums import KNOWN, as_known
-from spectralx.results.systematics import from_residuals, with_correlator_id, with_draws
+from spectralx.results.systematics import from_residuals, with_draws, with_ids
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.ridge.rules import Rule
 
@@ -61,7 +61,7 @@ def solved(plan: Plan, corr: xr.DataArray, report: Callable[[str], Any] | None) 
     if report and (message := plan.finite_volume()):
         report(message)
     result = plan.labelled({name: x for name, x in variables.items() if name not in plan.scanned})
-    result = with_correlator_id(result)
+    result = with_ids(result)
     if plan.known is not None:
         result = result.assign(as_known(*(result.variables[name] for name in KNOWN)))
     if plan.scanned or (plan.goal.by_name and registry.is_registered("basis", plan.basis)):

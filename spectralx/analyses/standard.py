@@ -20,7 +20,7 @@ from spectralx.flags import FLAG_DTYPE
 from spectralx.results.dataset import ESTIMATE, PARTS, described, held
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
-from spectralx.results.systematics import with_correlator_id
+from spectralx.results.systematics import with_ids
 from spectralx.solver.time_sum import time_sum
 
 
@@ -71,7 +71,7 @@ def standard(
     )
     quantity = Quantity(ordering=ordering, complex_correlator=gate.is_complex)
     record = Record.of_analysis(result, "standard", quantity, **gate.recipe)
-    return described(with_correlator_id(result), record)
+    return described(with_ids(result), record)
 
 
 def _every_slice(

@@ -28,9 +28,13 @@ def records(probes: Probes) -> Patchwork:
             (y.number + start).set_dims(x.value.sizes).values
             for x, y, start in zip(f.arguments, each, starts, strict=False)
         ]
-        used = probes.uses_each(groups, len(inputs)).reshape(len(inputs), -1).T
-        used[~used.any(axis=1)] = used[used.any(axis=1).argmax()] | (not used.any())
-        combinations, which = np.unique(used, axis=0, return_inverse=True)
+        used = xr.Variable(("input", *f.value.dims), probes.uses_each(groups, len(inputs)))
+        # A point that depends on none, as in H - H, is what its neighbours are.
+        for neighbours in (("part", "eps"), ("part", "eps", "E"), f.value.dims):
+            nearby = used.any([dim for dim in used.dims if dim in neighbours])
+            used = used | (nearby & ~used.any("input"))
+        by_point = (used | ~used.any()).values.reshape(len(inputs), -1).T
+        combinations, which = np.unique(by_point, axis=0, return_inverse=True)
         number = xr.Variable(f.value.dims, which.reshape(f.value.shape))
     name = getattr(f.function, "__name__", type(f.function).__name__)
     formula = {"functions": [name]} | parameters_of(f.function, "functions", with_closure=True)

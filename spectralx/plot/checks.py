@@ -141,6 +141,8 @@ def plot_profile(result: xr.Dataset, ax: Any) -> Any:
     dims = [dim for dim in profiles.dims if dim != "bin"]
     for n, of_channel in common.each(profiles, dims):
         edges, label = of_channel["profile_omega"].values, common.describe(of_channel, dims) or None
+        if np.isnan(edges).any():  # a flat one among joined results, or a masked one
+            continue
         # The last bin has no end, and the one before it is an assumption as well.
         panels[0].ax.stairs(
             of_channel["profile"].values[:-1],

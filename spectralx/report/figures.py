@@ -51,7 +51,11 @@ def of_result(result: xr.Dataset) -> Figure:
 def of_data(result: xr.Dataset) -> Iterator[Figure]:
     shown = thinned(result, energies=1, widths=1, cases=4)
     if "correlator" in shown:
-        corr = shown.hlt.correlator
+        try:
+            corr = shown.hlt.correlator
+        except InputError as error:
+            yield Figure(f"Not shown: the correlator. {error}", None)
+            return
         yield Figure.of("The correlator, as it was used.", corr.hlt.plot)
         real = max(corr.real, corr.imag, key=lambda part: float(abs(part).sum()))
         yield Figure.of("Its effective mass.", real.hlt.plot_effective_mass)

@@ -46,6 +46,7 @@ MEANINGS = {
     "syst_draws": "draws of the systematic error, in units of syst",
     "syst_source": "identifies the correlator behind each term of syst_draws",
     "correlator_id": "identifies the correlator behind each point",
+    "profile_id": "identifies the profile behind each point",
     "known_value": "the share of the known part, in lattice units",
     "known_limit": "the same at eps = 0",
     "constant_samples": "the terms of a sum that do not depend on eps",

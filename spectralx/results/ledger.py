@@ -101,6 +101,15 @@ class Ledger:
             ]
         return collapsed(xr.Variable(self.serial.dims, numbers.reshape(self.serial.shape)))
 
+    def recorded(self, *names: str) -> xr.Variable:
+        """At each point, the first of these numeric labels that its entry has; or else NaN."""
+
+        def table(entry: Entry) -> xr.Variable:
+            tables = entry.labels | entry.hidden
+            return next((tables[x] for x in names if x in tables), xr.Variable((), np.nan))
+
+        return self.looked_up(table)
+
     @cached_property
     def patchwork(self) -> Patchwork:
         if not self.entries:
@@ -173,18 +182,23 @@ def quantity_of(result: xr.Dataset) -> Quantity:
     return record_of(result).quantity
 
 
+def with_dropped_grid(result: xr.Dataset) -> xr.Dataset:
+    """With the E and eps that a selection has dropped. Sums need them gone, but draws need them."""
+    ledger = Ledger(result)
+    for name in ("E", "eps") if ledger.entries else ():
+        if name not in result.coords and all(name in entry.labels for entry in ledger.entries):
+            result = result.assign_coords({name: ledger.recorded(name)})
+    return result
+
+
 def energies_behind(result: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
     """The lowest and the highest E on which each point rests. H(0.1) - H(0.7) has two."""
-    ledger, unknown = Ledger(result), xr.Variable((), np.nan)
-    label = result.variables.get("E", unknown).to_base_variable()
+    ledger = Ledger(result)
+    label = result.variables.get("E", xr.Variable((), np.nan)).to_base_variable()
     hidden = any(_ENDS[0] in entry.hidden for entry in ledger.entries)
     if not (hidden or (ledger.entries and "E" not in result.coords)):
         return label, label
-    lowest, highest = (
-        ledger.looked_up(lambda x, end=end: x.hidden.get(end, x.labels.get("E", unknown)))  # type: ignore[misc]
-        for end in _ENDS
-    )
-    return lowest, highest
+    return ledger.recorded(_ENDS[0], "E"), ledger.recorded(_ENDS[1], "E")
 
 
 def resting_on(

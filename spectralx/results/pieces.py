@@ -31,6 +31,9 @@ def by_piece(
     outputs = [
         by_piece(step, mended(result.isel({dim: group})), uncut, each_call) for group in groups
     ]
+    # xarray cannot join a label that some lack. The ledger has it, and `mended` brings it back.
+    common = set.intersection(*(set(x.coords) for x in outputs))
+    outputs = [x.drop_vars(set(x.coords) - common - set(x.dims)) for x in outputs]
     joined = xr.concat(outputs, dim, "all", "minimal", "override", join="outer")
     return joined.isel({dim: np.argsort(np.concatenate(groups))})
 

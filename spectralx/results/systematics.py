@@ -13,20 +13,24 @@ import xarray as xr
 from spectralx.correlators.model import sample_dim
 from spectralx.errors import InputError
 from spectralx.execution.blas import one_blas_thread
-from spectralx.execution.labelled import Arrays, Output, Whole, applied, casewise
+from spectralx.execution.labelled import Arrays, Output, Whole, applied, casewise, refused_where
 from spectralx.execution.memory import require_memory
 from spectralx.kernels.target import KernelLike, Smearing
 from spectralx.kernels.weights import Weighting
 from spectralx.results import old_formats
-from spectralx.results.dataset import PARTS
+from spectralx.results.dataset import PARTS, correlator_of
 from spectralx.results.draws import DRAW, DRAWS, SOURCE, TERM, VALUES, Cause, Draws, fingerprint
-from spectralx.results.ledger import record_of
+from spectralx.results.ledger import Ledger, record_of, with_dropped_grid
 from spectralx.results.pieces import by_piece
 from spectralx.results.points import Coefficients, family_of, kernel_of, settings_of
 from spectralx.solver.basis import Family
 from spectralx.solver.ridge.residuals import Residuals
 
-CORRELATOR_ID = "correlator_id"
+CORRELATOR_ID, PROFILE_ID = "correlator_id", "profile_id"
+_REPLACED = (
+    "These results were joined along E, eps or part in a way that kept only the first one's "
+    'correlator and profile. Join them with xr.concat(..., data_vars="all").'
+)
 _IDENTIFYING_SLICES, _IDENTIFYING_DIGITS = 4, 6
 # The draws give A[g] to 15% or better. If they miss by this factor, they are of another kernel, or
 # of a g so large that float64 cannot sum it.
@@ -64,6 +68,7 @@ def _up_to_a_factor(result: xr.Dataset, kernel: KernelLike | None) -> Draws | No
     if not (smearing and family and {"g", "misfit", "correlator"} <= set(result.data_vars)):
         return None
     goal, profile = Smearing(smearing, record.quantity.is_density), record.recipe.get("profile")
+    result = with_dropped_grid(result)
     return from_residuals(result, goal, family, record.quantity.is_complex, profile, bool(kernel))
 
 
@@ -72,9 +77,27 @@ def with_draws(result: xr.Dataset, draws: Draws) -> xr.Dataset:
     return result.assign(draws.variables(result["value"].dims))
 
 
-def with_correlator_id(result: xr.Dataset) -> xr.Dataset:
-    """At each point, since a join may replace or pad the correlator itself."""
-    return result.assign({CORRELATOR_ID: identify(result).set_dims(result["flags"].sizes)})
+def with_ids(result: xr.Dataset) -> xr.Dataset:
+    """Of the correlator and the profile, at each point. A join along E may replace both."""
+    ids = {CORRELATOR_ID: identify(result)}
+    if "profile" in result:
+        ids[PROFILE_ID] = _identify_profile(result)
+    return result.assign({name: x.set_dims(result["flags"].sizes) for name, x in ids.items()})
+
+
+def _identify_profile(result: xr.Dataset) -> xr.Variable:
+    profile = result.variables["profile"]
+    return (profile**0.1).sum(
+        [dim for dim in ("sector", "bin") if dim in profile.dims], skipna=False
+    )
+
+
+def held_correlator(result: xr.Dataset, given: xr.Dataset) -> xr.DataArray:
+    """That of `result`, which is `whole(given)`. It must be the one behind all of its points."""
+    corr, ledger = correlator_of(result), Ledger(given)
+    if CORRELATOR_ID in result and ledger.entries != ledger.attached and not corr.isnull().any():
+        refused_where(abs(result.variables[CORRELATOR_ID] - identify(result)) > 0, _REPLACED).load()
+    return corr
 
 
 def identify(result: xr.Dataset) -> xr.Variable:
@@ -137,6 +160,9 @@ def from_residuals(
     g, misfit = (
         result.variables[x].set_dims({"part": 1} | dict(result[x].sizes)) for x in ("g", "misfit")
     )
+    if PROFILE_ID in result and "profile" in result:
+        replaced = abs(result.variables[PROFILE_ID] - _identify_profile(result)) > 1e-6
+        misfit = misfit + refused_where(replaced, _REPLACED)
     inputs = {
         "g": Whole(g, ["part", "t"]),
         "misfit": Whole(misfit, ["part"]),

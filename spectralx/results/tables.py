@@ -81,7 +81,7 @@ def rows_of(result: xr.Dataset) -> pd.DataFrame:
     for name, variable in result.data_vars.items():
         if name in ("energy", "weight"):
             variable = variable.mean(sample_dim(variable), skipna=False)
-        if set(variable.dims) <= set(dims) and name not in (SERIAL, "correlator_id"):
+        if set(variable.dims) <= set(dims) and name not in (SERIAL, "correlator_id", "profile_id"):
             columns[name] = variable.variable
     sizes = {dim: result.sizes[dim] for dim in dims}
     return pd.DataFrame(
