@@ -52,6 +52,8 @@ def axis(name: str, given: Any) -> np.ndarray:
 def energies(name: str, given: Any, data: xr.DataArray | xr.Dataset | None = None) -> np.ndarray:
     """An `axis` of energies, in the units of `data`."""
     values = axis(name, given)
+    if isinstance(given, list | tuple) and any(hasattr(x, "attrs") for x in given):
+        return np.concatenate([energies(name, x, data) for x in given])
     if data is None or not hasattr(given, "attrs"):
         return values
     converted = in_units_of(data, xr.Variable(name, values, given.attrs), f"`{name}`").values

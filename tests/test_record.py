@@ -92,7 +92,7 @@ STEPS = [lambda x: x, lambda x: x.hlt.add(x), lambda x: sx.derive(abs, x)]
 WEIGHTS = [
     lambda top: partial(ramp, top=top),
     lambda top: lambda omega: ramp(omega, top),
-    lambda top: lambda omega, a: ramp(omega, top) * (1 + a**2),
+    lambda top: lambda omega, a, tops=(top,): ramp(omega, tops[0]) * (1 + a**2),
 ]
 
 
@@ -107,7 +107,7 @@ def test_a_continuum_limit_needs_one_weight(step, weight):
     assert "different weights" in refusal
     limit, warning = with_top(lambda a: 2.5 + a**2)
     assert limit is not None
-    assert "every spacing" in warning
+    assert "change with the spacing" in warning
 
 
 def test_a_subtracted_amplitude_is_extrapolated_where_its_terms_lie():
@@ -204,3 +204,86 @@ def test_a_narrow_bin_is_seen_by_the_known_part_and_by_the_archive(centre):
     assert result.known_value.item() == pytest.approx(0.99 * truth, rel=1e-4)
     assert said(result.hlt.cross_check)[0] is not None
     assert said(LATTICES["0.08"].hlt.bounds, narrow)[0].upper > truth
+
+
+@pytest.mark.parametrize(("centre", "half_width"), [(5.3, 0.002), (3.47, 0.0005)])
+def test_a_bin_between_the_solvers_nodes_is_not_zero(centre, half_width):
+    result = LATTICES["0.08"].hlt.integral(
+        lambda omega: 1.0 * (abs(omega - centre) < half_width), known=IN_GEV * 0.5
+    )
+    truth = 2 * half_width * np.sqrt(1 - (1.6 / centre) ** 2) * np.exp(-((centre / 6) ** 4))
+    assert pulls(result, truth) < 3
+
+
+def test_a_joined_momentum_is_its_own():
+    both = xr.concat([CORR, CORR], "k").assign_coords(k=[0.2, 0.5]).hlt.density(0.5, 0.2)
+    joined = xr.concat([both.sel(k=0.2), both.sel(k=0.5)], "x", data_vars="all", **COMING)
+    product, warning = said(sx.derive, lambda rho: rho * rho.k, joined.isel(x=1))
+    assert product.value.item() == pytest.approx(0.5 * both.value.sel(k=0.5).item())
+    assert "another point" in warning
+
+
+def test_a_threshold_that_the_user_assigns_reaches_no_further_than_meant():
+    def assumed(result):
+        return (result.hlt.extrapolate()["flags"] & sx.Flag.ASSUMED_SMOOTH).all()
+
+    twice = xr.concat([CORR, CORR], "channel")
+    rho = twice.hlt.density(
+        0.6, WIDTHS, threshold=xr.DataArray([0.4, 0.9], dims="channel"), E_th=0.3
+    )
+    assert assumed(rho.assign_coords(threshold=0.4))
+    heavy = sx.mock.ensemble(sx.spectra.pole(0.9), range(25), 120, seed=1).hlt.density(0.6, WIDTHS)
+    each = [heavy.assign_coords(threshold=0.89), CORR.hlt.density(0.6, WIDTHS)]
+    assert assumed(xr.concat(each, "x", data_vars="all", **COMING).isel(x=1))
+    in_MeV = xr.DataArray(1000.0, attrs={"units": "MeV"})
+    assert assumed(LATTICES["0.08"].hlt.density(2, 3 * WIDTHS).assign_coords(threshold=in_MeV))
+
+
+def test_momenta_and_lists_obey_their_units():
+    corr, in_MeV = LATTICES["0.08"], xr.DataArray(500.0, attrs={"units": "MeV"})
+    each = [
+        corr.assign_coords(k=k).hlt.integral(lambda omega, k: np.exp(-omega / k))
+        for k in (0.5, in_MeV, xr.DataArray(0.5 / GEV, attrs={"units": "1"}))
+    ]
+    assert_same(each[1], each[0])
+    assert_same(each[2], each[0])
+    assert corr.hlt.smear([in_MeV, 0.7], 0.3).E.values.tolist() == [0.5, 0.7]
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        (lambda x, y: x, lambda x, y: x.hlt.add(x, 0.03)),
+        (lambda x, y: x.hlt.add(y, -1), lambda x, y: y.hlt.add(x, -1)),
+        (lambda x, y: sx.derive(lambda z: z, x), lambda x, y: sx.derive(lambda z: 1.03 * z, x)),
+    ],
+)
+def test_another_formula_on_one_ensemble_is_named(usual, odd):
+    def analysis(corr, a):
+        terms = [corr.hlt.integral(partial(ramp, top=top)) for top in (2.4, 2.5)]
+        return (odd if a == 0.06 else usual)(*terms)
+
+    assert "Check that they are one quantity" in limit_of(analysis)[1]
+
+
+def test_a_width_that_was_dropped_is_still_compared():
+    def selected(corr, a):
+        return corr.hlt.density(1.0, [0.4, 0.42]).isel(eps=int(a == 0.06), drop=True)
+
+    assert "different eps" in limit_of(selected)[1]
+
+
+def test_a_join_along_the_grid_does_not_mix_correlators():
+    each = [CORR.hlt.smear(0.1, WIDTHS[:3]), (2 * CORR).hlt.smear(0.1, WIDTHS[3:])]
+    assert "`correlator`" in said(xr.concat(each, "eps", **TODAY).hlt.extrapolate)[1]
+    lossy = xr.concat(each, "eps", data_vars="minimal", **COMING).isel(eps=[-1])
+    assert 'data_vars="all"' in said(lambda: lossy.hlt.correlator)[1]
+
+
+def test_what_xarray_could_do_with_results_it_still_can():
+    each = [CORR.hlt.smear(E, WIDTHS) for E in (0.1, 0.2)]
+    combined = xr.combine_by_coords(each, data_vars="all", coords="different", compat="equals")
+    assert_same(combined.hlt.extrapolate(), CORR.hlt.smear([0.1, 0.2], WIDTHS).hlt.extrapolate())
+    scaled, warning = said((each[0] * 0.75).hlt.extrapolate)
+    assert "Arithmetic" in warning
+    assert pulls(scaled, 0.75 * exact(0.1, 0)[..., 0]).max() < 3

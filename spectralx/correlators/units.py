@@ -30,6 +30,11 @@ def energy_attrs(data: xr.DataArray | xr.Dataset, meaning: str) -> dict[str, str
     return {"long_name": meaning, "units": "GeV" if "a" in data.coords else LATTICE}
 
 
+def has_units(energy: Any) -> bool:
+    """Whether it says that it is in GeV, in MeV or in lattice units."""
+    return str(energy.attrs.get("units", "")).lower() in (*_IN_GEV, LATTICE)
+
+
 def in_units_of(data: xr.DataArray | xr.Dataset, energy: Any, meaning: str) -> xr.Variable:
     """Every energy that a user gives comes through here, and leaves in the units of `data`.
 

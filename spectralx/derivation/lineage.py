@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.derivation.probes import Probes
-from spectralx.kernels.traits import parameters_of
+from spectralx.kernels.traits import code_of, parameters_of
 from spectralx.results.history import Step
 from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of
 from spectralx.results.quantity import Quantity
@@ -38,6 +38,7 @@ def records(probes: Probes) -> Patchwork:
         number = xr.Variable(f.value.dims, which.reshape(f.value.shape))
     name = getattr(f.function, "__name__", type(f.function).__name__)
     formula = {"functions": [name]} | parameters_of(f.function, "functions", with_closure=True)
+    formula |= code_of(f.function)
     is_complex, smeared = "part" in f.value.dims, "eps" in f.value.dims
     keeps_parity, linear = smeared and probes.keeps_parity(), smeared and probes.is_linear()
 

@@ -20,7 +20,7 @@ from spectralx.errors import InputError, warn
 from spectralx.extrapolation.one_quantity import require_one_quantity
 from spectralx.results.dataset import SETTINGS, TEXTS, whole
 from spectralx.results.kinds import KINDS
-from spectralx.results.ledger import record_of
+from spectralx.results.ledger import record_of, with_dropped_grid
 from spectralx.results.pieces import by_piece
 from spectralx.results.quantity import difference
 from spectralx.solver.autocorrelation import unit_columns
@@ -91,14 +91,18 @@ def _ensemble(name: str, result: xr.Dataset) -> Ensemble:
 
 def _require_same_grid(first: Ensemble, other: Ensemble) -> None:
     names = f"{first.name!r} and {other.name!r}"
-    x, y = (set(map(str, e.result["value"].dims)) for e in (first, other))
-    if x != y:
+    dims = [set(map(str, e.result["value"].dims)) for e in (first, other)]
+    if dims[0] != dims[1]:
         quantities = (record_of(e.result).quantity.definition for e in (first, other))
-        cause = difference(*quantities) or f"different dimensions, {x} and {y}"
+        cause = difference(*quantities) or f"different dimensions, {dims[0]} and {dims[1]}"
         raise InputError(f"{names} have {cause}. Compute both alike.")
     for dim in {*first.result["value"].dims, "E", "eps", "part"}:
         if not _agree(*(_label(e.result, dim) for e in (first, other))):
             raise InputError(f"{names} have different {dim}. Compute all on one grid, in GeV.")
+    for name in ("E", "eps"):
+        x, y = (_label(with_dropped_grid(e.result), name) for e in (first, other))
+        if x.size == y.size and not _agree(x, y):
+            warn(f"{names} were selected at different {name}, {x} and {y}. Select the same.")
 
 
 def _label(result: xr.Dataset, name: Hashable) -> np.ndarray:

@@ -35,11 +35,13 @@ def require_one_quantity(
             if not runs:
                 raise InputError(f"{words}. Compute both alike.")
             doubts["definition"] = (
-                f"{words}. They differ at every spacing, and are taken to have one limit. If that "
+                f"{words}. They change with the spacing, and are taken to have one limit. If that "
                 "is meant, use one function for all, and let it name `a`."
             )
         # A factor such as Z belongs to its ensemble, and one sum can be written in many ways.
-        for words, runs in _differences([_Input(*key, x.formula) for key, x in quantities]):
+        plain = {"factors": ["none"], "functions": ["none"]}
+        formulas = [_Input(*key, plain | dict(x.formula)) for key, x in quantities]
+        for words, runs in _differences(formulas):
             if not runs:
                 doubts["formula"] = f"{words}. Check that they are one quantity."
         return records[0]
@@ -57,7 +59,8 @@ def _differences(inputs: list[_Input]) -> list[tuple[str, bool]]:
         pairs = [(x, y, difference(x.traits, y.traits)) for x, y in combinations(having, 2)]
         numeric = not any(isinstance(value, str) for x in having for value in x.traits[name])
         across_spacings = [how for x, y, how in pairs if x.a != y.a]
-        runs = numeric and bool(across_spacings) and all(across_spacings)
+        distinct = len({tuple(x.traits[name]) for x in having})
+        runs = numeric and any(across_spacings) and (all(across_spacings) or distinct > 2)
         differences += [
             (f"{x.name!r} and {y.name!r} have {how}", runs) for x, y, how in pairs if how
         ][:1]

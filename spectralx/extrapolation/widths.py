@@ -169,6 +169,9 @@ def _places(result: xr.Dataset) -> dict[str, xr.Variable]:
 def _require_one_quantity(result: xr.Dataset) -> None:
     """Widths and parts may have been joined from several results."""
     labels = [x for x in ("a", "k", "channel", "E", "known") if differs_along(result, x, _AT_ONE_E)]
+    if {"eps"} <= {*result.variables.get("correlator", xr.Variable((), 0)).dims}:
+        held = result.variables["correlator"].compute()
+        labels += ["correlator"] * bool((held.fillna(-np.inf).max("eps") > held).any())
     first, *others = (record.quantity for record in patchwork_of(result).records)
     # A dimension `eps` that the user has made, from integrals, is the user's own to judge.
     differences = [

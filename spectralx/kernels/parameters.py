@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.origin import SAMPLE_DIMS
-from spectralx.correlators.units import to_lattice
+from spectralx.correlators.units import has_units, in_units_of, to_lattice
 from spectralx.errors import InputError
 from spectralx.kernels.base import FunctionKernel, Kernel
 
@@ -46,7 +46,7 @@ def bound_arguments(kernel: Kernel, data: xr.DataArray | xr.Dataset) -> dict[str
     for name in named_by(function_of(kernel), 3):
         value = coordinate(data, name, getattr(kernel, "name", "kernel"))
         is_energy = name in _ENERGIES or value.attrs.get("units") == "GeV"
-        converted = is_energy and value.dtype.kind in "iuf" and value.attrs.get("units") != "1"
+        converted = is_energy and value.dtype.kind in "iuf"
         arguments[name] = value * to_lattice(data) if converted else value
     return arguments
 
@@ -59,7 +59,10 @@ def coordinate(data: xr.DataArray | xr.Dataset, name: str, wanted_by: str) -> xr
             f"{', '.join(sorted(map(str, usable))) or 'none'}. Assign it, or give the parameter "
             "a default."
         )
-    return data[name].variable.to_base_variable()
+    value = data[name].variable.to_base_variable()
+    return (
+        in_units_of(data, value, f"`{name}`") if name in _ENERGIES and has_units(value) else value
+    )
 
 
 def own_parameters(plugin: Any) -> dict[str, Any]:

@@ -5,6 +5,7 @@ lattice spacing, since a user's function may hold that.
 """
 
 import inspect
+import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
@@ -18,6 +19,9 @@ from spectralx.kernels.parameters import function_of, named_by, own_parameters
 
 KERNEL_SHAPES = "kernels, as their means show"
 _OMEGA = np.geomspace(0.01, 30, 8000)  # 0.1% apart
+_ANY_COORDINATE = (
+    0.1  # for each that a function names, so that its shape is the same on any lattice
+)
 
 
 def shape_of(function: Callable[[np.ndarray], Any]) -> list[float]:
@@ -30,9 +34,23 @@ def shape_of(function: Callable[[np.ndarray], Any]) -> list[float]:
 
 
 def shape_of_kernel(kernel: Kernel) -> list[float]:
-    if named_by(function_of(kernel), 3):
-        return []
-    return shape_of(lambda omega: kernel(omega[None], np.array([[0.7]]), np.array([[0.13]])))
+    named = dict.fromkeys(named_by(function_of(kernel), 3), _ANY_COORDINATE)
+    E, eps = np.array([[0.7]]), np.array([[0.13]])
+    return shape_of(lambda omega: kernel(omega[None], E, eps, **named))
+
+
+def shape_of_weight(weight: Callable[..., Any]) -> list[float]:
+    return shape_of(partial(weight, **dict.fromkeys(named_by(weight, 1), _ANY_COORDINATE)))
+
+
+def code_of(function: Any) -> dict[str, list[Any]]:
+    """A digest of a Python function's body, which tells one lambda from another."""
+    if not inspect.isfunction(function):
+        return {}
+    code = function.__code__
+    constants = [x for x in code.co_consts if not inspect.iscode(x)]
+    digest = zlib.crc32(code.co_code + repr((constants, code.co_names)).encode())
+    return {"functions, as their code shows": [f"{digest:08x}"]}
 
 
 def parameters_of(function: Any, what: str, with_closure: bool) -> dict[str, list[Any]]:

@@ -13,7 +13,7 @@ from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
 from spectralx.kernels.base import Weight
 from spectralx.kernels.parameters import coordinate, named_by, recorded
-from spectralx.kernels.traits import parameters_of, shape_of
+from spectralx.kernels.traits import parameters_of, shape_of_weight
 from spectralx.solver.quadrature import Target
 
 UNIT = "lattice units per user's unit"  # among the arguments; no parameter can have this name
@@ -64,7 +64,7 @@ class Weighting:
         if self.from_plugin:
             traits["parameters of the weights"] = [f"{self.name} {recorded(self.weight)}"]
         else:
-            shape = [] if named_by(self.weight, 1) else shape_of(self.weight)
+            shape = shape_of_weight(self.weight)
             traits |= parameters_of(self.weight, "weights", not shape)
             traits |= {"weights, as their means show": shape} if shape else {}
         return {

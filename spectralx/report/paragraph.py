@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from spectralx.results.history import Step
+from spectralx.results.history import Step, staged
 from spectralx.results.record import Record
 from spectralx.results.tables import brief, span
 
@@ -39,11 +39,13 @@ Sentences = Iterator[str]
 def paragraph(record: Record, checks: xr.Dataset | None, points: int) -> str:
     """`points` counts those of the result, of which the checks may cover only some."""
     units = record.quantity.energy_unit_name
-    sentences = [x for step in record.history for x in _WORDS[step.name](step, units)]
+    steps = staged(record.history)
+    said = ((limits, x) for limits, step in steps for x in _WORDS[step.name](step, units))
+    sentences = [sentence for _, sentence in dict.fromkeys(said)]
     if checks is not None:
         sentences += _checks(checks, points, bool(record.quantity.extrapolated))
     sentences.append(rf"We used spectralx {_text(record.version)} \cite{{spectralx}}.")
-    return " ".join(dict.fromkeys(sentences))
+    return " ".join(sentences)
 
 
 def bibliography(text: str) -> str:
@@ -72,7 +74,9 @@ def _data(step: Step) -> Sentences:
         yield rf"The bins follow from an autocorrelation time of {tau_int} \cite{{Wolff:2003}}."
     if "t" in facts:
         folded = f", folded with the period {span(facts['period'])}" if "period" in facts else ""
-        yield f"We used the time slices {span(facts['t'])}{folded}."
+        count = facts.get("slices", [0])[-1]
+        some = f"{count} of " * (0 < count <= facts["t"][-1] - facts["t"][0])
+        yield f"We used {some}the time slices {span(facts['t'])}{folded}."
 
 
 def _quantity(step: Step, units: str) -> str:
@@ -150,7 +154,8 @@ def _extrapolation(step: Step, units: str) -> Sentences:
     )
     options = _text(re.sub('[{}"]', "", options))
     options = options and f" ({options})"
-    yield rf"We took ε → 0 at each energy \cite{{Frezzotti:2023}}, with {how}{options}."
+    widths = f" from ε = {span(step.facts['eps'])} ({units})" if "eps" in step.facts else ""
+    yield rf"We took ε → 0 at each energy{widths} \cite{{Frezzotti:2023}}, with {how}{options}."
     if "Delta" in step.facts:
         yield (
             "Above threshold we assumed that ρ has no structure narrower than "
@@ -166,11 +171,15 @@ def _continuum(step: Step, _: str) -> Sentences:
         if "ensemble_a" in step.facts
         else ""
     )
-    yield (
-        f"We took a → 0{spacings}, with the powers {step.choices['a_powers']} of a. Fits with more "
-        r"and fewer terms and spacings were averaged by an information criterion \cite{Jay:2020}, "
-        "and their spread enters the error."
-    )
+    powers = step.choices["a_powers"]
+    yield f"We took a → 0{spacings}, with the powers {powers} of a."
+    if len(step.facts.get("ensemble_a", ())) == len(powers.split()) + 1:
+        yield "So few spacings cannot test that ansatz, and the error does not cover it."
+    else:
+        yield (
+            "Fits with more and fewer terms and spacings were averaged by an information "
+            r"criterion \cite{Jay:2020}, and their spread enters the error."
+        )
 
 
 def _always(sentence: str) -> Callable[[Step, str], Sentences]:

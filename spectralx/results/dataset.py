@@ -9,7 +9,7 @@ import xarray as xr
 from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.correlators.origin import mismatch
 from spectralx.correlators.resampling import spread
-from spectralx.correlators.units import LATTICE
+from spectralx.correlators.units import LATTICE, in_units_of
 from spectralx.errors import InputError, warn
 from spectralx.flags import FLAG_DTYPE, Flag, flag_attrs
 from spectralx.results.entries import SERIAL, Entry, attrs_for
@@ -128,7 +128,9 @@ def numbered(
 def upgraded(result: xr.Dataset) -> xr.Dataset:
     """One of the formats 1 to 3 gets serial numbers. Those of format 4 are remembered."""
     ledger = Ledger(result)
-    if SERIAL in result or "flags" not in result:
+    if SERIAL in result:
+        return result.assign({SERIAL: result[SERIAL].assign_attrs(attrs_for(ledger.attached))})
+    if "flags" not in result:
         return result
     terms = {dim: np.arange(size) for dim, size in result.sizes.items() if dim == "syst_term"}
     return numbered(result.assign_coords(terms), ledger.patchwork)
@@ -212,6 +214,16 @@ def whole(result: xr.Dataset, *needed: str) -> xr.Dataset:
             raise InputError(_UNEXPLAINED)
         warn(_UNEXPLAINED)
     result = mended(result, ledger)
+    for name in ledger.ambiguous:
+        warn(
+            f"`{name}` is that of another point of the same analysis, as xr.concat leaves it with "
+            'coords="minimal". Each point\'s own is used. If you did mean to relabel, do that on '
+            "the correlator."
+        )
+    if "threshold" in result.coords and result["threshold"].attrs.get("units"):
+        threshold = in_units_of(result, result.variables["threshold"], "threshold E*")
+        if not threshold.equals(result.variables["threshold"]):
+            result = result.assign_coords(threshold=threshold)
     if record.quantity.energy_units == "lattice" and "a" in result.coords:
         raise InputError(
             "This result's energies are in lattice units, and `a` was added to it later. Give `a` "
@@ -243,6 +255,8 @@ def mended(result: xr.Dataset, ledger: Ledger | None = None) -> xr.Dataset:
     ledger = ledger or Ledger(result)
     record = Record.joined(ledger.patchwork.records)
     result = _unpadded(ledger.with_true_labels(), ledger.entries)
+    if ledger.altered:  # arithmetic has changed these too; they follow from the rest
+        result = result.drop_vars(["correlator_id", "profile_id"], errors="ignore")
     variables = result.variables
     changed: dict[Any, Any] = {}
     if ledger.entries != ledger.attached and ledger.legible:

@@ -51,7 +51,7 @@ class Entry:
             name: x
             for name, x in result.coords.variables.items()
             if set(x.dims) <= set(sizes)
-            and (name not in result.dims or name in ("E", "eps", "part"))
+            and (name not in result.dims or name in ("E", "eps", "part", "k", "channel"))
             and (x.dtype.kind in "biufU" or all(isinstance(y, str) for y in x.values.flat))
         }
         content = {
@@ -112,7 +112,15 @@ class Entry:
 
 
 class _Text(str):
-    """Entries that the process which unpickles them remembers too."""
+    """Entries that this process remembers, as will one that unpickles them.
+
+    So two of them never conflict: xarray may keep either when it combines their attrs.
+    """
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Text) or super().__eq__(other)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _remembered, (str(self),)

@@ -1,6 +1,6 @@
 """What was done to make a result, step by step. The report only puts this into words."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,6 +30,7 @@ class Step:
             name: labels[name].values for name in (*_LISTED, *_SPANNED) if name in labels
         }
         noted |= {"samples": [dim for dim in ("jackknife", "bootstrap") if dim in data.dims]}
+        noted |= {"slices": data.sizes["t"]} if "t" in data.dims else {}
         listed = {name: np.unique(x).tolist() for name, x in (noted | facts).items()}
         choices = {name: x for name, x in choices.items() if x is not None}
         return cls(name, choices, _shortened({name: x for name, x in listed.items() if x}))
@@ -41,11 +42,21 @@ History = tuple[Step, ...]
 def merged(histories: Iterable[History]) -> History:
     """Of several inputs. A long sum of like terms has no more steps than one of them."""
     steps: dict[str, Step] = {}
-    for step in (step for history in histories for step in history):
-        identity = repr((step.name, sorted(step.choices.items())))
-        facts = united([steps.get(identity, step).facts, step.facts])
-        steps[identity] = replace(step, facts=_shortened(facts))
+    for history in histories:
+        for limits, step in staged(history):
+            identity = repr((limits, step.name, sorted(step.choices.items())))
+            facts = united([steps.get(identity, step).facts, step.facts])
+            steps[identity] = replace(step, facts=_shortened(facts))
     return tuple(steps.values())
+
+
+def staged(history: History) -> Iterator[tuple[tuple[str, ...], Step]]:
+    """Each step, with the limits that were taken before it. Analyses have none before them."""
+    limits: tuple[str, ...] = ()
+    for step in history:
+        yield (limits if step.name in ("sum", "derived") else ()), step
+        if step.name in ("extrapolation", "continuum") and step.name not in limits:
+            limits += (step.name,)
 
 
 def _shortened(facts: Traits) -> Traits:

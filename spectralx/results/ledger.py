@@ -23,6 +23,8 @@ _FROM_ANALYSIS = {
 }
 #: Those that later steps need, and which come back if a selection has dropped them.
 _NEEDED = {"threshold", "a", *_FROM_ANALYSIS} - set(NAMES)
+#: Those that an analysis gives `units`. Without these, the user has assigned them since.
+_WITH_UNITS = {"E", "eps", "threshold"}
 _ENDS = ("E_lowest", "E_highest")
 
 
@@ -69,6 +71,8 @@ class Ledger:
         self.result, self.serial = result, result.variables.get(SERIAL, xr.Variable((), np.nan))
         self.attached, self.legible = attached_to(self.serial), True
         self.entries: list[Entry] = []
+        #: The labels that were mended, although the user may have assigned them.
+        self.ambiguous: list[str] = []
         lowest, highest = _ends(self.serial)
         self.altered = bool(lowest < LOWEST_SERIAL or highest > LOWEST_SERIAL + 2 * SERIALS)
         while lowest <= highest:
@@ -138,7 +142,7 @@ class Ledger:
         present = {
             k for k, x in result.coords.variables.items() if set(x.dims) <= {*self.serial.dims}
         }
-        of_others = {name for entry in self.attached for name in entry.labels} | _FROM_ANALYSIS
+        of_others = {name for entry in self.attached for name in entry.labels} or _FROM_ANALYSIS
         wanted = (recorded & (present | _NEEDED - set(result.coords))) - set(result.dims)
         mended = {name: self._true_label(str(name)) for name in sorted(wanted, key=str)}
         result = result.drop_vars((of_others & present) - recorded - set(result.dims))
@@ -147,6 +151,8 @@ class Ledger:
     def _true_label(self, name: str) -> xr.Variable | None:
         """None if the result has it already. A value that no entry has is the user's, and stays."""
         present, absent = self.result.coords.variables.get(name), xr.Variable((), None)
+        if present is not None and name in _WITH_UNITS and "units" not in present.attrs:
+            return self._assigned_threshold(present) if name == "threshold" else None
         tables = [x.labels.get(name, absent) for x in dict.fromkeys(self.entries + self.attached)]
         if present is not None and len(tables) == 1 and set(tables[0].dims) <= set(present.dims):
             return None
@@ -163,10 +169,23 @@ class Ledger:
             given = numbered(present)
             if not ((given != true) & true.notnull() & ((given >= 0) | (not self.attached))).any():
                 return None
+            if name in ("k", "channel") and self.entries == self.attached[:1]:
+                self.ambiguous.append(name)
         blank: Any = "" if any(isinstance(x, str) for x in values) else np.nan
         choices = np.array([blank if x is None else x for x in values])
         chosen = choices[true.fillna(np.nanmin(true.values)).values.astype(int)]
         return xr.Variable(true.dims, chosen, None if present is None else present.attrs)
+
+    def _assigned_threshold(self, assigned: xr.Variable) -> xr.Variable | None:
+        """It may have been meant for a join's first operand alone, so it cannot raise another's."""
+        if all(entry in self.attached for entry in self.entries):
+            return None
+        of_others = self.looked_up(
+            lambda entry: (entry.labels if entry not in self.attached else {}).get(
+                "threshold", xr.Variable((), np.nan)
+            )
+        )
+        return assigned.where(~(of_others < assigned), of_others)
 
 
 def patchwork_of(result: xr.Dataset) -> Patchwork:

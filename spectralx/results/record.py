@@ -56,8 +56,8 @@ class Record:
 
     @classmethod
     def made_from(cls, inputs: Sequence["Record"], step: Step, quantity: Quantity) -> "Record":
-        histories = merged([*(x.history for x in inputs), (step,)])
-        return cls(step.name, quantity, histories, {})
+        before = merged(x.history for x in inputs)
+        return cls(step.name, quantity, merged([(*before, step)]), {})
 
     @classmethod
     def joined(cls, records: Sequence["Record"]) -> "Record":

@@ -73,7 +73,10 @@ def _record(smeared: list[bool], factors: list[float], *terms: Record) -> Record
             "A density is Im H/π: compute both with `smear`, or both with `density`."
         )
     count = (x.terms or 1) + (y.terms or 1)
-    total = Quantity.of_inputs([x, y], smeared).through({"factors": factors}, terms=count)
+    formula: dict[str, Any] = {"factors": factors}
+    if factors[-1] < 0:  # so that x - y is not y - x
+        formula |= {f"subtracted {name}": values for name, values in y.traits.items()}
+    total = Quantity.of_inputs([x, y], smeared).through(formula, terms=count)
     return Record.made_from(terms, Step("sum"), total)
 
 

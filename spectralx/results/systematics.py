@@ -18,7 +18,7 @@ from spectralx.execution.memory import require_memory
 from spectralx.kernels.target import KernelLike, Smearing
 from spectralx.kernels.weights import Weighting
 from spectralx.results import old_formats
-from spectralx.results.dataset import PARTS, correlator_of
+from spectralx.results.dataset import PARTS, as_complex, correlator_of, in_parts
 from spectralx.results.draws import DRAW, DRAWS, SOURCE, TERM, VALUES, Cause, Draws, fingerprint
 from spectralx.results.ledger import Ledger, record_of, with_dropped_grid
 from spectralx.results.pieces import by_piece
@@ -96,8 +96,22 @@ def held_correlator(result: xr.Dataset, given: xr.Dataset) -> xr.DataArray:
     """That of `result`, which is `whole(given)`. It must be the one behind all of its points."""
     corr, ledger = correlator_of(result), Ledger(given)
     if CORRELATOR_ID in result and ledger.entries != ledger.attached and not corr.isnull().any():
-        refused_where(abs(result.variables[CORRELATOR_ID] - identify(result)) > 0, _REPLACED).load()
+        replaced = abs(result.variables[CORRELATOR_ID] - identify(result)) > 0
+        if "g" in result and "known" not in result.coords:  # the id is blind to a factor
+            value, error = result.variables["value"], result.variables["error"]
+            replaced = replaced | (abs(applied_to_mean(result) - value) > error + 1e-6 * abs(value))
+        refused_where(replaced, _REPLACED).load()
     return corr
+
+
+def applied_to_mean(result: xr.Dataset) -> xr.Variable:
+    """g·C̄, which is `value` unless a known part has been set aside."""
+    mean = result["correlator"].mean(sample_dim(result), skipna=False).reset_coords(drop=True)
+    g = result["g"].reset_coords(drop=True)
+    if "part" not in mean.dims:
+        return (g * mean).sum("t", skipna=False).variable
+    g = g if record_of(result).quantity.is_density else as_complex(g, False)
+    return in_parts((g * as_complex(mean, True)).sum("t", skipna=False)).variable
 
 
 def identify(result: xr.Dataset) -> xr.Variable:

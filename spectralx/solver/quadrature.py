@@ -23,6 +23,8 @@ _TILE = 8192  # panels sampled at once, so that they stay in the processor's cac
 _DEEPEST = 90
 _SURVEYED = 1 / 32  # the widest panel on which a kernel without a hint is searched
 _NARROWEST = 1e-13
+_PHYSICAL_RANGE = 8.0  # in lattice units, up to which that search goes
+_SCAN_STEP = 2.0**-15  # of the search for a weight that is zero on every node
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,24 @@ def refine(
     target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray, tolerance: float = TOLERANCE
 ) -> list[Level]:
     """Bisect until the kernel at every (E[i], eps[i]) is a polynomial on each of its panels."""
+    levels = _bisected(target, basis, E, eps, tolerance, np.zeros(0))
+    if target.of_weight and not any(level.values.any() for level in levels):
+        # A bin may have hidden between the nodes.
+        omega, zero = np.arange(basis.E_th, _PHYSICAL_RANGE, _SCAN_STEP), np.zeros((1, 1))
+        inside = omega[np.nan_to_num(target.parts(omega[None], zero, zero, 0.0)[0][0]) != 0]
+        return _bisected(target, basis, E, eps, tolerance, inside)
+    return levels
+
+
+def _bisected(
+    target: Target,
+    basis: NormedBasis,
+    E: np.ndarray,
+    eps: np.ndarray,
+    tolerance: float,
+    spots: np.ndarray,
+) -> list[Level]:
+    """Around the energies in `spots`, the panels are no wider than the scan's step."""
     edges = mesh(basis).edges
     low, width = edges[:-1], np.diff(edges)
     if basis.E_max == np.inf:
@@ -79,7 +99,11 @@ def refine(
     settled: np.ndarray | float = 0.0
     panels = np.zeros(E.size, dtype=int)
     while True:
-        tried = np.flatnonzero(~too_coarse(point, low, width))
+        untried = too_coarse(point, low, width)
+        if spots.size:
+            has_spot = spots.searchsorted(low + width) > spots.searchsorted(low)
+            untried |= has_spot & (width > _SCAN_STEP)
+        tried = np.flatnonzero(~untried)
         owner = point[tried]
         values, norm, defect = _sample(
             target, basis, E[owner], eps[owner], low[tried], width[tried]
@@ -182,7 +206,8 @@ def _resolution_rule(
         coarse &= np.isfinite(high) | (centre[point] > low / 2)
         if target.feature is None:
             # The kernel may have structure away from E, so survey the physical range as well.
-            coarse |= ~tail & (low < 8) & (width > np.maximum(16 * scale[point], _SURVEYED))
+            surveyed = ~tail & (low < _PHYSICAL_RANGE)
+            coarse |= surveyed & (width > np.maximum(16 * scale[point], _SURVEYED))
         return coarse
 
     return too_coarse
