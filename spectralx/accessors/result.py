@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from spectralx.analyses.smeared_states import smeared_states
 from spectralx.arguments import Labelled
 from spectralx.checking.cross_check import cross_check
+from spectralx.derivation import sums
 from spectralx.extrapolation.methods.base import Extrapolator
 from spectralx.extrapolation.widths import extrapolate
 from spectralx.io import archive, csv_table, libraries
 from spectralx.kernels.target import KernelLike
-from spectralx.results import dataset, sums, tables
+from spectralx.results import dataset, tables
 from spectralx.results.ledger import quantity_of
-from spectralx.results.systematics import held_correlator
+from spectralx.uncertainty.residuals import held_correlator
 
 _Model = xr.Dataset | xr.DataArray
 

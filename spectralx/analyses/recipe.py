@@ -25,10 +25,10 @@ from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import patchwork_of
 from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
-from spectralx.results.systematics import CORRELATOR_ID
 from spectralx.solver.positivity.region import Level
 from spectralx.solver.ridge.profile import interpolated
 from spectralx.spectra.spectrum import stretched
+from spectralx.uncertainty.residuals import CORRELATOR_ID
 
 # In the result's errors. A profile that was a function is held only as a coarse table.
 _REPRODUCED, _REPRODUCED_FROM_TABLE = 0.02, 1.0

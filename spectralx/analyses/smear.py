@@ -24,10 +24,10 @@ from spectralx.kernels.target import Smearing, as_kernel
 from spectralx.results.dataset import described
 from spectralx.results.ledger import record_of
 from spectralx.results.record import Record
-from spectralx.results.sums import KNOWN, as_known
-from spectralx.results.systematics import from_residuals, with_draws, with_ids
+from spectralx.results.terms import KNOWN, as_known
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.ridge.rules import Rule
+from spectralx.uncertainty.residuals import from_residuals, with_draws, with_ids
 
 _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
 _MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath is worth

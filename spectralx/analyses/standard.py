@@ -20,8 +20,8 @@ from spectralx.flags import FLAG_DTYPE
 from spectralx.results.dataset import ESTIMATE, PARTS, described, held
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
-from spectralx.results.systematics import with_ids
 from spectralx.solver.time_sum import time_sum
+from spectralx.uncertainty.residuals import with_ids
 
 
 def is_first(ordering: str) -> bool:

@@ -13,10 +13,10 @@ from spectralx.correlators.model import sample_dim
 from spectralx.correlators.resampling import spread
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike
-from spectralx.results.draws import DRAW, TERM
 from spectralx.results.ledger import record_of
-from spectralx.results.systematics import draws_of
 from spectralx.solver.ridge.solve import ROUNDING_LIMIT
+from spectralx.uncertainty.draws import DRAW, TERM
+from spectralx.uncertainty.residuals import draws_of
 
 
 class NotApplicable(InputError):

@@ -1,1 +1,1 @@
-"""`derive`: a user's function of results, with the samples and the draws carried through it."""
+"""`add` and `derive`: sums and functions of results, with the samples and the draws carried through."""

@@ -17,7 +17,7 @@ from spectralx.execution.blas import one_blas_thread
 from spectralx.flags import Flag
 from spectralx.results.dataset import ESTIMATE, described, from_samples
 from spectralx.results.ledger import resting_on
-from spectralx.results.sums import (
+from spectralx.results.terms import (
     KNOWN,
     as_known,
     has_known_part,
@@ -25,7 +25,7 @@ from spectralx.results.sums import (
     smeared_terms,
     threshold_of,
 )
-from spectralx.results.systematics import with_draws
+from spectralx.uncertainty.residuals import with_draws
 
 
 def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset) -> xr.Dataset:

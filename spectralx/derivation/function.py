@@ -12,8 +12,8 @@ from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.errors import InputError
 from spectralx.execution.memory import require_memory
 from spectralx.results.dataset import PARTS, TEXTS, as_estimate, in_parts
-from spectralx.results.draws import DRAW, DRAWS, TERM
-from spectralx.results.systematics import draws_of
+from spectralx.uncertainty.draws import DRAW, DRAWS, TERM
+from spectralx.uncertainty.residuals import draws_of
 
 ROW = "derive_sample"  # the dimension that the function must leave alone
 _COPIES = 6  # of the samples and the draws, which an evaluation holds at its peak

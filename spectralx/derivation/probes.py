@@ -9,8 +9,8 @@ import numpy as np
 from spectralx.correlators import origin
 from spectralx.derivation.function import Function, mixes_samples
 from spectralx.flags import FLAG_DTYPE, Flag
-from spectralx.results.draws import DRAWS
 from spectralx.solver.covariance import variance_factor
+from spectralx.uncertainty.draws import DRAWS
 
 _UNSEEN = 1e-7  # of the function's spread; a smaller change is rounding
 # Along a draw that crosses a pole, the fourth difference is many times the usual change. It stays

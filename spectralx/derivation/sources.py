@@ -11,8 +11,8 @@ import xarray as xr
 
 from spectralx.derivation.function import Function
 from spectralx.derivation.probes import Probes
-from spectralx.results.draws import DRAW, DRAWS, MOST_TERMS, TERM, Draws, joint_source, rms
 from spectralx.solver.white_noise import shuffles
+from spectralx.uncertainty.draws import DRAW, DRAWS, MOST_TERMS, TERM, Draws, joint_source, rms
 
 _MOST_GROUPS, _FEWEST_DRAWS = 128, 8
 _CHEAP = 3e7  # numbers in all the function's arguments, below which no draw is spared

@@ -21,12 +21,12 @@ from spectralx.extrapolation.ensembles import (
 from spectralx.extrapolation.joint import Joint
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.dataset import described
-from spectralx.results.draws import Cause, Draws
 from spectralx.results.history import Step
 from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, resting_on
 from spectralx.results.record import Record
-from spectralx.results.sums import KNOWN, has_known_part, smeared_terms, threshold_of
-from spectralx.results.systematics import draws_of, with_draws
+from spectralx.results.terms import KNOWN, has_known_part, smeared_terms, threshold_of
+from spectralx.uncertainty.draws import Cause, Draws
+from spectralx.uncertainty.residuals import draws_of, with_draws
 
 _POOR_P = 0.001
 _NAMES = ("chi2", "dof", "fit", "term", "datum", "other")

@@ -15,12 +15,12 @@ from spectralx.extrapolation.methods.base import REACH, Extrapolator, Fit, Smear
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_target
-from spectralx.results.draws import SOURCE, VALUES, Cause, fingerprint, rms, shifted
 from spectralx.results.quantity import Quantity
 from spectralx.solver import white_noise
 from spectralx.solver.covariance import variance_factor
 from spectralx.spectra import pole, resonance
 from spectralx.spectra.spectrum import against
+from spectralx.uncertainty.draws import SOURCE, VALUES, Cause, fingerprint, rms, shifted
 
 _POOR_P = 0.001
 _USELESS = 10  # an error of so many times the largest smeared value says nothing

@@ -23,7 +23,6 @@ from spectralx.extrapolation.propagation import OUTPUTS, Extrapolation, Slot, ma
 from spectralx.kernels.parameters import bound_arguments
 from spectralx.kernels.target import KernelLike, as_target, stays_bounded
 from spectralx.results.dataset import PARTS, described, mended
-from spectralx.results.draws import DRAW, SOURCE, TERM, VALUES, Draws
 from spectralx.results.history import Step
 from spectralx.results.ledger import (
     energies_behind,
@@ -32,13 +31,14 @@ from spectralx.results.ledger import (
     record_of,
     resting_on,
 )
-from spectralx.results.old_formats import TWINS
 from spectralx.results.pieces import by_piece
 from spectralx.results.points import kernel_of, settings_of
 from spectralx.results.quantity import Quantity, difference
 from spectralx.results.record import Record, notes_of
-from spectralx.results.sums import plus_exact_terms, smeared_terms
-from spectralx.results.systematics import CORRELATOR_ID, draws_of, with_draws
+from spectralx.results.terms import plus_exact_terms, smeared_terms
+from spectralx.uncertainty.draws import DRAW, SOURCE, TERM, VALUES, Draws
+from spectralx.uncertainty.format_2 import TWINS
+from spectralx.uncertainty.residuals import CORRELATOR_ID, draws_of, with_draws
 
 _NUMBERS_AT_ONCE = 2**20  # in a batch's largest array
 _AT_ONE_E = ("part", "eps")

@@ -13,9 +13,9 @@ from spectralx.correlators.published import Latent, is_published, latent_of
 from spectralx.correlators.resampling import measurements, resampled
 from spectralx.errors import InputError, warn
 from spectralx.io.optional import require
-from spectralx.results.draws import DRAW, DRAWS, TERM, rms
-from spectralx.results.systematics import draws_of
 from spectralx.solver.covariance import variance_factor
+from spectralx.uncertainty.draws import DRAW, DRAWS, TERM, rms
+from spectralx.uncertainty.residuals import draws_of
 
 NOT_MONTE_CARLO = (
     "The observables must come from the same configurations of one ensemble, with no external "

@@ -11,7 +11,7 @@ from spectralx.errors import SpectralWarning
 from spectralx.extrapolation.widths import extrapolate, prepare, with_energies_converted
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, draw_model, draw_standard
-from spectralx.results.sums import smeared_terms
+from spectralx.results.terms import smeared_terms
 
 
 def plot_extrapolation(

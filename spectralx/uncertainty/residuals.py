@@ -17,14 +17,14 @@ from spectralx.execution.labelled import Arrays, Output, Whole, applied, casewis
 from spectralx.execution.memory import require_memory
 from spectralx.kernels.target import KernelLike, Smearing
 from spectralx.kernels.weights import Weighting
-from spectralx.results import old_formats
 from spectralx.results.dataset import PARTS, as_complex, correlator_of, in_parts
-from spectralx.results.draws import DRAW, DRAWS, SOURCE, TERM, VALUES, Cause, Draws, fingerprint
 from spectralx.results.ledger import Ledger, record_of, with_dropped_grid
 from spectralx.results.pieces import by_piece
 from spectralx.results.points import Coefficients, family_of, kernel_of, settings_of
 from spectralx.solver.basis import Family
 from spectralx.solver.ridge.residuals import Residuals
+from spectralx.uncertainty import format_2
+from spectralx.uncertainty.draws import DRAW, DRAWS, SOURCE, TERM, VALUES, Cause, Draws, fingerprint
 
 CORRELATOR_ID, PROFILE_ID = "correlator_id", "profile_id"
 _REPLACED = (
@@ -60,8 +60,8 @@ def _up_to_a_factor(result: xr.Dataset, kernel: KernelLike | None) -> Draws | No
     record = record_of(result)
     if VALUES in result and SOURCE in result:
         return Draws(result.variables[VALUES], result.variables[SOURCE])
-    if old_formats.COVARIANCE in result:
-        return old_formats.draws_from_covariance(result)
+    if format_2.COVARIANCE in result:
+        return format_2.draws_from_covariance(result)
     if record.kind == "standard" and "correlator" in result:
         return _of_the_tail(result, record.quantity.ordering == "first")
     smearing, family = kernel_of(result, kernel), family_of(result)

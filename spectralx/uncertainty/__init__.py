@@ -1,0 +1,1 @@
+"""What `syst` is made of, and how that goes through later steps."""
