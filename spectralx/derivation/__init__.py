@@ -1,1 +1,1 @@
-"""`add` and `derive`: sums and functions of results, with the samples and the draws carried through."""
+"""`add` and `derive`: sums and functions of results, which carry the samples and the draws."""
