@@ -20,4 +20,5 @@ from .io.reading.reader import Reader as Reader
 from .kernels.base import Kernel as Kernel
 from .kernels.base import Weight as Weight
 from .registry import register as register
+from .uncertainty.inputs import uncertain as uncertain
 from .version import __version__ as __version__

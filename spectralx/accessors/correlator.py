@@ -21,9 +21,11 @@ from spectralx.correlators import energies, folding, model, resampling
 from spectralx.correlators.gate import screened
 from spectralx.flags import Flag
 from spectralx.io import libraries
+from spectralx.io.to_gvar import to_gvar
 from spectralx.kernels.target import KernelLike, Smearing, as_kernel
 from spectralx.kernels.weights import WeightLike
 from spectralx.solver.positivity.region import Level
+from spectralx.uncertainty.inputs import InputLike
 
 _HIDDEN_BY_BINS = Flag.REPEATED | Flag.MODULUS
 
@@ -263,7 +265,7 @@ class CorrelatorAccessor:
         t_W: int,
         *,
         ordering: str = "second",
-        renormalisation: Labelled = 1,
+        renormalisation: InputLike = 1,
         charge: Labelled = 1,
     ) -> xr.DataArray:
         """From a three-point function, with t counted from the meson's source, to C(t - t_W).
@@ -302,7 +304,7 @@ class CorrelatorAccessor:
 
     def to_gvar(self) -> xr.DataArray:
         """The mean as correlated gvar variables."""
-        return libraries.to_gvar(self._corr)
+        return to_gvar(self._corr)
 
     def to_pyerrors(self, ensemble: str | None = None) -> Any:
         """One channel as a `pyerrors.Corr`, on the ensemble it came from or the one named."""

@@ -14,10 +14,14 @@ from spectralx.derivation import sums
 from spectralx.extrapolation.methods.base import Extrapolator
 from spectralx.extrapolation.widths import extrapolate
 from spectralx.io import archive, csv_table, libraries
+from spectralx.io.to_gvar import to_gvar
 from spectralx.kernels.target import KernelLike
 from spectralx.results import dataset, tables
 from spectralx.results.ledger import quantity_of
+from spectralx.uncertainty.budget import budget
+from spectralx.uncertainty.inputs import InputLike
 from spectralx.uncertainty.residuals import held_correlator
+from spectralx.uncertainty.states import estimate_of
 
 _Model = xr.Dataset | xr.DataArray
 
@@ -68,12 +72,17 @@ class ResultAccessor:
         """
         return extrapolate(self._with("samples", "syst"), method, kernel, Delta, options)
 
-    def add(self, other: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
+    def add(self, other: xr.Dataset, factor: InputLike = 1) -> xr.Dataset:
         """This plus `factor` times another result of the same samples, with their correlations.
 
         Use it in place of `+`, which would add the error columns as if they were values.
+        The factor may be an input with an error: from `sx.uncertain`, or a gvar.
         """
         return sums.add(self._data, other, factor)
+
+    def budget(self) -> xr.DataArray:
+        """The error that is due to each `source`, at each point. The squares add up to `error`²."""
+        return budget(self._data)
 
     def smear(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "lattice_cauchy"
@@ -122,11 +131,11 @@ class ResultAccessor:
 
         States give their energies and weights, along a dimension `parameter`.
         """
-        return libraries.to_gvar(dataset.as_estimate(self._data))
+        return to_gvar(estimate_of(self._data))
 
     def to_pyerrors(self, ensemble: str | None = None) -> xr.DataArray:
         """`value` as `pyerrors.Obs` on the input's ensemble, with `syst` as external errors."""
-        return libraries.result_to_pyerrors(dataset.as_estimate(self._data), ensemble)
+        return libraries.result_to_pyerrors(estimate_of(self._data), ensemble)
 
     def plot(
         self,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtri
 
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Plan
@@ -24,6 +25,8 @@ from spectralx.solver.covariance import Samples, shrunk_noise
 from spectralx.solver.positivity import bounds as solver
 from spectralx.solver.positivity.region import Cone, Level
 from spectralx.solver.quadrature import Target, landmarks
+from spectralx.uncertainty.lattice_errors import factor_shifts, scale_shifts
+from spectralx.uncertainty.shifts import in_quadrature
 
 _FARTHEST_KINK, _KINK_WIDTH = 10, 0.003  # in lattice units
 _COST = 8  # of a point, in those of `smear`
@@ -75,19 +78,16 @@ def bounds(
         raise InputError("With eps=0, E must lie below E_th. Use eps > 0.")
     parts = ("part",) * (goal.parts - 1)
 
-    def work(index: Index, region: Region) -> Tasks:
-        case, E, eps = plan.cases[index], plan.E[region["E"]], plan.eps[region["eps"]]
-        points = np.repeat(E, eps.size) * case.unit, np.tile(eps, E.size) * case.unit
-        narrow = np.tile(plan.too_narrow(case)[region["eps"]], E.size)
-        block = partial(_block, case, goal.parts, *points, narrow, plan.gate.times)
-        return Tasks(Stage(index, partial(_prepare, case, level)), block)
-
     variables: dict[str, Any] = dict.fromkeys(("lower", "upper", "flags"), (*parts, "E", "eps"))
     variables |= dict.fromkeys(("g_lower", "g_upper"), (*parts, "E", "eps", "t"))
     variables |= dict.fromkeys(("chi2", "radius", "sign"), ())
-    arrays = execute(
-        plan.gate.job(variables, work, grid=plan.grid, cost=_COST), options.chunks, report
-    )
+
+    def solved(plan: Plan, report: Callable[[str], Any] | None) -> dict[str, Any]:
+        job = plan.gate.job(variables, partial(_tasks, plan, level), grid=plan.grid, cost=_COST)
+        return execute(job, options.chunks, report)
+
+    arrays, moved = solved(plan, report), plan.at_larger_spacing(corr)
+    arrays |= _widened(arrays, solved(moved, None) if moved else None, corr, level)
     if report and (message := plan.finite_volume()):
         report(message)
     return plan.described(
@@ -97,6 +97,34 @@ def bounds(
         confidence=float(level.confidence),
         simultaneous=bool(level.simultaneous),
     )
+
+
+def _tasks(plan: Plan, level: Level, index: Index, region: Region) -> Tasks:
+    case, E, eps = plan.cases[index], plan.E[region["E"]], plan.eps[region["eps"]]
+    points = np.repeat(E, eps.size) * case.unit, np.tile(eps, E.size) * case.unit
+    narrow = np.tile(plan.too_narrow(case)[region["eps"]], E.size)
+    block = partial(_block, case, plan.goal.parts, *points, narrow, plan.gate.times)
+    return Tasks(Stage(index, partial(_prepare, case, level)), block)
+
+
+def _widened(
+    arrays: dict[str, Any],
+    at_larger_spacing: dict[str, Any] | None,
+    corr: xr.DataArray,
+    level: Level,
+) -> dict[str, Any]:
+    """Each bound moves out by the errors of the scale and the normalisation, at its confidence."""
+    sigmas, widened = ndtri((1 + level.confidence) / 2), {}
+    for name, outward in (("lower", -sigmas), ("upper", sigmas)):
+        bound = xr.Variable(*arrays[name])
+        finite = bound.where(np.isfinite(bound))
+        shifts = factor_shifts(corr) * finite
+        if at_larger_spacing:
+            shifts += scale_shifts(corr, xr.Variable(*at_larger_spacing[name]) - finite)
+        if shifts:
+            moved = bound + outward * in_quadrature(x.fillna(0) for x in shifts.lines.values())
+            widened[name] = moved.dims, moved.data
+    return widened
 
 
 def _prepare(case: Case, level: Level, values: np.ndarray) -> _Prepared:

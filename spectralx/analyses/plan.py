@@ -1,7 +1,9 @@
 """Turns a labelled correlator and its options into plain units of work. It solves nothing."""
 
+import copy
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -27,6 +29,7 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.basis import NormedBasis, ProfileFunction
 from spectralx.solver.ridge.profile import lower_edges
+from spectralx.uncertainty.lattice_errors import relative_scale_error, with_larger_spacing
 
 _SMALLEST_EPS_L = 2.0
 #: What ρ is integrated against.
@@ -82,6 +85,25 @@ class Plan:
         """A case's position in the correlator."""
         return index[len(self.extra) :]
 
+    def at_larger_spacing(self, corr: xr.DataArray) -> "Plan | None":
+        """At a + `a_error`, if there is one. E, ε and the weight stay the same in GeV, and the
+        spectrum with its settings in lattice units."""
+        if (relative := relative_scale_error(corr)) is None:
+            return None
+        labels = corr.assign_coords(threshold=self.settings["threshold"])
+        labels = with_larger_spacing(labels, 1 + relative)
+        arguments = tabulate(self.gate.cases, self.goal.arguments(labels))
+        units, moved = self.gate.table(unit=to_lattice(labels)), copy.copy(self)
+        moved.cases = {
+            index: replace(
+                case,
+                unit=units[self.in_correlator(index)]["unit"],
+                target=self._target(tuple(arguments[self.in_correlator(index)].items())),
+            )
+            for index, case in self.cases.items()
+        }
+        return moved
+
     def case_with(self, arguments: dict[str, Any]) -> Case:
         """The first in which the coordinates that the goal names have these values."""
         target = self._target(tuple(arguments.items()))
@@ -111,7 +133,7 @@ class Plan:
             and data.dtype != object
             and self.options.chunks is not None
         ):
-            series.require_noise(series.folded(data[index]))  # at once, and not when computed
+            series.require_usable(data[index])  # at once, and not when computed
         covariance = covariance_for(self.options.covariance, corr, index, series)
         arguments = tuple(self._arguments[index].items())
         known = self._known(at["known"], at["unit"]) if "known" in at else None

@@ -1,8 +1,6 @@
 """How a result was computed, so that it can be computed again: as it was, or with changes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from spectralx.analyses.known import held_by
 from spectralx.analyses.options import Options
 from spectralx.analyses.smear import scan, smear
 from spectralx.analyses.standard import standard
+from spectralx.correlators.model import LATTICE_ERRORS
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
 from spectralx.execution.labelled import refused_where
@@ -27,7 +26,6 @@ from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
 from spectralx.solver.positivity.region import Level
 from spectralx.solver.ridge.profile import interpolated
-from spectralx.spectra.spectrum import stretched
 from spectralx.uncertainty.residuals import CORRELATOR_ID
 
 # In the result's errors. A profile that was a function is held only as a coarse table.
@@ -48,7 +46,7 @@ class Recipe:
     """One call of an analysis, and the points of its result that are wanted."""
 
     analysis: str  # "smear", "density", "integral" or "standard"
-    corr: xr.DataArray
+    corr: xr.DataArray  # without the errors of its scale and normalisation, which no option changes
     options: Options
     points: xr.Coordinates  # E, eps and part, with whatever has been selected from them
     weight: Weighting | None = None
@@ -76,7 +74,7 @@ class Recipe:
             raise NotRepeatable("This result has lost its E or eps. Select without drop=True.")
         recipe = cls(
             analysis,
-            correlator_of(result),
+            correlator_of(result).drop_vars(LATTICE_ERRORS, errors="ignore"),
             Options() if analysis == "standard" else _options(result, record, kernel),
             xr.Coordinates(points),
             weight_of(result) if analysis == "integral" else None,
@@ -127,32 +125,11 @@ class Recipe:
     def at(self, **points: xr.Variable) -> "Recipe":
         return replace(self, points=xr.Coordinates({**self.points.variables, **points}))
 
-    def at_spacing(self, a: float) -> "Recipe":
-        """At the same E and ε in GeV. The spectrum, and so each setting, stays in lattice units."""
+    def with_scale_error(self, a_error: float) -> "Recipe":
         # A table holds a weight for the old values of the coordinates that it names.
         if isinstance(self.weight, Tabulated) and {"a", "k", "threshold"} & {*self.weight.named}:
             raise NotRepeatable("An archive holds no code for this weight.")
-        shrink, labels = self.corr["a"].values.flat[0] / a, self.corr.coords.variables
-        energies = {x: labels[x].to_base_variable() for x in ("k", "threshold") if x in labels}
-        moved = {
-            name: x.copy(data=x.values * shrink)
-            for name, x in energies.items()
-            if x.dtype.kind == "f"
-        }
-        corr = self.corr.assign_coords(moved | {"a": labels["a"] * 0 + a})
-
-        def changed(name: str, change: Callable[[np.ndarray], np.ndarray]) -> xr.DataArray:
-            setting = getattr(self.options, name)
-            return setting.copy(data=change(setting.values)).drop_vars(moved, errors="ignore")
-
-        changes: dict[str, Any] = {
-            **dict.fromkeys(("alpha", "lam", "covariance"), np.asarray),
-            **dict.fromkeys(("E_th", "E_max"), partial(np.multiply, shrink)),
-            "known": np.vectorize(partial(stretched, factor=shrink), [object]),
-        }
-        arrays = [x for x in changes if isinstance(getattr(self.options, x), xr.DataArray)]
-        options: dict[str, Any] = {name: changed(name, changes[name]) for name in arrays}
-        return replace(self, corr=corr, options=replace(self.options, **options))
+        return replace(self, corr=self.corr.assign_coords(a_error=a_error))
 
     @property
     def _E(self) -> np.ndarray:

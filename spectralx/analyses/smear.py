@@ -27,7 +27,16 @@ from spectralx.results.record import Record
 from spectralx.results.terms import KNOWN, as_known
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.ridge.rules import Rule
-from spectralx.uncertainty.residuals import from_residuals, with_draws, with_ids
+from spectralx.uncertainty.draws import stand_in
+from spectralx.uncertainty.lattice_errors import factor_shifts, scale_shifts
+from spectralx.uncertainty.residuals import applied_to_mean, from_residuals, with_ids
+from spectralx.uncertainty.shifts import Shifts
+from spectralx.uncertainty.systematics import (
+    RECONSTRUCTION,
+    Systematics,
+    with_errors_from,
+    with_systematics,
+)
 
 _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
 _MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath is worth
@@ -64,11 +73,25 @@ def solved(plan: Plan, corr: xr.DataArray, report: Callable[[str], Any] | None) 
     result = with_ids(result)
     if plan.known is not None:
         result = result.assign(as_known(*(result.variables[name] for name in KNOWN)))
-    if plan.scanned or (plan.goal.by_name and registry.is_registered("basis", plan.basis)):
-        return result
     # An archive holds no code, so the draws could not be computed later.
-    draws = from_residuals(result, plan.goal, plan.family, plan.gate.is_complex, plan.profile)
-    return with_draws(result, draws.scaled_to(result)) if draws else result
+    if not (plan.scanned or (plan.goal.by_name and registry.is_registered("basis", plan.basis))):
+        draws = from_residuals(result, plan.goal, plan.family, plan.gate.is_complex, plan.profile)
+        if draws:
+            draws = draws.scaled_to(result.variables["syst"], stand_in(result))
+            result = with_systematics(result, Systematics({RECONSTRUCTION: draws}))
+    return with_errors_from(result, _of_the_lattice(plan, corr, result))
+
+
+def _of_the_lattice(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
+    """A factor of C multiplies g·C̄, but no known part. Another spacing takes another solve."""
+    value = result.variables["value"]
+    if shifts := factor_shifts(corr):
+        is_density = plan.goal.parts == 1
+        shifts *= value if plan.known is None else applied_to_mean(result, is_density)
+    if moved := plan.at_larger_spacing(corr):
+        again = xr.Variable(*execute(_job(moved, corr), plan.options.chunks, None)["value"])
+        shifts += scale_shifts(corr, again - value)
+    return shifts
 
 
 def _job(plan: Plan, corr: xr.DataArray) -> Job:

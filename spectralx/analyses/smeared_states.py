@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import grid, require_free
+from spectralx.correlators.model import sample_dim
 from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.execution.labelled import Arrays, Output, casewise
 from spectralx.execution.memory import require_memory
@@ -17,6 +18,13 @@ from spectralx.results.history import Step
 from spectralx.results.ledger import record_of
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
+from spectralx.uncertainty.lattice_errors import (
+    factor_shifts,
+    relative_scale_error,
+    scale_shifts,
+    with_larger_spacing,
+)
+from spectralx.uncertainty.systematics import with_errors_from
 
 _TEMPORARIES = 8  # arrays of the samples' size, at the peak
 
@@ -40,20 +48,14 @@ def smeared_states(
             "eps": ("eps", eps, energy_attrs(fit, "smearing width")),
         }
     )
-    known = fit["energy"].notnull()
-    energy = fit["energy"].where(known, 1.0)  # a state that is not determined adds nothing
     smearing = Smearing(its_kernel, density)
-    in_lattice_units = {"omega": energy, "E": points["E"], "eps": points["eps"]}
-    kernels: Any = casewise(
-        partial(_kernel_at, smearing),
-        smearing.arguments(fit),
-        {name: x.variable * unit for name, x in in_lattice_units.items()},
-        {"K": Output({"part": smearing.parts})},
-    )
-    kernels = xr.DataArray(kernels["K"])
-    kernels = kernels.squeeze("part") if density else kernels.assign_coords(part=PARTS)
-    samples = fit["weight"].where(known, 0.0) * kernels
-    samples = samples.sum("state", skipna=False) if "state" in samples.dims else samples
+    samples = _summed(fit, smearing, points, fit["energy"].variable * unit)
+    value = samples.variable.mean(sample_dim(fit), skipna=False)
+    shifts = factor_shifts(samples) * value
+    if (relative := relative_scale_error(fit)) is not None:
+        larger = with_larger_spacing(fit, 1 + relative)
+        moved = _summed(larger, smearing, points, fit["energy"].variable * unit).variable
+        shifts += scale_shifts(fit, moved.mean(sample_dim(fit), skipna=False) - value)
     flags: Any = Flag.MODEL_DEPENDENT.value
     if "flags" in fit:
         flags |= fit["flags"].isel(state=0, drop=True, missing_dims="ignore").variable
@@ -61,7 +63,25 @@ def smeared_states(
     quantity = Quantity(energy_units=fitted.quantity.energy_units, **smearing.recorded())
     choices = {"model": model, "quantity": quantity.name, "kernel": quantity.kernel}
     record = Record.made_from([fitted], Step.on(points, "model", choices), quantity)
-    return described(from_samples(samples.assign_coords(points.coords), flags=flags), record)
+    result = from_samples(samples.assign_coords(points.coords), flags=flags)
+    return described(with_errors_from(result, shifts), record)
+
+
+def _summed(
+    fit: xr.Dataset, smearing: Smearing, points: xr.Dataset, omega: xr.Variable
+) -> xr.DataArray:
+    """Σ_n A_n K(ω_n) on each sample, with the energies `omega` in lattice units."""
+    known, unit = fit["energy"].notnull(), to_lattice(fit)  # an undetermined state adds nothing
+    kernels: Any = casewise(
+        partial(_kernel_at, smearing),
+        smearing.arguments(fit),
+        {"omega": omega.fillna(1.0), **{x: points.variables[x] * unit for x in ("E", "eps")}},
+        {"K": Output({"part": smearing.parts})},
+    )
+    kernels = xr.DataArray(kernels["K"])
+    kernels = kernels.squeeze("part") if smearing.density else kernels.assign_coords(part=PARTS)
+    samples = fit["weight"].where(known, 0.0) * kernels
+    return samples.sum("state", skipna=False) if "state" in samples.dims else samples
 
 
 def _kernel_at(smearing: Smearing, arguments: dict[str, Any], points: Arrays) -> Arrays:

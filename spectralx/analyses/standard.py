@@ -21,7 +21,9 @@ from spectralx.results.dataset import ESTIMATE, PARTS, described, held
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.time_sum import time_sum
+from spectralx.uncertainty.lattice_errors import factor_shifts, relative_scale_error, scale_shifts
 from spectralx.uncertainty.residuals import with_ids
+from spectralx.uncertainty.systematics import with_errors_from
 
 
 def is_first(ordering: str) -> bool:
@@ -51,18 +53,26 @@ def standard(
             f"The standard approach diverges at or above the threshold {lowest.values.min():g}, "
             f"and {'-E' if first else 'E'} reaches {signed.max():g}. Use `smear` there."
         )
-    table = gate.table(unit=to_lattice(corr), threshold=lowest)
 
-    def tasks(index: Index, region: Region) -> Tasks:
-        series, at = gate.series[index], table[index]
-        block = partial(
-            _sum, series, signed[region["E"]] * at["unit"], at["threshold"] * at["unit"]
-        )
-        return Tasks(Stage(index, series.admit), block)
+    def summed(unit: xr.Variable, report: Callable[[str], Any] | None) -> xr.Dataset:
+        table = gate.table(unit=unit, threshold=lowest)
 
-    variables: dict[str, Any] = dict.fromkeys(ESTIMATE, ("part", "E"))
-    variables["samples"] = (gate.dim, "part", "E")
-    result = xr.Dataset(execute(gate.job(variables, tasks, grid={"E": E.size}), report=report))
+        def tasks(index: Index, region: Region) -> Tasks:
+            series, at = gate.series[index], table[index]
+            block = partial(
+                _sum, series, signed[region["E"]] * at["unit"], at["threshold"] * at["unit"]
+            )
+            return Tasks(Stage(index, series.admit), block)
+
+        variables: dict[str, Any] = dict.fromkeys(ESTIMATE, ("part", "E"))
+        variables["samples"] = (gate.dim, "part", "E")
+        return xr.Dataset(execute(gate.job(variables, tasks, grid={"E": E.size}), report=report))
+
+    result = summed(to_lattice(corr), report)
+    shifts = factor_shifts(corr) * result.variables["value"]
+    if (relative := relative_scale_error(corr)) is not None:
+        moved = summed(to_lattice(corr) * (1 + relative), None)
+        shifts += scale_shifts(corr, moved.variables["value"] - result.variables["value"])
     used = gate.used()
     result = (
         result.assign(correlator=held(used))
@@ -71,7 +81,7 @@ def standard(
     )
     quantity = Quantity(ordering=ordering, complex_correlator=gate.is_complex)
     record = Record.of_analysis(result, "standard", quantity, **gate.recipe)
-    return described(with_ids(result), record)
+    return described(with_errors_from(with_ids(result), shifts), record)
 
 
 def _every_slice(
@@ -90,5 +100,6 @@ def _every_slice(
 
 def _sum(series: Series, E: np.ndarray, threshold: float, admitted: Admitted) -> dict[str, Any]:
     solution = time_sum(admitted.samples, series.t, E, threshold, series.period, series.parity)
+    solution["samples"] = admitted.presence.spread_over_all(solution["samples"])
     flags = np.full(solution["value"].shape, sum(admitted.doubts), FLAG_DTYPE)
     return solution | {"flags": flags, "doubts": admitted.doubts}

@@ -1,6 +1,7 @@
 """`states` and `ground_state`: energies and weights, per sample."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from spectralx.arguments import integer, require_free
 from spectralx.correlators import origin
 from spectralx.correlators.energies import real_valued
 from spectralx.correlators.gate import Gate, slices_in_use
+from spectralx.correlators.missing import in_any
 from spectralx.correlators.model import is_exact
 from spectralx.correlators.resampling import spread
 from spectralx.correlators.series import Admitted, Series
@@ -25,6 +27,8 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.states import averaging
 from spectralx.solver.states.windows import oscillates, prepare
+from spectralx.uncertainty.shifts import in_quadrature
+from spectralx.uncertainty.states import shifts_of_states
 
 #: The columns of `averaging.State.table`.
 _TABLE = tuple(
@@ -132,8 +136,12 @@ def _shared_dims(gate: Gate, shared: Any, corr: xr.DataArray) -> dict[Hashable, 
 def _fit_together(fitter: Fitter, series: list[Series], values: np.ndarray) -> dict[str, Any]:
     by_channel = values.reshape(len(series), *values.shape[-2:])
     admitted = [channel.admit(x) for channel, x in zip(series, by_channel, strict=True)]
+    presence = in_any([x.presence for x in admitted])
     with series[0].explaining(admitted[0]):
-        variables, of_fit = fitter.fit(series, admitted)
+        variables, of_fit = fitter.fit(
+            series, [replace(x, samples=x.among(presence)) for x in admitted]
+        )
+    variables |= {name: presence.spread_over_all(variables[name]) for name in ("energy", "weight")}
     of_gate = {flag: _for_states(text) for x in admitted for flag, text in x.doubts.items()}
     doubts = series[0].located(of_fit) | of_gate
     flags = variables["flags"] | sum(doubts.keys() - {Flag.UNRESOLVED})
@@ -210,6 +218,15 @@ def _labelled(result: xr.Dataset, gate: Gate, together: dict[Hashable, int]) -> 
     size = abs(result["weight"]).max(gate.dim, skipna=False)  # so that no square underflows
     result["energy_error"] = spread(result["energy"]).assign_attrs(energy_attrs(result, "error"))
     result["weight_error"] = spread(result["weight"] / size) * size
+    for name in ("energy", "weight"):
+        means = {
+            x: result.variables[name].mean(gate.dim, skipna=False) * (x == name)
+            for x in ("energy", "weight")
+        }
+        if shifts := shifts_of_states(result[name], **means):
+            error = result[f"{name}_error"]
+            total = in_quadrature([error.variable, *shifts.lines.values()])
+            result[f"{name}_error"] = error.copy(data=total.transpose(*error.dims).data)
     result = result.assign_coords(state=np.arange(result.sizes["state"]))
     record = Record.of_analysis(result, "states", Quantity("states"), **gate.recipe)
     return described(result, record)

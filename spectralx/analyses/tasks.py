@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from spectralx.analyses.known import Known
-from spectralx.correlators.series import Series
+from spectralx.correlators.missing import Presence
+from spectralx.correlators.series import Admitted, Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.solver.basis import NormedBasis
@@ -60,8 +61,13 @@ def project_block(
     return kernels.keep() if shared else kernels
 
 
-def analyse_series(case: Case, values: np.ndarray) -> Problem:
-    series, admitted = case.series, case.series.admit(values)
+def analyse_series(case: Case, values: np.ndarray) -> tuple[Problem, Presence]:
+    admitted = case.series.admit(values)
+    return _problem(case, admitted), admitted.presence
+
+
+def _problem(case: Case, admitted: Admitted) -> Problem:
+    series = case.series
     if admitted.exact is not None:
         if not admitted.exact.any():
             raise InputError(f"The correlator{series.where} is zero. Leave it out.")
@@ -75,10 +81,15 @@ def analyse_series(case: Case, values: np.ndarray) -> Problem:
 
 
 def solve_block(
-    block: Block, problem: Problem, projection: Projection | Kernels, known: dict | None = None
+    block: Block,
+    analysed: tuple[Problem, Presence],
+    projection: Projection | Kernels,
+    known: dict | None = None,
 ) -> dict[str, Any]:
     """The block's variables in their final shapes, and its `doubts`."""
+    problem, presence = analysed
     solution = solve(problem, block.target, projection, block.rule, block.digits)
+    solution["samples"] = presence.spread_over_all(solution["samples"])
     if known:
         for name in ("value", "samples"):
             solution[name] = solution[name] + known["known_value"].reshape(solution["stat"].shape)

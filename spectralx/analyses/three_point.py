@@ -6,7 +6,7 @@ import xarray as xr
 from spectralx.analyses.standard import is_first
 from spectralx.analyses.states import ground_state
 from spectralx.arguments import Labelled, along, integer
-from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims
+from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims, sample_dim
 from spectralx.correlators.origin import (
     require_one_origin,
     require_same_samples,
@@ -15,6 +15,9 @@ from spectralx.correlators.origin import (
 from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
+from spectralx.uncertainty.inputs import InputLike, Uncertain, as_input
+from spectralx.uncertainty.lattice_errors import factor_shifts, with_factors
+from spectralx.uncertainty.shifts import Shifts
 
 
 def amputate(
@@ -22,7 +25,7 @@ def amputate(
     meson: xr.DataArray | xr.Dataset,
     t_W: int,
     ordering: str,
-    renormalisation: Labelled,
+    renormalisation: InputLike,
     charge: Labelled,
 ) -> xr.DataArray:
     t_W = integer("t_W", t_W, 1)
@@ -57,13 +60,19 @@ def amputate(
     mass = meson["energy"] * to_lattice(meson)
     overlap = np.sqrt(meson["weight"] / (2 * mass)) * np.exp(-mass * t_W)
     free = [*other_dims(corr), *SAMPLE_DIMS]
-    factor = along("renormalisation", renormalisation, corr, free) * along(
-        "charge", charge, corr, free
-    )
-    factor = factor / along("meson", overlap, corr, free)
+    Z, of_Z = as_input("renormalisation", renormalisation).matched("renormalisation", corr, free)
+    factor = Z * along("charge", charge, corr, free) / along("meson", overlap, corr, free)
+    corr = with_factors(corr, of_Z * (1 / Z.where(Z != 0, np.inf)), _of_overlap(meson, corr))
     corr = corr.isel(t=keep).assign_coords(t=t[keep], t_W=t_W)
     corr = corr.copy(deep=False, data=(corr.variable * factor).data)
     return corr.drop_vars(["period", "parity"], errors="ignore")
+
+
+def _of_overlap(meson: xr.Dataset, corr: xr.DataArray) -> Shifts:
+    """The relative change of 1/√weight, under the uncertain factors of the two-point function."""
+    labels = xr.ones_like(meson["weight"].mean(sample_dim(meson)))
+    of_weight = Uncertain(labels, factor_shifts(labels)).matched("meson", corr, other_dims(corr))[1]
+    return of_weight.mapped(lambda relative: (1 + relative) ** -0.5 - 1)
 
 
 def average_momenta(corr: xr.DataArray, sign: Labelled) -> xr.DataArray:

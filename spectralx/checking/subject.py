@@ -16,7 +16,7 @@ from spectralx.kernels.target import KernelLike
 from spectralx.results.ledger import record_of
 from spectralx.solver.ridge.solve import ROUNDING_LIMIT
 from spectralx.uncertainty.draws import DRAW, TERM
-from spectralx.uncertainty.residuals import draws_of
+from spectralx.uncertainty.systematics import RECONSTRUCTION, systematics_of, without_shifts
 
 
 class NotApplicable(InputError):
@@ -41,7 +41,9 @@ class Numbers:
     @classmethod
     def of(cls, result: xr.Dataset, kernel: KernelLike | None = None) -> "Numbers":
         numbers = {name: result.variables[name] for name in ("samples", "error")}
-        numbers["draws"] = draws_of(result, kernel).values.isel({TERM: 0})
+        numbers["draws"] = (
+            systematics_of(result, kernel).draws[RECONSTRUCTION].values.isel({TERM: 0})
+        )
         computed = xr.Dataset(numbers).compute()
         return cls(computed["samples"], computed["draws"].variable, computed["error"].variable)
 
@@ -62,7 +64,8 @@ def ratio(difference: xr.Variable, error: xr.Variable) -> xr.Variable:
 
 class Subject:
     def __init__(self, result: xr.Dataset, kernel: KernelLike | None) -> None:
-        self.result, self.record, self.kernel = result.compute(), record_of(result), kernel
+        self.record, self.kernel = record_of(result), kernel
+        self.result = without_shifts(result.compute())  # all variants would share those
         recipe, _ = Recipe.of(self.result, kernel)
         self.options: Options = replace(recipe.options, chunks="auto" if result.chunks else None)
         self.recipe = replace(recipe, options=self.options)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.missing import Presence
 from spectralx.correlators.model import is_exact, require_few_enough
 from spectralx.correlators.origin import origin_of, sample_dim
 from spectralx.errors import InputError, warn
@@ -87,11 +88,16 @@ def _starts(replicas: list[slice], size: int) -> np.ndarray:
 
 def _slowest(corr: xr.DataArray, replicas: list[slice]) -> float:
     def of_case(values: np.ndarray) -> float:
+        presence = Presence.of(values, sample_dim(corr))
+        values, before = values[presence.rows], np.r_[0, np.cumsum(presence.rows)]
+        streams = [slice(before[x.start], before[x.stop]) for x in replicas]
         if np.iscomplexobj(values):
             values = np.hstack([values.real, values.imag])
         values = values[:, np.isfinite(values).all(axis=0)]
         fluctuating = np.ptp(values, axis=0) > 1e-14 * np.abs(values[0])
-        return integrated_time(unit_columns((values - values.mean(axis=0)) * fluctuating), replicas)
+        columns = unit_columns((values - values.mean(axis=0)) * fluctuating)
+        tau_int = integrated_time(columns, [x for x in streams if x.stop > x.start])
+        return 0.5 + (tau_int - 0.5) * presence.gap if presence.gap > 1 else tau_int
 
     def of_block(chains: np.ndarray) -> np.ndarray:
         return np.vectorize(of_case, [float], signature="(n,t)->()")(chains)

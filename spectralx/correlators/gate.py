@@ -16,6 +16,7 @@ from spectralx import limits
 from spectralx.arguments import require_free, window
 from spectralx.correlators import origin
 from spectralx.correlators.folding import Fold, folded_if_periodic
+from spectralx.correlators.missing import Presence
 from spectralx.correlators.model import (
     case_count,
     fact,
@@ -193,7 +194,8 @@ def screened(corr: xr.DataArray, derived: xr.DataArray, concerns: Flag) -> xr.Da
 
 
 def _doubts(series: Series, concerns: Flag, values: np.ndarray) -> dict[str, Any]:
-    fold, finite = series.fold, np.isfinite(values.reshape(values.shape[-2:])).all(axis=0)
+    fold, values = series.fold, values.reshape(values.shape[-2:])
+    finite = np.isfinite(values[Presence.of(values, series.sample_dim).rows]).all(axis=0)
     # A contact term at t = 0 has no mirror image, and no analysis but `standard` uses it.
     fold = fold.only(finite[fold.first] & finite[fold.second] & (fold.t != 0))
     doubts = replace(series, fold=fold).admit(values).doubts if fold.t.size else {}

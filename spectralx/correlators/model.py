@@ -9,7 +9,7 @@ import xarray as xr
 
 from spectralx import limits
 from spectralx.arguments import Labelled, along, reals
-from spectralx.correlators.origin import SAMPLE_DIMS, sample_dim  # noqa: F401 - part of the model
+from spectralx.correlators.origin import GAP_WITNESS, SAMPLE_DIMS, sample_dim  # noqa: F401 - part of the model
 from spectralx.correlators.published import as_samples, holds_gvars
 from spectralx.correlators.units import LATTICE, energy_attrs, in_units_of
 from spectralx.errors import InputError, warn
@@ -19,7 +19,15 @@ _FACTS = {
     "parity": ("1 or -1", lambda x: np.abs(x) == 1),
     "a": ("a positive lattice spacing in fm", lambda x: x > 0),
     "L": ("a positive number of sites", lambda x: x > 0),
+    "a_error": ("the error of `a` in fm, from 0 on", lambda x: x >= 0),
+    "norm_error": ("a relative error from 0 to below 1", lambda x: (x >= 0) & (x < 1)),
 }
+#: The coordinate in which `amputate` notes the inputs with errors that multiply a correlator.
+RENORMALISATION = "renormalisation"
+#: xarray drops a coordinate on which the terms of a sum disagree. This one stays, and tells.
+NORM_WITNESS = "uncertain_factors"
+LATTICE_ERRORS = ("a_error", "norm_error", RENORMALISATION, NORM_WITNESS)
+LARGEST_SCALE_ERROR = 0.2  # of `a`; a larger one was meant in other units
 
 
 def correlator(
@@ -33,6 +41,8 @@ def correlator(
     a: Labelled | None = None,
     L: int | xr.DataArray | None = None,
     covariance: Any = None,
+    a_error: Labelled | None = None,
+    norm_error: Labelled | None = None,
 ) -> xr.DataArray:
     """Label an array as a correlator.
 
@@ -48,6 +58,8 @@ def correlator(
         a: The lattice spacing in fm. With it, every energy given or returned is in GeV.
         L: The spatial extent in sites, for the finite-volume check.
         covariance: That of the mean, over all its entries in their order. It is taken as exact.
+        a_error: The error of `a`, in fm.
+        norm_error: The relative error of a factor that multiplies all of C, such as Z².
     """
     try:
         if isinstance(data, xr.DataArray):
@@ -73,6 +85,9 @@ def correlator(
             )
         corr = as_samples(corr, covariance)
     facts: dict[str, Any] = {"period": period, "a": a, "L": L}
+    facts |= {"a_error": a_error, "norm_error": norm_error}
+    if norm_error is not None:
+        corr = corr.assign_coords({NORM_WITNESS: "norm_error"})
     if isinstance(parity, xr.DataArray) or np.any(parity != 1):
         facts["parity"] = parity
     elif period is not None and "parity" not in corr.coords:
@@ -80,8 +95,8 @@ def correlator(
     for name, given in facts.items():
         if given is not None:
             value = along(name, given, corr, other_dims(corr))
-            whole = name != "a" and (value.values % 1 == 0).all()
-            value.attrs = {"units": "fm"} if name == "a" else {}
+            whole = name in ("period", "parity", "L") and (value.values % 1 == 0).all()
+            value.attrs = {"units": "fm"} if name in ("a", "a_error") else {}
             corr = corr.assign_coords({name: value.astype(int) if whole else value})
     if "threshold" in corr.coords and "units" not in corr.coords["threshold"].attrs:
         if isinstance(data, xr.DataArray) and a is not None and "a" not in data.coords:
@@ -126,11 +141,40 @@ def checked(corr: xr.DataArray) -> xr.DataArray:
     for name, (meaning, valid) in _FACTS.items():
         if name in corr.coords and not valid(fact(corr, name).values).all():
             raise InputError(f"`{name}` must be {meaning}, not {corr.coords[name].values}.")
+    _check_errors(corr)
+    _warn_of_summed_gaps(corr)
     if "threshold" in corr.coords and "a" in corr.coords:
         threshold = corr.coords.variables["threshold"]
         if threshold.attrs.get("units") == LATTICE:
             corr = corr.assign_coords(threshold=in_units_of(corr, threshold, "threshold E*"))
     return _with_ordered_times(corr)
+
+
+def _check_errors(corr: xr.DataArray) -> None:
+    if (fact(corr, "a_error") > LARGEST_SCALE_ERROR * fact(corr, "a")).any():
+        raise InputError(
+            f"`a_error` = {corr['a_error'].values} is the error of `a` in fm. Give `a` too, which "
+            "must be over five times as large."
+        )
+    expected = np.unique(np.asarray(corr.coords.get(NORM_WITNESS, "")).astype(str))
+    if lost := [name for name in expected.tolist() if name and name not in corr.coords]:
+        raise InputError(
+            f"This correlator has lost its coordinate `{lost[0]}`, as a sum does whose terms have "
+            "different ones. Analyse the terms apart, and combine the results with .hlt.add. Or, "
+            f'to do without that error, use .drop_vars("{NORM_WITNESS}").'
+        )
+
+
+def _warn_of_summed_gaps(corr: xr.DataArray) -> None:
+    unselected = "config" in corr.dims and np.any(
+        corr.coords.get(GAP_WITNESS) == corr.sizes["config"]
+    )
+    if unselected and "n_config" not in corr.coords:
+        warn(
+            "Channels with different configurations were combined before resampling. xarray's sum "
+            "and mean count what is missing as zero, which is wrong, and + keeps only what both "
+            "have. Call .hlt.jackknife() first, and combine the samples."
+        )
 
 
 def _check_exact(corr: xr.DataArray) -> None:

@@ -19,19 +19,31 @@ from spectralx.errors import InputError, warn
 SAMPLE_DIMS = ("config", "jackknife", "bootstrap")
 WITNESSES = {"origin": "resampled", "config_list": "config_listed"}
 NAMES = (*WITNESSES, *WITNESSES.values())
+SEGMENTS = "sample_segments"  # which samples belong to which ensemble, if there are several
+#: Beside the `n_config` of each channel that `read` has padded: the number of all configurations.
+GAP_WITNESS = "n_config_joined"
 #: All the coordinates that describe the samples, and not what was measured on them.
 OF_SAMPLES = (
     *NAMES,
     *("bootstrap_seed", "ensemble", "replica", "n_config", "bin_size", "tau_int"),
     "exact_covariance",
+    SEGMENTS,
+    GAP_WITNESS,
 )
 #: Those that must agree for two sets of samples to correspond one by one.
-IDENTIFYING = ("bootstrap_seed", "ensemble", *WITNESSES)
+IDENTIFYING = ("bootstrap_seed", "ensemble", *WITNESSES, SEGMENTS)
 _TEXT = re.compile(
     r"(\d+) samples of (?:(\d+) configurations in bins of (\d+)(?:, seed (\d+))?"
     r"( within replicas)?|.*)"
 )
-_SAME_WAY = "Select the same configurations in each first, and then resample them in the same way."
+_SAME_WAY = (
+    'If they are of one ensemble, join the correlators first, with xr.concat(..., "channel", '
+    'join="outer") on their `config` numbers, and then resample and analyse the join.'
+)
+_OR_LABEL = (
+    'If they are of independent ensembles, label each, as in .assign_coords(ensemble="A"), and '
+    "use sx.derive."
+)
 
 Data = xr.DataArray | xr.Dataset
 
@@ -84,7 +96,7 @@ def stamp(source: xr.DataArray, origin: Origin) -> dict[str, Any]:
     if dim in source.coords and (dim == "config" or "resampled" not in source.coords):
         labels = [source.coords[name].values for name in (dim, "replica") if name in source.coords]
         if not np.array_equal(labels[0], np.arange(source.sizes[dim])) or labels[1:]:
-            coords |= {"config_list": _fingerprint(labels[0], labels[1:]), "config_listed": 1}
+            coords |= {"config_list": name_of_list(labels[0], labels[1:]), "config_listed": 1}
     return coords
 
 
@@ -96,7 +108,7 @@ def of_other_source(samples: int, source: str, identity: bytes) -> dict[str, Any
     )
 
 
-def _fingerprint(numbers: np.ndarray, replicas: list[np.ndarray]) -> str:
+def name_of_list(numbers: np.ndarray, replicas: list[np.ndarray]) -> str:
     """Of the configurations, and of where one stream ends if there are several."""
     labels = numbers.astype(float) if numbers.dtype.kind in "iuf" else numbers
     breaks = [np.flatnonzero(x[1:] != x[:-1]).tolist() for x in replicas if x.ndim == 1]
@@ -135,9 +147,16 @@ def differs_along(data: Data, name: str, dims: Iterable[Hashable]) -> bool:
     return bool((label != label.isel(dict.fromkeys(dims, 0), missing_dims="ignore")).any())
 
 
+def identifying(data: Data) -> tuple[str, ...]:
+    """Once samples have segments, `ensemble` is a label like any other."""
+    return (SEGMENTS,) if SEGMENTS in data.coords else IDENTIFYING
+
+
 def groups(points: xr.DataArray) -> np.ndarray:
     """For each point a number, which is equal where the samples have one origin."""
-    labels = [points[x].variable for x in IDENTIFYING if differs_along(points, x, points.dims)]
+    labels = [
+        points[x].variable for x in identifying(points) if differs_along(points, x, points.dims)
+    ]
     number = np.zeros(points.shape, int)
     for label in labels:
         text = label.to_base_variable().set_dims(points.sizes).values.astype(str)
@@ -149,13 +168,16 @@ def groups(points: xr.DataArray) -> np.ndarray:
 def require_one_origin(data: Data, dims: Iterable[Hashable]) -> None:
     """Before a step that combines the samples along these dimensions."""
     for dim in dims:
-        for name in IDENTIFYING:
+        for name in identifying(data):
             if differs_along(data, name, [dim]):
                 raise mismatched(f"their {name!r} differs along {dim!r}")
 
 
-def mismatched(cause: str) -> InputError:
-    return InputError(f"The samples do not match: {cause}. {_SAME_WAY}")
+def mismatched(cause: str, or_label: bool = False) -> InputError:
+    """`or_label` is for the steps that can combine ensembles."""
+    return InputError(
+        f"The samples do not match: {cause}. {_SAME_WAY}" + f" {_OR_LABEL}" * or_label
+    )
 
 
 def warn_if_mismatched(data: Data) -> None:
@@ -175,12 +197,17 @@ def difference(first: Data, second: Data) -> str | None:
     return None
 
 
-def require_same_samples(first: Data, second: Data) -> None:
-    """Correlations are carried sample by sample, so the samples must correspond."""
-    cause = difference(first, second)
+def require_same_units(first: Data, second: Data) -> None:
     if ("a" in first.coords) != ("a" in second.coords):
         raise InputError("One has a lattice spacing `a` and one has none, so their units differ.")
-    if "a" in first.coords and not first["a"].variable.equals(second["a"].variable):
-        cause = "their 'a' differs"
-    if cause:
+
+
+def same_spacing(first: Data, second: Data) -> bool:
+    return "a" not in first.coords or first["a"].variable.equals(second["a"].variable)
+
+
+def require_same_samples(first: Data, second: Data) -> None:
+    """Correlations are carried sample by sample, so the samples must correspond."""
+    require_same_units(first, second)
+    if cause := difference(first, second) if same_spacing(first, second) else "their 'a' differs":
         raise mismatched(cause)

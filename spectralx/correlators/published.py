@@ -6,7 +6,8 @@ is anything linear in them. Exports to gvar use the same ξ, and so stay correla
 
 import uuid
 import zlib
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
@@ -15,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.arguments import reals
-from spectralx.correlators.origin import of_other_source, sample_dim
+from spectralx.correlators.origin import of_other_source
 from spectralx.errors import InputError
 from spectralx.solver.covariance import variance_factor
 
@@ -39,7 +40,7 @@ class Latent:
 class _Name(str):
     """The samples' `config_list`. It keeps their ξ alive for as long as anything has that label."""
 
-    latent: Latent
+    latents: list[Latent]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return str, (str(self),)
@@ -49,16 +50,36 @@ class _Name(str):
 
 
 _LATENT: WeakValueDictionary[str, Latent] = WeakValueDictionary()
+#: For each of gvar's covariance matrices, the primaries whose fluctuations some samples carry.
+_BEHIND_SAMPLES: dict[Any, set[int]] = defaultdict(set)
 
 
-def _holding(origin: dict[str, Any], latent: Latent) -> dict[str, Any]:
+def holding(origin: dict[str, Any], latents: list[Latent]) -> dict[str, Any]:
+    """The coordinates `origin`, which keep these alive."""
     name, label = _Name(origin["config_list"]), np.empty((), object)
-    name.latent, label[()] = _LATENT.setdefault(origin["config_list"], latent), name
-    return origin | {"config_list": xr.Variable((), label, fastpath=True)}
+    name.latents, label[()] = latents, name
+    return origin | {"config_list": xr.Variable((), label, fastpath=True)} if latents else origin
+
+
+def primaries_of(variable: Any) -> dict[int, float]:
+    """A gvar's derivative by each of gvar's primary variables, which go by their index."""
+    derivatives = variable.internaldata[1]
+    return dict(zip(derivatives.indices().tolist(), derivatives.values().tolist(), strict=True))
+
+
+def note_behind_samples(gvars: np.ndarray) -> None:
+    for variable in gvars:
+        _BEHIND_SAMPLES[variable.cov].update(primaries_of(variable))
+
+
+def behind_samples(matrix: Any, primaries: set[int]) -> bool:
+    return not _BEHIND_SAMPLES[matrix].isdisjoint(primaries)
 
 
 def _independent(count: int, gvar: Any) -> np.ndarray:
-    return gvar.gvar(np.zeros(count), np.ones(count))
+    variables = gvar.gvar(np.zeros(count), np.ones(count))
+    note_behind_samples(variables)
+    return variables
 
 
 def _tied_to(gvars: np.ndarray, to_unit: np.ndarray, rotation: np.ndarray, gvar: Any) -> np.ndarray:
@@ -84,6 +105,7 @@ def as_samples(data: xr.DataArray, covariance: Any) -> xr.DataArray:
         if covariance is not None:
             raise InputError("gvars carry their own covariance. Leave `covariance` out.")
         mean, covariance = gvar.mean(gvars), gvar.evalcov(gvars)
+        note_behind_samples(gvars)
     else:
         mean = reals("data", data.values).ravel()
     sigma, variances, modes = _decomposed(reals("covariance", covariance), data.shape)
@@ -95,7 +117,7 @@ def as_samples(data: xr.DataArray, covariance: Any) -> xr.DataArray:
     origin = of_other_source(n, "a covariance", identity if gvars is None else uuid.uuid4().bytes)
     to_unit = (modes / np.sqrt(variances)).T / np.where(sigma > 0, sigma, 1)
     tied = None if gvars is None else partial(_tied_to, gvars, to_unit, rotation)
-    origin = _holding(origin, Latent(n, tied))
+    origin = holding(origin, [_LATENT.setdefault(origin["config_list"], Latent(n, tied))])
     samples = data.expand_dims(jackknife=n).copy(data=(mean + deviations).reshape(n, *data.shape))
     return samples.assign_coords(origin | {EXACT: 1})
 
@@ -137,20 +159,6 @@ def require_measured(data: xr.DataArray | xr.Dataset, purpose: str) -> None:
         )
 
 
-def latent_of(data: xr.DataArray | xr.Dataset) -> Latent | None:
-    """None unless these samples were made from a covariance, in this process."""
-    names = np.unique(np.asarray(data.coords.get("config_list", "")).astype(str))
-    latent = _LATENT.get(str(names[0])) if names.size == 1 else None
-    return latent if latent and latent.count == data.sizes[sample_dim(data)] else None
-
-
-def joining(origin: dict[str, Any], results: Sequence[xr.Dataset]) -> dict[str, Any]:
-    """The `origin` of samples that are those of these results, end to end."""
-    if not any(map(latent_of, results)):
-        return origin
-    parts = [latent_of(x) or Latent(x.sizes[sample_dim(x)]) for x in results]
-
-    def joined(gvar: Any) -> np.ndarray:
-        return np.concatenate([part.variables(gvar) for part in parts])
-
-    return _holding(origin, Latent(sum(part.count for part in parts), joined))
+def latent_of(config_list: str | None) -> Latent | None:
+    """None unless the samples of this name were made from a covariance, in this process."""
+    return _LATENT.get(config_list or "")

@@ -9,6 +9,7 @@ import xarray as xr
 
 from spectralx.arguments import integer
 from spectralx.correlators.binning import Bins
+from spectralx.correlators.missing import Presence, filled_for_bootstrap, jackknife_samples
 from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
 from spectralx.correlators.origin import Origin, origin_of, stamp, warn_if_mismatched
 from spectralx.correlators.published import require_measured
@@ -19,6 +20,7 @@ from spectralx.solver.covariance import variance_factor
 from spectralx.solver.sampling import MIN_SAMPLES
 
 _DRAWS_AT_ONCE = 64
+_ROUNDING = 1e-15
 
 
 def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
@@ -36,21 +38,24 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
         return corr.assign_coords(bins.recorded(corr))
     require_measured(corr, "to bin")
     warn_if_mismatched(corr)
-    n, count, before = corr.sizes[dim], bins.starts.size, origin_of(corr)
-    with np.errstate(invalid="ignore", over="ignore"):  # the gate names an inf, if it is ever used
-        mean = corr.data.mean(corr.get_axis_num(dim), keepdims=True)
-        shift = (corr.data - mean) / (1 - n if dim == "config" else 1)
+    count, before = bins.starts.size, origin_of(corr)
     origin = Origin(count, before.configurations, before.bin_size * bins.size, None, bins.uneven)
     coords = stamp(corr, origin) | bins.recorded(corr)
+    resample = jackknife_samples if dim == "config" else _binned_again
+    samples = _mixed(corr.variable, dim, count, partial(resample, starts=bins.starts))
     if bins.size > 1:
-        summed = partial(np.add.reduceat, indices=bins.starts, axis=-1)
-        binned = _mixed(xr.Variable(corr.dims, shift), dim, count, summed)
-        shift = binned.transpose(*corr.dims).data * ((n - 1) / (n - n / count))
         corr = corr.isel({dim: bins.starts})
         if bins.tau_int is None:  # then a bin may span two
             corr = corr.drop_vars("replica", errors="ignore")
-    samples = corr.copy(deep=False, data=shift + mean)
-    return samples.rename({dim: "jackknife"}).assign_coords(coords)
+    corr = corr.copy(deep=False, data=samples.transpose(*corr.dims).data)
+    return corr.rename({dim: "jackknife"}).assign_coords(coords)
+
+
+def _binned_again(samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    n, mean = samples.shape[-1], samples.mean(axis=-1, keepdims=True)
+    binned = np.add.reduceat(samples - mean, starts, axis=-1) * ((n - 1) / (n - n / starts.size))
+    # A bin of missing configurations stays exactly at the mean, by which it is known later.
+    return mean + binned * (np.abs(binned) > _ROUNDING * np.abs(mean) * n / starts.size)
 
 
 def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
@@ -68,19 +73,33 @@ def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
     dims = ["bootstrap" if dim == "config" else dim for dim in rows.dims]
     samples = xr.DataArray(means.transpose(*rows.dims).data, labels.coords, dims, attrs=corr.attrs)
     coords = stamp(corr, Origin(n, before.configurations, before.bin_size, seed))
-    coords |= {"n_config": n_config, "bootstrap_seed": seed}
+    coords |= {"n_config": count_present(corr), "bootstrap_seed": seed}
     return samples.rename(corr.name).assign_coords(coords)
 
 
+def count_present(corr: xr.DataArray) -> xr.Variable:
+    """The number of samples that have a measurement behind them, along whatever that varies."""
+    dim = sample_dim(corr)
+    counted = np.vectorize(lambda x: Presence.of(x, dim).rows.sum(), [int], signature="(n,t)->()")
+    counts = applied(
+        lambda values: counted(values), Output({}, int), values=Whole(corr.variable, [dim, "t"])
+    ).compute()
+    constant = [d for d in counts.dims if (counts == counts.isel({d: 0})).all()]
+    return counts.isel(dict.fromkeys(constant, 0))
+
+
 def _mixed(values: xr.Variable, dim: str, size: int, function: Callable[..., Any]) -> xr.Variable:
-    """A function of all samples at once, which has them as its last axis and makes `size`."""
-    output = Output({dim: size}, values.dtype)
-    return applied(lambda samples: function(samples), output, samples=Whole(values, [dim]))
+    """A function of all samples at once, which has them as its last axis and makes `size`.
+
+    The time slices come before them.
+    """
+    output = Output({"t": values.sizes["t"], dim: size}, values.dtype)
+    return applied(lambda samples: function(samples), output, samples=Whole(values, ["t", dim]))
 
 
 def _means(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
     n_config, means = draws.shape[1], []
-    rows = values.reshape(-1, n_config)
+    rows = filled_for_bootstrap(values).reshape(-1, n_config)
     for start in range(0, len(draws), _DRAWS_AT_ONCE):
         batch = draws[start : start + _DRAWS_AT_ONCE]
         counts = np.array([np.bincount(row, minlength=n_config) for row in batch])

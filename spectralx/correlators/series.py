@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.measurements import Repeats, modulus
+from spectralx.correlators.missing import COMPLETE, Presence
 from spectralx.correlators.symmetry import Mirror
 from spectralx.errors import InputError
 from spectralx.execution.job import Doubts
@@ -27,6 +28,16 @@ class Admitted:
     samples: Samples
     doubts: Doubts
     exact: np.ndarray | None = None  # a noise-free correlator, as (component, t) fractions
+    presence: Presence = COMPLETE  # `samples` has only those
+
+    def among(self, presence: Presence) -> Samples:
+        """Its samples, where those of other channels are present too."""
+        if self.presence.complete:
+            return self.samples
+        its_rows = Presence(
+            self.presence.rows[presence.rows] if not presence.complete else self.presence.rows
+        )
+        return replace(self.samples, deviations=its_rows.spread_over_all(self.samples.deviations))
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,32 @@ class Series:
         values = values.reshape(values.shape[-2:])
         if values.dtype == object:
             return self._admit_exact(values[0])
+        presence = self._presence(values)
+        if presence.complete:
+            return self._admit_measured(values)
+        alone = replace(
+            self,
+            sample_labels=self.sample_labels[presence.rows],
+            bin_size=self.bin_size * presence.gap,
+        )
+        admitted = alone._admit_measured(presence.measured(values, self.sample_dim))
+        return replace(admitted, presence=presence)
+
+    def _presence(self, values: np.ndarray) -> Presence:
+        presence = COMPLETE if self.published else Presence.of(values, self.sample_dim)
+        if not presence.complete and (count := presence.rows.sum()) < sampling.MIN_SAMPLES:
+            raise InputError(
+                f"The correlator{self.where} was measured in only {count} of the {len(values)} "
+                f"samples, where an error estimate needs at least {sampling.MIN_SAMPLES}. Use "
+                "smaller bins, or leave it out."
+            )
+        return presence
+
+    def require_usable(self, values: np.ndarray) -> None:
+        """The refusals of `admit` and `require_noise`, at less cost."""
+        self.require_noise(self.folded(self._presence(values).measured(values, self.sample_dim)))
+
+    def _admit_measured(self, values: np.ndarray) -> Admitted:
         samples = self.folded(values)
         tau_int = sampling.autocorrelation(samples)
         finite = np.isfinite(values).all(axis=0)
@@ -92,7 +129,8 @@ class Series:
             raise InputError(
                 f"The correlator{self.where} has {values[sample, column]} at {self.sample_dim}="
                 f"{self.sample_labels[sample]}, t={self.raw_t[column]} ({len(bad)} NaN or inf in "
-                "all). Drop that configuration, or leave the slice out with t_range."
+                "all). Drop that configuration, or leave the slice out with t_range. One that was "
+                "not measured must be NaN on every slice."
             )
         if np.abs(values[:, used]).max() > np.finfo(float).max / 2 / len(values):
             raise InputError(

@@ -1,16 +1,20 @@
 """A result for any function of results."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
 
 from spectralx.arguments import require_free
 from spectralx.correlators import origin
-from spectralx.derivation.function import Argument, Function
+from spectralx.correlators.model import NORM_WITNESS
+from spectralx.derivation.common_samples import on_common_samples
+from spectralx.derivation.function import Argument, Function, in_memory
 from spectralx.derivation.lineage import energies, records
+from spectralx.derivation.numbers import carried_samples
 from spectralx.derivation.probes import Probes
+from spectralx.derivation.smeared import of_smeared_terms
 from spectralx.derivation.sources import carried
 from spectralx.errors import InputError, warn
 from spectralx.execution.blas import one_blas_thread
@@ -18,39 +22,35 @@ from spectralx.flags import Flag
 from spectralx.results.dataset import ESTIMATE, described, from_samples
 from spectralx.results.ledger import resting_on
 from spectralx.results.terms import (
-    KNOWN,
-    as_known,
-    has_known_part,
     lowest_threshold,
     smeared_terms,
     threshold_of,
 )
-from spectralx.uncertainty.residuals import with_draws
+from spectralx.uncertainty.inputs import InputLike, Uncertain, as_input, has_error, quoted_by
+from spectralx.uncertainty.systematics import RECONSTRUCTION, systematics_of, with_systematics
 
 
-def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset) -> xr.Dataset:
-    """A result for any function of results on the same samples, with all their correlations.
+def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset | InputLike) -> xr.Dataset:
+    """A result for any function of results and inputs, with all their correlations.
 
     Args:
-        function: It gets a labelled DataArray for each result: complex if that has `part`, and a
+        function: It gets a labelled DataArray for each argument: complex if that has `part`, and a
             Dataset of `energy` and `weight` for states. Each has one more dimension, which it must
             leave alone. It returns a DataArray; a complex one gives `part`.
-        *results: Any that have samples. Lazy ones are computed, since the function may couple all
-            of their points.
+        *results: Any that have samples: the same ones, unless their `ensemble` differs. Lazy ones
+            are computed, since the function may couple all of their points. Among them may be
+            inputs with errors: from `sx.uncertain`, or gvars.
     """
-    if not callable(function) or not results:
-        raise InputError("Give a function and then its results, as in derive(abs, amp).")
-    arguments = [Argument.of(result) for result in results]
-    for other in arguments[1:]:
-        origin.require_same_samples(arguments[0].result, other.result)
-    f = Function(function, arguments)
-    require_free(f.value, ESTIMATE)
-    probes = Probes(f)
+    if not callable(function) or not any(isinstance(x, xr.Dataset) for x in results):
+        _refuse_arguments(results)
+    given = [x if isinstance(x, xr.Dataset) else _as_input(x) for x in results]
     with one_blas_thread():
-        probes.require_samples_left_alone()
-        probes.require_one_origin_in_each_point()
-        deviations, draws = f.change([x.deviations for x in arguments]), carried(f, probes)
+        probes = _probed(function, given)
+        f = probes.function
+        deviations, systematics = carried_samples(f), carried(f, probes)
         flags = xr.Variable(f.value.dims, _flags(probes))
+        of_smeared = of_smeared_terms(f)
+    draws = systematics.draws[RECONSTRUCTION]
     if ((draws.source < 0) & (draws.values != 0)).any():
         warn(
             "An argument does not hold the correlation of its `syst`, so the worst case is taken "
@@ -60,30 +60,51 @@ def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset) -> xr.Da
     # The samples are centred on f(value), from which their own mean differs at second order.
     with np.errstate(invalid="ignore"):
         centred = f.value.values + deviations - deviations.mean(axis=0)
-    dims = origin.sample_dim(arguments[0].result), *f.value.dims
+    dims = origin.sample_dim(f.results[0]), *f.value.dims
     samples = xr.DataArray(centred, _labels(f), dims)
-    result = from_samples(samples, draws.syst.where(f.value.variable.notnull()), flags)
+    result = from_samples(samples, systematics.syst.where(f.value.variable.notnull()), flags)
     result["value"] = f.value.variable.transpose(*result["value"].dims)
-    result = with_draws(result.assign(_known_part(f)), draws)
-    return described(result, records(probes), hidden=resting_on(result, energies(probes)))
+    result = with_systematics(result.assign(of_smeared), systematics)
+    made_from = records(probes, quoted_by(x for x in given if isinstance(x, Uncertain)))
+    return described(result, made_from, hidden=resting_on(result, energies(probes)))
 
 
-def _known_part(f: Function) -> dict[str, xr.Variable]:
-    """So that what is extrapolated is f with the arguments' known parts at ε = 0 already."""
-    if "eps" not in f.value.dims or not any(has_known_part(x.result) for x in f.arguments):
-        return {}
-    shifts = []
-    for x in f.arguments:
-        at_eps, at_zero = (
-            x.result.variables[name] if has_known_part(x.result) else 0 for name in KNOWN
-        )
-        zero = xr.zeros_like(x.value.variable)
-        shifts.append(np.array([(zero + at_zero - at_eps).values, (zero - at_eps).values]))
-    with_limit, without = (xr.Variable(f.value.dims, change) for change in f.change(shifts))
-    # Any constant may be set apart, and this one leaves the rest its own size.
-    constant = (with_limit - without).isel(eps=int(f.value["eps"].argmin("eps")))
-    constant = constant.where(np.isfinite(constant), 0)
-    return as_known(-with_limit + constant, constant)
+def _refuse_arguments(arguments: Sequence[Any]) -> NoReturn:
+    others = [x for x in arguments if not (isinstance(x, xr.Dataset) or has_error(x))]
+    if not others:
+        raise InputError("Give a function and then its results, as in derive(abs, amp).")
+    raise InputError(
+        f"`derive` takes results and inputs with errors, not a {type(others[0]).__name__}. Pass "
+        "the whole Dataset, and put any constant inside the function."
+    )
+
+
+def _as_input(given: InputLike) -> Uncertain:
+    return as_input("input", given) if has_error(given) else _refuse_arguments([given])
+
+
+def _probed(function: Callable[..., Any], given: Sequence[xr.Dataset | Uncertain]) -> Probes:
+    """The function with its arguments, once those are on samples that it may combine."""
+    results = {i: in_memory(x) for i, x in enumerate(given) if isinstance(x, xr.Dataset)}
+    systematics = {i: systematics_of(x) for i, x in results.items()}
+
+    def on(common: list[xr.Dataset]) -> Probes:
+        by_position = dict(zip(results, common, strict=True))
+        arguments = [
+            Argument.of_input(x)
+            if isinstance(x, Uncertain)
+            else Argument.of_result(by_position[i], systematics[i], x)
+            for i, x in enumerate(given)
+        ]
+        probes = Probes(Function(function, arguments))
+        require_free(probes.function.value, ESTIMATE)
+        probes.require_samples_left_alone()
+        return probes
+
+    probes = on(on_common_samples(list(results.values())))
+    if probes.combines_origins():
+        return on(on_common_samples(list(results.values()), also_within=True))
+    return probes
 
 
 def _flags(probes: Probes) -> np.ndarray:
@@ -105,24 +126,39 @@ def _flags(probes: Probes) -> np.ndarray:
 
 def _labels(f: Function) -> dict[Any, Any]:
     """Those that the function has kept, and those of the lattice and the samples."""
-    first, labels = f.arguments[0].result, dict(f.value.coords.variables)
+    first, labels = f.results[0], dict(f.value.coords.variables)
     dim = origin.sample_dim(first)
     for name, label in first["samples"].coords.variables.items():
-        inherited = name in ("a", "L", "period", *origin.OF_SAMPLES) and not label.ndim
+        inherited = name in ("a", "a_error", "L", "period", *origin.OF_SAMPLES) and not label.ndim
         if inherited or label.dims == (dim,):
             labels.setdefault(name, label)
     for fact, witness in origin.WITNESSES.items():
         if fact in first.coords and fact not in labels:  # a selection has dropped it
             labels.pop(witness, None)
-    labels.pop("smeared_threshold", None)
-    return labels | _threshold(f)
+    for name in ("smeared_threshold", NORM_WITNESS):
+        labels.pop(name, None)
+    return labels | _of_several_lattices(f, labels) | _threshold(f)
+
+
+def _of_several_lattices(f: Function, labels: dict[Any, Any]) -> dict[str, Any]:
+    """What is made from ensembles that differ in `a` or `L` has NaN for it."""
+    if origin.SEGMENTS not in labels:
+        return {}
+    unknown = {}
+    for name in ("a", "a_error", "L"):
+        each = [x[name].values.ravel() for x in f.results if name in x.coords]
+        along_points = name in labels and labels[name].ndim
+        if each and not along_points:
+            values = np.unique(np.concatenate(each))
+            unknown[name] = values[0] if values.size == 1 else np.nan
+    return unknown
 
 
 def _threshold(f: Function) -> dict[str, xr.Variable]:
     """The lowest among the terms that depend on ε, and along any dimension that has changed."""
-    results = [smeared_terms(x.result) for x in f.arguments if "eps" in x.value.dims]
+    results = [smeared_terms(x) for x in f.results if "eps" in x["value"].dims]
     thresholds = []
-    for result in results or [x.result for x in f.arguments]:
+    for result in results or f.results:
         if (threshold := threshold_of(result)) is not None:
             kept = [
                 d

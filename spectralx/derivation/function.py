@@ -1,9 +1,12 @@
 """The user's function and its arguments, as a map between plain real arrays."""
 
+import math
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,57 +14,95 @@ import xarray as xr
 from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.errors import InputError
 from spectralx.execution.memory import require_memory
-from spectralx.results.dataset import PARTS, TEXTS, as_estimate, in_parts
+from spectralx.results.dataset import PARTS, TEXTS, in_parts
 from spectralx.uncertainty.draws import DRAW, DRAWS, TERM
-from spectralx.uncertainty.residuals import draws_of
+from spectralx.uncertainty.inputs import ROW, Uncertain
+from spectralx.uncertainty.shifts import NODE, NODES, Shifts
+from spectralx.uncertainty.states import estimate_of
+from spectralx.uncertainty.systematics import Systematics
 
-ROW = "derive_sample"  # the dimension that the function must leave alone
 _COPIES = 6  # of the samples and the draws, which an evaluation holds at its peak
 #: For each argument its change, as (row, *points), or 0.
-Shifts = Sequence[Any]
+Changes = Sequence[Any]
+
+
+def in_memory(given: xr.Dataset) -> xr.Dataset:
+    """A result as `derive` works on it: computed, with any `part` first."""
+    result = estimate_of(given)
+    _require_room(result["value"].size, result.sizes[sample_dim(result)], "arguments")
+    result = result.compute().transpose("part", ..., missing_dims="ignore")
+    if result.sizes.get("part") == 1:
+        return result.isel(part=0)
+    return result.sel(part=PARTS) if "part" in result.dims else result
+
+
+def _require_room(points: int, samples: int, what: str) -> None:
+    needed = _COPIES * 8.0 * points * (samples + DRAWS)
+    require_memory(needed, f"The function's {what}", "Select fewer points first.")
+
+
+class Terms(NamedTuple):
+    """The draws of one line of the budget."""
+
+    values: np.ndarray  # (*points, term, draw)
+    source: np.ndarray  # (*points, term)
 
 
 @dataclass(frozen=True)
 class Argument:
-    """One result. Its points are in the order of `value`, whose first dimension is any `part`."""
+    """A result or an input. Its points are in the order of `value`."""
 
-    result: xr.Dataset
     value: xr.DataArray
-    deviations: np.ndarray  # (sample, *points)
-    draws: np.ndarray  # (*points, term, draw)
-    source: np.ndarray  # (*points, term)
-    energy_dims: tuple[Any, ...] | None  # if it holds states
+    error: np.ndarray
+    shifts: dict[str, np.ndarray]  # each is (node, *points)
+    draws: dict[str, Terms] = field(default_factory=dict)
+    result: xr.Dataset | None = None  # None for an input
+    energy_dims: tuple[Any, ...] | None = None  # if it holds states
 
     @classmethod
-    def of(cls, given: Any) -> "Argument":
-        if not isinstance(given, xr.Dataset):
-            raise InputError(
-                f"`derive` takes results, not a {type(given).__name__}. Pass the whole Dataset, "
-                "and put any constant inside the function."
+    def of_result(
+        cls, result: xr.Dataset, systematics: Systematics, given: xr.Dataset
+    ) -> "Argument":
+        value = result["value"].drop_vars(TEXTS, errors="ignore")
+        draws = {
+            line: Terms(
+                x.values.transpose(*value.dims, TERM, DRAW).values,
+                x.source.transpose(*value.dims, TERM).values,
             )
-        result = as_estimate(given).drop_vars(TEXTS, errors="ignore")
-        dim = sample_dim(result)
-        needed = _COPIES * 8.0 * result["value"].size * (result.sizes[dim] + DRAWS)
-        require_memory(needed, "The function's arguments", "Select fewer points first.")
-        result = result.compute().transpose("part", ..., missing_dims="ignore")
-        if result.sizes.get("part") == 1:
-            result = result.isel(part=0)
-        elif "part" in result.dims:
-            result = result.sel(part=PARTS)
-        value, draws = result["value"], draws_of(result)
-        return cls(
-            result,
-            value,
-            result["samples"].transpose(dim, *value.dims).values - value.values,
-            draws.values.transpose(*value.dims, TERM, DRAW).values,
-            draws.source.transpose(*value.dims, TERM).values,
-            given["energy"].dims if "energy" in given else None,
+            for line, x in systematics.draws.items()
+        }
+        energy_dims = given["energy"].dims if "energy" in given else None
+        shifts = _at_nodes(systematics.shifts, value)
+        return cls(value, result["error"].values, shifts, draws, result, energy_dims)
+
+    @classmethod
+    def of_input(cls, given: Uncertain) -> "Argument":
+        return cls(given.value, given.error.values, _at_nodes(given.shifts, given.value))
+
+    @cached_property
+    def deviations(self) -> Any:
+        """Of its samples, as (sample, *points). An input has none."""
+        if self.result is None:
+            return 0
+        samples = self.result["samples"].transpose(sample_dim(self.result), *self.value.dims)
+        return samples.values - self.value.values
+
+    @property
+    def flags(self) -> np.ndarray:
+        if self.result is None:
+            return np.zeros(self.value.shape, int)
+        return self.result["flags"].values
+
+    def terms(self, line: str) -> Terms:
+        none = np.zeros((*self.value.shape, 1))
+        return self.draws.get(
+            line, Terms(np.broadcast_to(none[..., None], (*none.shape, DRAWS)), none)
         )
 
     @cached_property
     def nudge(self) -> np.ndarray:
         """A change of each point by about its error, which no function leaves unseen by chance."""
-        size = self.result["error"].values + 1e-9 * np.abs(self.value.values)
+        size = self.error + 1e-9 * np.abs(self.value.values)
         return size * np.random.default_rng(0).uniform(0.5, 1, size.shape)
 
     def labelled(self, rows: np.ndarray) -> xr.DataArray | xr.Dataset:
@@ -77,6 +118,11 @@ class Argument:
         return states.assign(energy=states.variables["energy"].isel(shared))
 
 
+def _at_nodes(shifts: Shifts, value: xr.DataArray) -> dict[str, np.ndarray]:
+    sizes = {NODE: NODES.size, **value.sizes}
+    return {name: change.set_dims(sizes).values for name, change in shifts.changes.items()}
+
+
 @dataclass(frozen=True)
 class Function:
     """Its output has the points of `value`, whose first dimension is `part` if it is complex."""
@@ -84,10 +130,28 @@ class Function:
     function: Callable[..., Any]
     arguments: list[Argument]
 
+    @property
+    def results(self) -> list[xr.Dataset]:
+        return [x.result for x in self.arguments if x.result is not None]
+
+    @property
+    def samples(self) -> int:
+        return self.results[0].sizes[sample_dim(self.results[0])]
+
     @cached_property
     def value(self) -> xr.DataArray:
+        _require_room(self._foreseen_points(), self.samples, "result")
         # Two rows, since a function may squeeze away a dimension of length one.
-        return self._labelled([np.stack([x.value.values] * 2) for x in self.arguments])[0]
+        value = self._labelled([np.stack([x.value.values] * 2) for x in self.arguments])[0]
+        _require_room(value.size, self.samples, "result")
+        return value
+
+    def _foreseen_points(self) -> int:
+        """Without any rows, a function shows the shape of its result and takes no memory."""
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # if it can do without
+            empty = (x.labelled(np.zeros((0, *x.value.shape))) for x in self.arguments)
+            return math.prod(n for dim, n in self.function(*empty).sizes.items() if dim != ROW)
+        return 0
 
     def at(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
         """From (row, *points) for each argument."""
@@ -100,7 +164,7 @@ class Function:
             )
         return output.transpose(ROW, *self.value.dims).values[:rows]
 
-    def change(self, shifts: Shifts) -> np.ndarray:
+    def change(self, shifts: Changes) -> np.ndarray:
         """f(value + shift) - f(value)"""
         rows = max(len(shift) for shift in shifts if np.ndim(shift))
         inputs = [
@@ -111,10 +175,16 @@ class Function:
             return self.at(inputs) - self.value.values
 
     def _labelled(self, inputs: Sequence[np.ndarray]) -> xr.DataArray:
-        with np.errstate(all="ignore"):
-            output = self.function(
-                *(x.labelled(rows) for x, rows in zip(self.arguments, inputs, strict=True))
-            )
+        try:
+            with np.errstate(all="ignore"):
+                output = self.function(
+                    *(x.labelled(rows) for x, rows in zip(self.arguments, inputs, strict=True))
+                )
+        except MemoryError:
+            raise InputError(
+                "The function runs out of memory, since it gets all samples at once. Select fewer "
+                "points first, or use xr.dot in place of a product that is summed."
+            ) from None
         self._check(output, len(inputs[0]))
         output = output.drop_vars(["part", ROW], errors="ignore")
         output = in_parts(output) if output.dtype.kind == "c" else output.astype(float)
@@ -124,7 +194,8 @@ class Function:
         if not isinstance(output, xr.DataArray) or output.dtype.kind not in "biufc":
             raise InputError(
                 f"The function must return a DataArray of numbers, and not {_kind(output)}. "
-                "Compute with xarray, and do not take .values, which loses the labels."
+                "Compute with xarray, and do not take .values, which loses the labels. Pass any "
+                "gvar to `derive` as an argument."
             )
         if output.sizes.get(ROW) != rows:
             raise mixes_samples()

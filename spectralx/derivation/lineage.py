@@ -14,15 +14,15 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 
 
-def records(probes: Probes) -> Patchwork:
-    f = probes.function
-    each = [patchwork_of(x.result) for x in f.arguments]
+def records(probes: Probes, quoted_inputs: tuple[str, ...]) -> Patchwork:
+    f, of_an_input = probes.function, Patchwork([], xr.Variable((), np.nan))
+    each = [of_an_input if x.result is None else patchwork_of(x.result) for x in f.arguments]
     inputs = [record for patchwork in each for record in patchwork.records]
     has_eps = [
-        "eps" in x.result.coords for x, y in zip(f.arguments, each, strict=True) for _ in y.records
+        "eps" in x.value.coords for x, y in zip(f.arguments, each, strict=True) for _ in y.records
     ]
     combinations, number = np.ones((1, len(inputs)), bool), xr.Variable((), 0)
-    if len(inputs) > len(each):  # results were joined, and each point may use only some
+    if len(inputs) > len(f.results):  # results were joined, and each point may use only some
         starts = np.cumsum([0, *(len(x.records) for x in each)])
         groups = [
             (y.number + start).set_dims(x.value.sizes).values
@@ -42,6 +42,8 @@ def records(probes: Probes) -> Patchwork:
     is_complex, smeared = "part" in f.value.dims, "eps" in f.value.dims
     keeps_parity, linear = smeared and probes.keeps_parity(), smeared and probes.is_linear()
 
+    step = Step.on(xr.Dataset(), "derived", {}, inputs=quoted_inputs)
+
     def record(used: np.ndarray) -> Record:
         its_inputs = list(compress(inputs, used))
         total = Quantity.of_inputs([x.quantity for x in its_inputs], list(compress(has_eps, used)))
@@ -54,7 +56,7 @@ def records(probes: Probes) -> Patchwork:
             eps_parity=total.eps_parity and keeps_parity,
             linear=total.linear is not False and linear if smeared else None,
         )
-        return Record.made_from(its_inputs, Step("derived"), quantity)
+        return Record.made_from(its_inputs, step, quantity)
 
     return Patchwork(list(map(record, combinations)), number)
 
@@ -65,9 +67,11 @@ def energies(probes: Probes) -> list[tuple[xr.Variable, xr.Variable]]:
     if "eps" not in f.value.coords:
         return []
     ranges = {
-        i: energies_behind(x.result) for i, x in enumerate(f.arguments) if "eps" in x.value.coords
+        i: energies_behind(x.result)
+        for i, x in enumerate(f.arguments)
+        if x.result is not None and "eps" in x.value.coords
     }
-    if "E" not in f.value.coords:
+    if "E" not in f.value.coords or not ranges:
         return [(lowest.min(), highest.max()) for lowest, highest in ranges.values()]
     label = f.value["E"].variable.to_base_variable()
     at_label = all(end.equals(label) for ends in ranges.values() for end in ends)

@@ -10,7 +10,9 @@ from spectralx.correlators import origin
 from spectralx.derivation.function import Function, mixes_samples
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.solver.covariance import variance_factor
-from spectralx.uncertainty.draws import DRAWS
+from spectralx.solver.white_noise import directions
+from spectralx.uncertainty.draws import DRAWS, number_for
+from spectralx.uncertainty.shifts import NODES, WEIGHTS
 
 _UNSEEN = 1e-7  # of the function's spread; a smaller change is rounding
 # Along a draw that crosses a pole, the fourth difference is many times the usual change. It stays
@@ -25,12 +27,20 @@ class Probes:
     @cached_property
     def _rays(self) -> list[np.ndarray]:
         """Changes of each argument by its whole error. A jackknife's own are far smaller."""
-        rays = []
-        for argument in self.function.arguments:
-            n = len(argument.deviations)
-            stretch = np.sqrt(n * variance_factor(n, "bootstrap" in argument.result.dims))
-            stat = stretch * argument.deviations[np.arange(DRAWS) % n]
-            rays.append(stat + np.moveaxis(argument.draws.sum(axis=-2), -1, 0))
+        f, rays = self.function, []
+        n = f.samples
+        stretch = np.sqrt(n * variance_factor(n, "bootstrap" in f.results[0].dims))
+        rows = np.arange(DRAWS) * max(n, DRAWS) // DRAWS % n  # from every ensemble's segment
+        for argument in f.arguments:
+            ray = np.zeros((DRAWS, *argument.value.shape))
+            if argument.result is not None:
+                ray += stretch * argument.deviations[rows]
+            for draws in argument.draws.values():
+                ray += np.moveaxis(draws.values.sum(axis=-2), -1, 0)
+            for name, change in argument.shifts.items():
+                z = directions()[1 + int(number_for(name)) % (DRAWS - 1)]
+                ray += np.multiply.outer(z, np.tensordot(WEIGHTS * NODES, change, 1))
+            rays.append(ray)
         return rays
 
     @cached_property
@@ -90,7 +100,7 @@ class Probes:
 
     def inherited_flags(self) -> np.ndarray:
         """Each point has the flags of those that it depends on."""
-        flags = [x.result["flags"].values for x in self.function.arguments]
+        flags = [x.flags for x in self.function.arguments]
         present = [flag.value for flag in Flag if any((x & flag).any() for x in flags)]
         if not present:
             return np.zeros(self.function.value.shape, FLAG_DTYPE)
@@ -123,8 +133,9 @@ class Probes:
         used = self.uses([spread_over(x.value.dims) for x in self.function.arguments])
         return not (used & ~spread_over(value.dims)).any()
 
-    def require_one_origin_in_each_point(self) -> None:
-        for argument in self.function.arguments:
+    def combines_origins(self) -> bool:
+        """Whether any point depends on several of one argument whose samples do not correspond."""
+        for argument in filter(lambda x: x.result is not None, self.function.arguments):
             group = origin.groups(argument.value)
             if (numbers := np.unique(group)).size > 1:
                 masks = [
@@ -132,7 +143,8 @@ class Probes:
                     for x in self.function.arguments
                 ]
                 if (self.uses(masks).sum(axis=0) > 1).any():
-                    raise origin.mismatched("the function combines points of different origins")
+                    return True
+        return False
 
     def is_linear(self) -> bool:
         """In the arguments that depend on ε."""

@@ -10,16 +10,23 @@ import numpy as np
 import xarray as xr
 
 from spectralx.derivation.function import Function
+from spectralx.derivation.numbers import carried_shifts
 from spectralx.derivation.probes import Probes
 from spectralx.solver.white_noise import shuffles
 from spectralx.uncertainty.draws import DRAW, DRAWS, MOST_TERMS, TERM, Draws, joint_source, rms
+from spectralx.uncertainty.systematics import Systematics
 
 _MOST_GROUPS, _FEWEST_DRAWS = 128, 8
 _CHEAP = 3e7  # numbers in all the function's arguments, below which no draw is spared
 
 
-def carried(function: Function, probes: Probes) -> Draws:
-    turns = _Turns.of(function, probes)
+def carried(function: Function, probes: Probes) -> Systematics:
+    lines = dict.fromkeys(line for x in function.arguments for line in x.draws)
+    draws = {line: _carried_draws(_Turns.of(function, probes, line)) for line in lines}
+    return Systematics(draws, carried_shifts(function))
+
+
+def _carried_draws(turns: "_Turns") -> Draws:
     active, size = turns.active()
     if active.size <= MOST_TERMS:
         values = np.stack([turns.change([turn], DRAWS) for turn in active], axis=-2)
@@ -29,7 +36,7 @@ def carried(function: Function, probes: Probes) -> Draws:
         together = turns.change(active, DRAWS)
         values = (together * size.of(together)[..., None])[..., None, :]
         source = joint_source(turns.source[..., active])[..., None]
-    dims = function.value.dims
+    dims = turns.function.value.dims
     return Draws(
         xr.Variable((*dims, TERM, DRAW), values),
         xr.Variable((*dims, TERM), np.broadcast_to(source, values.shape[:-1])),
@@ -53,18 +60,20 @@ class _Size:
 class _Turns:
     function: Function
     probes: Probes
+    draws: list[np.ndarray]  # for each argument, as (*points, term, draw)
     of_terms: list[np.ndarray]  # for each argument, the turn of (point, term); -1 if it is zero
     source: np.ndarray  # (*points of the output or 1, turn)
 
     @classmethod
-    def of(cls, function: Function, probes: Probes) -> "_Turns":
+    def of(cls, function: Function, probes: Probes, line: str) -> "_Turns":
         arguments, value = function.arguments, function.value
-        sources = [np.where(x.draws.any(axis=-1), x.source, 0) for x in arguments]
+        terms = [x.terms(line) for x in arguments]
+        sources = [np.where(x.values.any(axis=-1), x.source, 0) for x in terms]
         varying = {
             dim
-            for x, source in zip(arguments, sources, strict=True)
+            for x, (_, source) in zip(arguments, terms, strict=True)
             for axis, dim in enumerate(x.value.dims)
-            if (np.diff(x.source, axis=axis) != 0).any()
+            if (np.diff(source, axis=axis) != 0).any()
         }
         apart = {d: n for d, n in value.sizes.items() if d in varying and probes.keeps_apart(d)}
         # All the sources that can reach each place along those dimensions, as (place, source).
@@ -80,7 +89,7 @@ class _Turns:
         names, turn, table = _assigned(reaching)
         of_terms = [turn[np.searchsorted(names, x)].reshape(-1, x.shape[-1]) for x in sources]
         shape = [apart.get(dim, 1) for dim in value.dims]
-        return cls(function, probes, of_terms, table.reshape(*shape, -1))
+        return cls(function, probes, [x.values for x in terms], of_terms, table.reshape(*shape, -1))
 
     def change(self, turns: np.ndarray | list[int], draws: int) -> np.ndarray:
         """The output's draws as (*points, draw). Several turns at once are made independent."""
@@ -88,15 +97,13 @@ class _Turns:
         rank = np.full(self.source.shape[-1] + 1, -1)
         rank[turns] = range(len(turns))
         shifts = []
-        for argument, of_terms in zip(self.function.arguments, self.of_terms, strict=True):
-            values, shift = (
-                argument.draws.reshape(*of_terms.shape, -1),
-                np.zeros((draws, len(of_terms))),
-            )
+        for values, of_terms in zip(self.draws, self.of_terms, strict=True):
+            shape, values = values.shape[:-2], values.reshape(*of_terms.shape, -1)
+            shift = np.zeros((draws, len(of_terms)))
             for term, ranks in enumerate(rank[of_terms].T):
                 points = np.flatnonzero(ranks >= 0)
                 shift[:, points] += values[points, term, orders[ranks[points], :draws].T]
-            shifts.append(shift.reshape(draws, *argument.value.shape))
+            shifts.append(shift.reshape(draws, *shape))
         change = self.function.change(shifts)
         # Where draws leave the function's domain, the others stand for them. The point is flagged.
         finite = np.isfinite(change)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.arguments import Labelled, along
-from spectralx.correlators.origin import require_same_samples
+from spectralx.correlators.model import NORM_WITNESS
+from spectralx.correlators.origin import require_same_units, same_spacing
+from spectralx.derivation.common_samples import on_common_samples
 from spectralx.errors import InputError
 from spectralx.results.dataset import ESTIMATE, described, from_samples, whole
 from spectralx.results.history import Step
@@ -18,35 +19,45 @@ from spectralx.results.record import Record
 from spectralx.results.terms import (
     CONSTANT,
     KNOWN,
+    SIZE,
     as_known,
     has_known_part,
     lowest_threshold,
+    size_of_terms,
     smeared_terms,
 )
-from spectralx.uncertainty.residuals import draws_of, with_draws
+from spectralx.uncertainty.inputs import InputLike, as_input
+from spectralx.uncertainty.shifts import Shifts, in_quadrature
+from spectralx.uncertainty.systematics import Systematics, systematics_of, with_systematics
 
 
-def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Dataset:
+def add(first: xr.Dataset, second: xr.Dataset, factor: InputLike = 1) -> xr.Dataset:
     if not isinstance(second, xr.Dataset):
         raise InputError(f"Only another result can be added, not a {type(second).__name__}.")
     first, second = (whole(term, "samples", "syst") for term in (first, second))
     _require_compatible(first, second)
+    terms = on_common_samples([first, second])
     try:
-        x, y = xr.align(first[list(ESTIMATE)], second[list(ESTIMATE)], join="exact")
+        x, y = xr.align(*(term[list(ESTIMATE)] for term in terms), join="exact")
     except ValueError as error:
         raise InputError(f"The results' labels differ: {error}. Select the same ones.") from None
     labels = xr.Dataset(coords={dim: z[dim].values for z in (x, y) for dim in z["value"].dims})
-    weight = along("factor", factor, labels.assign_coords(y["value"].coords), labels.dims)
-    draws = draws_of(first) + draws_of(second) * weight
+    factor = as_input("factor", factor)
+    weight, of_weight = factor.matched(
+        "factor", labels.assign_coords(y["value"].coords), labels.dims
+    )
+    systematics = systematics_of(first) + _times(second, weight, of_weight)
     flags = x["flags"].variable | y["flags"].variable
-    total = from_samples(x["samples"] + y["samples"] * weight, draws.syst, flags)
-    total = with_draws(total, draws).drop_vars(["threshold", "smeared_threshold"], errors="ignore")
+    total = from_samples(x["samples"] + y["samples"] * weight, systematics.syst, flags)
+    total = with_systematics(total, systematics)
+    total = total.drop_vars(["threshold", "smeared_threshold", NORM_WITNESS], errors="ignore")
     total = total.assign_coords(lowest_threshold([first, second]))
     if "eps" in total.dims:
-        terms = [(first, xr.Variable((), 1.0)), (second, weight)]
-        total = _with_constant_terms(total, terms).assign(_known_parts(terms))
+        weighted = list(zip(terms, (xr.Variable((), 1.0), weight), strict=True))
+        total = _with_constant_terms(total, weighted).assign(_known_parts(weighted))
     smeared = ["eps" in term.coords for term in (first, second)]
-    record = partial(_record, smeared, np.unique(weight.values).tolist())
+    step = Step.on(xr.Dataset(), "sum", {}, inputs=factor.quoted)
+    record = partial(_record, step, smeared, np.unique(weight.values).tolist())
     ranges = [energies_behind(term) for term in compress((first, second), smeared)]
     return described(
         total,
@@ -60,7 +71,17 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: Labelled = 1) -> xr.Datas
     )
 
 
-def _record(smeared: list[bool], factors: list[float], *terms: Record) -> Record:
+def _times(result: xr.Dataset, weight: xr.Variable, of_weight: Shifts) -> Systematics:
+    """δ(w·H) = w·δH + δw·(H + δH), under each random number."""
+    systematics, value = systematics_of(result), result.variables["value"]
+    changes = {
+        name: change * (value + systematics.shifts.changes.get(name, 0))
+        for name, change in of_weight.changes.items()
+    }
+    return systematics * weight + Systematics({}, Shifts(changes))
+
+
+def _record(step: Step, smeared: list[bool], factors: list[float], *terms: Record) -> Record:
     x, y = (term.quantity for term in terms)
     derived = x.function or y.function  # only the user knows what that is
     if x.dimension != y.dimension and not derived:
@@ -75,7 +96,7 @@ def _record(smeared: list[bool], factors: list[float], *terms: Record) -> Record
     if factors[-1] < 0:  # so that x - y is not y - x
         formula |= {f"subtracted {name}": values for name, values in y.traits.items()}
     total = Quantity.of_inputs([x, y], smeared).through(formula, terms=count)
-    return Record.made_from(terms, Step("sum"), total)
+    return Record.made_from(terms, step, total)
 
 
 def _quoted(term: xr.Dataset, label: str) -> dict[str, Any]:
@@ -85,7 +106,12 @@ def _quoted(term: xr.Dataset, label: str) -> dict[str, Any]:
 
 
 def _require_compatible(first: xr.Dataset, second: xr.Dataset) -> None:
-    require_same_samples(first, second)
+    require_same_units(first, second)
+    if not same_spacing(first, second):
+        raise InputError(
+            "The samples do not match: their 'a' differs, and so do their lattice units. Take the "
+            "continuum limit first. Or label the ensembles, and convert each inside sx.derive."
+        )
     if ("part" in first.dims) != ("part" in second.dims):
         raise InputError("One is an amplitude with parts and one is not, so they cannot be added.")
     for name in ("E", "eps", "part"):
@@ -105,7 +131,7 @@ def _known_parts(terms: list[tuple[xr.Dataset, xr.Variable]]) -> dict[str, Any]:
 def _with_constant_terms(
     total: xr.Dataset, terms: list[tuple[xr.Dataset, xr.Variable]]
 ) -> xr.Dataset:
-    constants, smeared = [], []
+    constants, smeared, sizes = [], [], []
     for term, weight in terms:
         if "eps" in weight.dims:  # then none of it is constant
             term = term.drop_vars(CONSTANT, errors="ignore")
@@ -113,8 +139,10 @@ def _with_constant_terms(
             constants.append(term.variables["samples"] * weight)
             continue
         smeared.append(smeared_terms(term))
+        sizes.append(abs(size_of_terms(term) * weight))
         if CONSTANT in term:
             constants.append(term.variables[CONSTANT] * weight)
+    total = total.assign({SIZE: in_quadrature(sizes).set_dims(total["value"].sizes)})
     if not constants:
         return total
     total = total.assign({CONSTANT: sum(constants)})

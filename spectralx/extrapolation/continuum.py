@@ -6,27 +6,29 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc, erf
+from scipy.special import chdtrc
 
 from spectralx.arguments import number, reals, require_free
-from spectralx.correlators import origin, published
-from spectralx.correlators.model import sample_dim
+from spectralx.correlators import origin
+from spectralx.correlators.segments import CommonSamples
 from spectralx.errors import InputError, warn
 from spectralx.extrapolation import spacing_fits
+from spectralx.extrapolation.continuum_errors import LimitErrors, volume_shifts
 from spectralx.extrapolation.ensembles import (
     Ensemble,
     ensembles_of,
-    scale_shifts,
+    segments_along,
 )
 from spectralx.extrapolation.joint import Joint
+from spectralx.extrapolation.scale import scale_shifts
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.dataset import described
 from spectralx.results.history import Step
 from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, resting_on
 from spectralx.results.record import Record
-from spectralx.results.terms import KNOWN, has_known_part, smeared_terms, threshold_of
-from spectralx.uncertainty.draws import Cause, Draws
-from spectralx.uncertainty.residuals import draws_of, with_draws
+from spectralx.results.terms import KNOWN, SIZE, has_known_part, smeared_terms, threshold_of
+from spectralx.uncertainty.shifts import SCALE, VOLUME
+from spectralx.uncertainty.systematics import Systematics, with_systematics
 
 _POOR_P = 0.001
 _NAMES = ("chi2", "dof", "fit", "term", "datum", "other")
@@ -49,8 +51,8 @@ def continuum_limit(
             times (ħc/a)^d.
         powers: The powers of a in the ansatz.
         shared: A dimension, such as one of regularisations, whose entries have one limit.
-        a_error: The error of each spacing in fm, as one number or by name. In place of a
-            number it takes the same result computed at a + δa, which a sum needs.
+        a_error: The error of each spacing in fm, as one number or by name, in place of the
+            correlators' own. Instead of a number it takes the same result computed at a + δa.
     """
     dimension, ansatz = number("dimension", dimension), _checked(powers)
     given = ensembles_of(results, shared)
@@ -64,20 +66,16 @@ def continuum_limit(
     used = [x for x in given if not any(y.a == x.a and y.L > x.L for y in given)]
     _check_ansatz(used, ansatz)
     data = Joint(used, dimension, shared)
-    shifts = None if a_error is None else data.stacked(scale_shifts(used, a_error, dimension))
+    common = CommonSamples(segments_along(used, shared))
+    errors = LimitErrors.of(data, scale_shifts(used, a_error, dimension))
     fits = spacing_fits.models(data.a, ansatz)
-    fitted = data.fitted(fits, shifts)
+    fitted = data.fitted(fits, errors.columns())
 
     stat: Any
     samples, stat = data.samples(fitted["weights"], fitted["value"])
-    volume_error, scale_shift = _volume_error(given, dimension, shared) + 0 * stat, 0 * stat
-    variance = fitted["variance"] - stat**2
-    if shifts is not None:
-        assumed_variance, scale_shift = _scale_error(fitted["weights"] * shifts, data)
-        variance = variance - assumed_variance
-    of_fits: Any = np.sqrt(np.maximum(variance, 0))
-    syst = np.sqrt(of_fits**2 + volume_error**2 + scale_shift**2)
-    draws = _draws(used, shared, of_fits).with_shift(volume_error, Cause.VOLUME)
+    volume = volume_shifts(given, dimension, shared)
+    systematics = errors.of_limit(fitted, samples, common) + Systematics({}, volume)
+    syst, lines = systematics.syst + 0 * stat, systematics.shifts.lines
     poor = chdtrc(fitted["dof"], fitted["chi2"]) < _POOR_P
     limit = xr.Dataset(
         {
@@ -91,18 +89,19 @@ def continuum_limit(
             ),
             "chi2": fitted["chi2"],
             "dof": fitted["dof"].astype("int32"),
-            "volume_error": volume_error,
-            "scale_error": abs(scale_shift),
+            **{f"{line}_error": 0 * stat + lines.get(line, 0) for line in (VOLUME, SCALE)},
             "fit_share": fitted["fit_share"],
             "fit_coefficients": fitted["fit_coefficients"],
             **{f"ensemble_{x}": _by_ensemble(given, x, dimension) for x in ("value", "error")},
         },
-        _labels(given, used, fits, shared),
+        _labels(given, used, fits, shared) | common.labels(),
     )
     if has_known_part(finest := used[0].result.isel({shared: 0} if shared else {})):
         # Any ensemble's will do, since what it misses is smooth and is extrapolated with the rest.
         limit = limit.assign({x: finest.variables[x] * data.units[0] for x in KNOWN})
-    limit = with_draws(limit, draws.with_shift(scale_shift, Cause.SCALE))
+    if SIZE in finest:
+        limit = limit.assign({SIZE: finest.variables[SIZE] * data.units[0]})
+    limit = with_systematics(limit, systematics)
     ranges = [energies_behind(x.result) for x in used if "eps" in x.result.coords]
     return described(
         limit, _records(given, dimension, ansatz, shared), hidden=resting_on(limit, ranges)
@@ -136,49 +135,6 @@ def _check_ansatz(used: list[Ensemble], powers: tuple[int, ...]) -> None:
         )
 
 
-def _volume_error(given: list[Ensemble], dimension: float, shared: str | None) -> Any:
-    """|Δ|·erf(|Δ|/√2σ), for the shift Δ between the two largest volumes at one spacing."""
-    largest: Any = xr.Variable((), 0.0)
-    for ensemble in given:
-        larger = [x for x in given if x.a == ensemble.a and x.L > ensemble.L]
-        if len({x.L for x in larger}) == 1:
-            large, small = larger[0].result.variables, ensemble.result.variables
-            shift = (large["value"] - small["value"]) * ensemble.to_physical(dimension)
-            # The two miss the same part of ρ, so `syst` is no part of their difference's error.
-            sigma = (
-                np.hypot(large["stat"], small["stat"]) * ensemble.to_physical(dimension) + 1e-300
-            )
-            error = abs(shift) * erf(abs(shift) / sigma / np.sqrt(2))
-            largest = np.maximum(largest, error.max(shared, skipna=False) if shared else error)
-    return largest
-
-
-def _scale_error(moved: xr.Variable, data: Joint) -> tuple[Any, Any]:
-    """The variance that the fit has assumed, and the shift that is quoted in its place.
-
-    `moved` is each datum's effect on the limit. The fit took half of the scale's error as common
-    to the ensembles. Nothing says how much is, so the worse of none and all is quoted.
-    """
-    total = moved.sum("datum", skipna=False)
-    common = total**2
-    apart = sum(
-        moved.isel(datum=data.ensemble == i).sum("datum") ** 2 for i in range(len(data.used))
-    )
-    return (common + apart) / 2, np.sqrt(np.maximum(common, apart)) * np.sign(total + 1e-300)
-
-
-def _draws(used: list[Ensemble], shared: str | None, size: xr.Variable) -> Draws:
-    """Of this size, with the shapes of the finest and the coarsest ensemble's in equal shares."""
-    halves = []
-    for ensemble in (used[0], used[-1]):
-        result = ensemble.result.isel({shared: 0} if shared else {})
-        syst = result.variables["syst"]
-        halves.append(draws_of(result) * (size / 2 / syst.where(syst > 0, np.inf)))
-    draws = halves[0] + halves[1]
-    # Where those have no `syst`, the fits may have some.
-    return draws.with_shift(size.where(draws.syst == 0, 0), Cause.SPACING)
-
-
 def _by_ensemble(given: list[Ensemble], name: str, dimension: float) -> xr.Variable:
     dims = given[0].result[name].dims
     each = [x.result.variables[name].transpose(*dims) * x.to_physical(dimension) for x in given]
@@ -198,12 +154,6 @@ def _labels(
             labels[name] = lowest.min(
                 [d for d in lowest.dims if d in ("ensemble", shared)], keep_attrs=True
             )
-    counts = [x.result.sizes[sample_dim(x.result)] for x in used]
-    sources = [
-        (x.a, n, [str(x.result.coords[k].values) for k in origin.NAMES if k in x.result.coords])
-        for x, n in zip(used, counts, strict=True)
-    ]
-    joined = origin.of_other_source(sum(counts), f"{len(used)} ensembles", repr(sources).encode())
     return labels | {
         "a": ((), 0.0, {"units": "fm"}),
         "ensemble": [x.name for x in given],
@@ -211,7 +161,6 @@ def _labels(
         "ensemble_L": ("ensemble", [x.L for x in given]),
         "fit_powers": ("fit", [" ".join(map(str, fit.powers)) for fit in fits]),
         "fit_largest_a": ("fit", [fit.largest for fit in fits], {"units": "fm"}),
-        **published.joining(joined, [x.result for x in used]),
     }
 
 

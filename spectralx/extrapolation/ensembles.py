@@ -1,37 +1,30 @@
 """The results that enter a continuum limit: are they one quantity, on independent ensembles?"""
 
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtr
 
-from spectralx.analyses.recipe import NotRepeatable, Recipe
-from spectralx.arguments import number
-from spectralx.correlators.model import sample_dim
-from spectralx.correlators.origin import OF_SAMPLES, SAMPLE_DIMS, origin_of
-from spectralx.correlators.published import is_published
+from spectralx.correlators.model import LATTICE_ERRORS
+from spectralx.correlators.origin import OF_SAMPLES
+from spectralx.correlators.segments import Segment, segments_of
 from spectralx.correlators.units import per_user_unit
 from spectralx.errors import InputError, warn
 from spectralx.extrapolation.one_quantity import require_one_quantity
 from spectralx.results.dataset import SETTINGS, TEXTS, whole
+from spectralx.results.independence import are_same_data, fluctuate_together
 from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import record_of, with_dropped_grid
-from spectralx.results.pieces import by_piece
 from spectralx.results.quantity import difference
-from spectralx.solver.autocorrelation import unit_columns
-from spectralx.solver.covariance import Samples, shrunk_noise
 
 _SAME_SPACING = 1e-6
-_SLICES = 16
-_TOO_CLOSE = 1e-7  # the chance that two independent ensembles agree so well
 #: The labels that may differ between ensembles.
 _OF_THE_LATTICE = {
     *("a", "L", "period", "parity", "t_W", "threshold", "smeared_threshold"),
+    *LATTICE_ERRORS,
     *SETTINGS,
     *TEXTS,
     *OF_SAMPLES,
@@ -55,22 +48,23 @@ def ensembles_of(results: Mapping[str, xr.Dataset], shared: str | None) -> list[
         isinstance(x, xr.Dataset) for x in results.values()
     ):
         raise InputError('Give the results by name, as in {"A": result_A, "B": result_B}.')
-    by_spacing = sorted((_ensemble(str(k), x) for k, x in results.items()), key=lambda x: x.a)
+    by_spacing = sorted((ensemble_of(str(k), x) for k, x in results.items()), key=lambda x: x.a)
     for i in range(1, len(by_spacing)):
         if by_spacing[i].a < by_spacing[i - 1].a * (1 + _SAME_SPACING):
             by_spacing[i] = replace(by_spacing[i], a=by_spacing[i - 1].a)
     if len({x.a for x in by_spacing}) < 2:
         raise InputError("A continuum limit needs two lattice spacings or more. Add an ensemble.")
     for other in by_spacing[1:]:
-        _require_same_grid(by_spacing[0], other)
+        require_same_grid(by_spacing[0], other)
     require_one_quantity({(x.name, x.a): x.result for x in by_spacing}, shared, warn)
     _require_same_labels(by_spacing)
+    _warn_of_namesakes(by_spacing)
     for pair in combinations(by_spacing, 2):
         _require_independent(*pair)
     return sorted(by_spacing, key=lambda x: (x.a, -np.nan_to_num(x.L), x.name))
 
 
-def _ensemble(name: str, result: xr.Dataset) -> Ensemble:
+def ensemble_of(name: str, result: xr.Dataset) -> Ensemble:
     if not KINDS[kind := record_of(result).kind].has_continuum_limit:
         raise InputError(
             f"{name!r} is a result of `{kind}`, which has no continuum limit "
@@ -82,14 +76,14 @@ def _ensemble(name: str, result: xr.Dataset) -> Ensemble:
             f"{name!r} has no lattice spacing. Give the correlator its `a`, and compute it in GeV."
         )
     a, L = (np.unique(result.coords.get(x, np.nan)) for x in ("a", "L"))
-    if a.size > 1 or L.size > 1 or not a[0]:
+    if a.size > 1 or L.size > 1 or not a[0] > 0:
         raise InputError(
             f"{name!r} must be one ensemble, with one `a` and `L`, but it has a = {a}."
         )
     return Ensemble(name, result, float(a[0]), float(L[0]))
 
 
-def _require_same_grid(first: Ensemble, other: Ensemble) -> None:
+def require_same_grid(first: Ensemble, other: Ensemble) -> None:
     names = f"{first.name!r} and {other.name!r}"
     dims = [set(map(str, e.result["value"].dims)) for e in (first, other)]
     if dims[0] != dims[1]:
@@ -131,100 +125,43 @@ def _require_same_labels(ensembles: list[Ensemble]) -> None:
             )
 
 
+def _warn_of_namesakes(ensembles: list[Ensemble]) -> None:
+    values: dict[str, set[str]] = defaultdict(set)
+    for step in (step for x in ensembles for step in record_of(x.result).history):
+        for name, _, value in (text.rpartition(" = ") for text in step.facts.get("inputs", ())):
+            values[name].add(value)
+    for name in [name for name, each in values.items() if name and len(each) > 1]:
+        warn(
+            f"The input {name!r} has several values here, but one name is one random number, so "
+            "their errors are fully correlated. If they are independent, give each its own name."
+        )
+
+
 def _require_independent(first: Ensemble, other: Ensemble) -> None:
-    """The same data may come under another binning or range, or under another `a` by mistake."""
-    x, y = _comparable(first.result, other.result)
-    if not (x.error.all() and y.error.all() and x.error.size):
-        return
-    distance = shrunk_noise(x, hold_out=False).whitening @ (x.mean - y.mean)[0]
-    chi2 = np.square(distance).sum() / (1 + np.mean(y.error / x.error) ** 2)
-    if chdtr(distance.size, chi2) < _TOO_CLOSE:
-        raise InputError(f"{first.name!r} and {other.name!r} are the same ensemble. Give it once.")
-    measured = not (is_published(first.result) or x.bootstrap or y.bootstrap)
-    lengths = {origin_of(e.result).configurations for e in (first, other)}
-    if first.a == other.a and measured and len(lengths) == 1 and _fluctuate_together(x, y):
+    names = f"{first.name!r} and {other.name!r}"
+    if are_same_data(first.result, other.result):
+        raise InputError(f"{names} are the same ensemble. Give it once.")
+    if first.a == other.a and fluctuate_together(first.result, other.result):
         raise InputError(
-            f"{first.name!r} and {other.name!r} fluctuate together, so they are the same "
-            "ensemble. If they are two regularisations, join their correlators along a "
-            "dimension, and name that as `shared`."
+            f"{names} fluctuate together, so they are the same ensemble. If they are two "
+            "regularisations, join their correlators along a dimension, and name that as `shared`."
         )
 
 
-def _comparable(*results: xr.Dataset) -> list[Samples]:
-    """A few columns of each: of the correlators on common slices, or else of the results."""
-    if all("correlator" in x for x in results):
-        arrays = xr.align(*(x["correlator"] for x in results), exclude=SAMPLE_DIMS)
-    else:
-        arrays = tuple(x["samples"].isel(E=[0], missing_dims="ignore") for x in results)
-    samples = []
-    for array in arrays:
-        dim = sample_dim(array)
-        array = array.isel({d: slice(_SLICES) if d == "t" else 0 for d in array.dims if d != dim})
-        rows = np.nan_to_num(array.transpose(dim, ...).values).reshape(array.sizes[dim], 1, -1)
-        mean = rows.mean(axis=0)
-        samples.append(
-            Samples(
-                mean, (rows - mean) * (np.ptp(rows, axis=0) > 1e-14 * abs(mean)), dim == "bootstrap"
-            )
-        )
-    noisy = ~(samples[0].constant | samples[1].constant)
-    return [x.only(noisy) for x in samples]
-
-
-def _fluctuate_together(*both: Samples) -> bool:
-    n = min(len(x.deviations) for x in both)
-    x, y = (
-        unit_columns(np.add.reduceat(z.deviations[:, 0], len(z.deviations) // n * np.arange(n)))
-        for z in both
-    )
-    return n >= 16 and abs(np.mean((x * y).sum(axis=0))) > min(0.9, 5 / np.sqrt(n))
-
-
-def scale_shifts(ensembles: list[Ensemble], a_error: Any, dimension: float) -> list[xr.Variable]:
-    """How each result in physical units moves when its spacing is raised by its error."""
-    names = [x.name for x in ensembles]
-    given = (
-        {str(k): x for k, x in a_error.items()}
-        if isinstance(a_error, Mapping)
-        else dict.fromkeys(names, a_error)
-    )
-    if missing := [name for name in names if name not in given]:
-        raise InputError(f"`a_error` has nothing for {missing[0]!r}. Give each ensemble's, in fm.")
-    shifts = []
-    for ensemble in ensembles:
-        moved = given[ensemble.name]
-        if isinstance(moved, xr.Dataset):
-            other = _ensemble(f"a_error[{ensemble.name!r}]", moved)
-            _require_same_grid(ensemble, other)
-            require_one_quantity({(x.name, x.a): x.result for x in (ensemble, other)}, None, str)
-            new, old = (
-                x.result.variables["value"] * x.to_physical(dimension) for x in (other, ensemble)
-            )
-            shifts.append(new - old)
-            continue
-        if not 0 <= (error := number("a_error", moved)) < ensemble.a / 5:
+def segments_along(used: list[Ensemble], shared: str | None) -> list[Segment]:
+    """Of their samples, end to end."""
+    segments: list[Segment] = []
+    for ensemble in used:
+        samples = ensemble.result["samples"].isel({shared: 0} if shared else {})
+        its_segments = [x.segment for x in segments_of(samples)]
+        if len(its_segments) > 1 and (
+            both := {x.name for x in segments} & {x.name for x in its_segments}
+        ):
             raise InputError(
-                f"`a_error` is in fm, so {error:g} cannot be that of a = {ensemble.a:g}."
+                f"{ensemble.name!r} and another result both rest on the ensemble {min(both)!r}, so "
+                "they are not independent. Take the limit of each term, and combine those."
             )
-        step = partial(_shift_at, ensemble.a, ensemble.a + error, dimension)
-        shifts.append(by_piece(step, ensemble.result, each_call=True).variables["shift"])
-    return shifts
-
-
-def _shift_at(a: float, larger_a: float, dimension: float, result: xr.Dataset) -> xr.Dataset:
-    try:
-        if record_of(result).quantity.extrapolated:
-            raise NotRepeatable("It is a limit.")
-        recipe, again = Recipe.of(result)
-        moved = recipe.at_spacing(larger_a).run()
-    except NotRepeatable as error:
-        raise InputError(
-            f"This result cannot be computed again from what it holds. {error} Compute it at "
-            "a + δa too, and give that in place of the number: "
-            'a_error={"A": result_at_larger_a, ...}.'
-        ) from None
-    new, old = (
-        x.variables["value"] * per_user_unit(spacing) ** -dimension
-        for x, spacing in ((moved, larger_a), (again, a))
-    )
-    return xr.Dataset({"shift": (new - old).set_dims(result["value"].sizes)})
+        segments += [replace(x, a=ensemble.a, alias=ensemble.name) for x in its_segments]
+    # A label that several have, such as that of their collaboration, tells none apart.
+    uses = Counter(x.ensemble for x in segments)
+    return [x if uses[x.ensemble] == 1 else replace(x, ensemble=None) for x in segments]

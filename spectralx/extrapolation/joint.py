@@ -14,6 +14,7 @@ from spectralx.extrapolation import spacing_fits
 from spectralx.extrapolation.ensembles import Ensemble
 from spectralx.flags import Flag
 from spectralx.solver.covariance import variance_factor
+from spectralx.uncertainty.shifts import NAME
 
 # The correlation of `syst` between ensembles, which all miss much the same part of the same ρ,
 # and between two regularisations on one. docs/continuum.md has the measurement.
@@ -60,16 +61,26 @@ class Joint:
         other = xr.Variable(["other" if d == "datum" else d for d in x.dims], x.data)
         return (x * other).sum(dim, skipna=False)
 
-    def fitted(self, fits: list[spacing_fits.Model], shifts: xr.Variable | None) -> dict[str, Any]:
-        values = self.column("value")
-        columns = {"values": values, "stat": self.column("stat"), "syst": self.column("syst")}
-        columns["shifts"] = 0 * values if shifts is None else shifts
-        inputs = {name: Whole(x, ["datum"]) for name, x in columns.items()}
+    def effect(self, position: int, change: xr.Variable, weights: xr.Variable) -> xr.Variable:
+        """On the limit, of a change in the ensemble at this position."""
+        its_weights = weights.isel(datum=self.ensemble == position)
+        change = self._along_datum(change) if self.shared in change.dims else change
+        return (change * its_weights).sum("datum", skipna=False)
+
+    def fitted(
+        self, fits: list[spacing_fits.Model], errors: dict[str, xr.Variable]
+    ) -> dict[str, Any]:
+        """`errors` holds the systematic ones, as `_fit` takes them."""
+        columns = {"values": self.column("value"), "stat": self.column("stat"), **errors}
+        inputs = {
+            name: Whole(x, ["datum", NAME] if NAME in x.dims else ["datum"])
+            for name, x in columns.items()
+        }
         if self.variants > 1:
             blocks = xr.Variable.concat(list(map(self._correlations, self.used)), "datum")
             inputs["between_variants"] = Whole(blocks, ["datum", "other"])
         terms = 1 + self.variants * max(len(fit.powers) for fit in fits)
-        outputs = dict.fromkeys(("value", "variance", "chi2", "dof"), Output()) | {
+        outputs = dict.fromkeys(("value", "syst", "excess", "chi2", "dof"), Output()) | {
             "weights": Output({"datum": self.a.size}),
             "fit_share": Output({"fit": len(fits)}),
             "fit_coefficients": Output({"fit": len(fits), "term": terms}),
@@ -115,15 +126,28 @@ def _fit(
     values: np.ndarray,
     stat: np.ndarray,
     syst: np.ndarray,
-    shifts: np.ndarray,
+    scale: np.ndarray,
+    inputs: np.ndarray,
     between_variants: np.ndarray | None = None,
 ) -> Arrays:
+    """`scale` and `inputs` are slopes; the latter as (..., datum, input)."""
     same, eye = ensemble == ensemble[:, None], np.eye(a.size)
     correlations = (
         eye if between_variants is None else between_variants[..., variant] * same,
         np.maximum(np.where(same, _COMMON_ON_ONE, _COMMON), eye),
-        np.where(same, 1, 0.5),
+        np.where(same, 1, 0.5),  # between the two cases that the scale's error is quoted for
     )
-    errors = zip((stat, syst, shifts), correlations, strict=True)
-    covariance: Any = sum(x[..., None] * x[..., None, :] * correlation for x, correlation in errors)
-    return spacing_fits.averaged(fits, a, variant, values, covariance)
+    errors = zip((stat, syst, scale), correlations, strict=True)
+    of_stat, of_syst, of_scale = (x[..., None] * x[..., None, :] * r for x, r in errors)
+    covariance = of_stat + of_syst + of_scale + inputs @ inputs.swapaxes(-1, -2)
+    average = spacing_fits.averaged(fits, a, variant, values, covariance)
+
+    def through_weights(matrix: np.ndarray) -> np.ndarray:
+        return np.einsum("...i,...ij,...j->...", average["weights"], matrix, average["weights"])
+
+    # The fits' mean variance exceeds the variance of their mean, since they are not all alike.
+    excess = np.maximum(average["variance"] - through_weights(covariance), 0)
+    return average | {
+        "syst": np.sqrt(np.maximum(through_weights(of_syst), 0)),
+        "excess": np.sqrt(excess),
+    }

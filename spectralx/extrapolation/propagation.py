@@ -16,24 +16,29 @@ from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_target
 from spectralx.results.quantity import Quantity
+from spectralx.results.terms import SIZE
 from spectralx.solver import white_noise
 from spectralx.solver.covariance import variance_factor
 from spectralx.spectra import pole, resonance
 from spectralx.spectra.spectrum import against
-from spectralx.uncertainty.draws import SOURCE, VALUES, Cause, fingerprint, rms, shifted
+from spectralx.uncertainty.draws import SOURCE, VALUES, Cause, fingerprint, rms
+from spectralx.uncertainty.shifts import SHIFTS
 
 _POOR_P = 0.001
 _USELESS = 10  # an error of so many times the largest smeared value says nothing
 # Unresolved widths are paid for in `syst`, and those below threshold feel no finite volume.
 _INHERITED_ABOVE = ~int(Flag.UNRESOLVED)
 _INHERITED_BELOW = _INHERITED_ABOVE & ~int(Flag.FINITE_VOLUME)
+OF_FIT = "syst_of_fit"  # the error of the extrapolation itself
+#: The slopes of those shifts that the fit weighs its data by.
+WEIGHED = "weighed_shifts"
 OUTPUTS = {
     **dict.fromkeys(("samples", "value", "stat", "syst", "error"), np.dtype(float)),
     "flags": FLAG_DTYPE,
     "method": np.dtype("U32"),
     **dict.fromkeys(("eps_min", "eps_max", "chi2", "Delta"), np.dtype(float)),
     **dict.fromkeys(("n_eps", "dof"), np.dtype("int32")),
-    **dict.fromkeys((VALUES, SOURCE), np.dtype(float)),
+    **dict.fromkeys((VALUES, SOURCE, OF_FIT), np.dtype(float)),
 }
 
 
@@ -52,6 +57,7 @@ class Extrapolation:
     parts: tuple[str, ...]
     eps: np.ndarray
     bootstrap: bool
+    lines: tuple[np.ndarray, ...]  # the terms of the draws that belong to each line of the budget
 
     def fits(self, points: Arrays) -> Iterator[tuple[Smeared, Fit | None, np.ndarray]]:
         """Each point's input, its fit, and the widths that it has: `where` may have masked some."""
@@ -62,7 +68,7 @@ class Extrapolation:
             @ deviations
         )
         shape = points["value"].shape[1:]
-        covariances = (stat + _syst_covariance(points)).reshape(-1, *shape, *shape)
+        covariances = (stat + _syst_covariance(points, self.lines)).reshape(-1, *shape, *shape)
         kept: Any = ~np.isnan(points["value"]).any(axis=1)
         complete = kept.all(axis=1)
         labels = {name: x.tolist() for name, x in points.items() if x.ndim == 1}
@@ -72,7 +78,8 @@ class Extrapolation:
             if not complete[i]:
                 eps, value = eps[kept[i]], value[:, kept[i]]
                 covariance = covariance[:, kept[i]][..., kept[i]]
-            inputs.append(self._smeared(at, eps, value, covariance))
+            size = points[SIZE][i][:, kept[i]] if SIZE in points else None
+            inputs.append(self._smeared(at, eps, value, covariance, size))
             if (complete[i] or eps.size > 1) and math.isfinite(covariance.sum() + value.sum()):
                 usable[i] = inputs[i], _filled(self.options, at)
         fits = dict(zip(usable, self.extrapolator._each(list(usable.values())), strict=True))
@@ -82,7 +89,7 @@ class Extrapolation:
             yield data, fit, kept[i]
 
     def _smeared(
-        self, at: dict, eps: np.ndarray, value: np.ndarray, covariance: np.ndarray
+        self, at: dict, eps: np.ndarray, value: np.ndarray, covariance: np.ndarray, size: Any
     ) -> Smeared:
         quantity = self.quantity
         # A product of two amplitudes has waves of twice the frequency.
@@ -107,6 +114,7 @@ class Extrapolation:
             if self.kernel
             else None,
             other_energies=tuple(at[x] for x in ("E_label", "E_lowest") if at[x] < at["E"]),
+            size=size,
         )
 
     def limits(self, points: Arrays) -> dict[str, np.ndarray]:
@@ -128,14 +136,16 @@ class Extrapolation:
                     limit["flags"][i] |= Flag.POOR_FIT
         flat = weights.reshape(count, parts, -1)
         shifts = _deviations(points) @ flat.swapaxes(1, 2)
-        draws, source = _carried(points, flat, limit["syst"])
+        draws, source = _carried(points, flat)
+        by_line = [rms(draws[:, :, terms]).sum(axis=-1) for terms in self.lines]
         used = (weights != 0).any(axis=2)
         limit |= {
             "samples": limit["value"][:, None] + shifts,
             "stat": np.sqrt(
                 variance_factor(shifts.shape[1], self.bootstrap) * np.square(shifts).sum(1)
             ),
-            "syst": rms(draws).sum(axis=-1),
+            OF_FIT: limit["syst"],
+            "syst": np.hypot.reduce([limit["syst"], *by_line]),
             "eps_min": np.fmin.reduce(np.where(used, self.eps, np.nan), axis=-1),
             "eps_max": np.fmax.reduce(np.where(used, self.eps, np.nan), axis=-1),
             "n_eps": used.sum(axis=-1),
@@ -151,7 +161,10 @@ class Extrapolation:
             every_flag | Flag.NOT_EXTRAPOLATED,
             "none",
         )
-        return {name: limit[name].astype(dtype, copy=False) for name, dtype in OUTPUTS.items()}
+        limits = {name: limit[name].astype(dtype, copy=False) for name, dtype in OUTPUTS.items()}
+        if SHIFTS in points:
+            limits[SHIFTS] = np.einsum("qpri,qsnri->qsnp", weights, points[SHIFTS])
+        return limits
 
 
 def _flags_and_Delta(points: Arrays, limit: Arrays, used: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -190,21 +203,27 @@ def _by_term(points: Arrays) -> tuple[np.ndarray, np.ndarray]:
     return tuple(x.reshape(*x.shape[:-2], -1) for x in (points[VALUES], points[SOURCE]))  # type: ignore[return-value]
 
 
-def _syst_covariance(points: Arrays) -> np.ndarray:
-    """Σ_i s_i · Σ_i Cov_i/s_i, for terms of the size s_i: a bound, however they correlate."""
+def _syst_covariance(points: Arrays, lines: tuple[np.ndarray, ...]) -> np.ndarray:
+    """Σ_i s_i · Σ_i Cov_i/s_i, for a line's terms of the size s_i: a bound on any correlation."""
     draws, source = _by_term(points)
     each = (
         draws.swapaxes(2, 3) @ draws / draws.shape[2] * (source[..., None] == source[..., None, :])
     )
     size = np.sqrt(np.einsum("ptii->pt", each)) * ~_constant(points)
-    factor = size.sum(axis=1, keepdims=True) / np.where(size > 0, size, np.inf)
-    return np.einsum("pt,ptij->pij", factor, each)
+    of_line = np.zeros_like(size)
+    for terms in lines:
+        of_line[:, terms] = size[:, terms].sum(axis=1, keepdims=True)
+    covariance = np.einsum("pt,ptij->pij", of_line / np.where(size > 0, size, np.inf), each)
+    if WEIGHED in points:
+        slopes = points[WEIGHED].reshape(*points[WEIGHED].shape[:2], -1)
+        covariance = covariance + slopes.swapaxes(1, 2) @ slopes
+    return covariance
 
 
-def _carried(points: Arrays, weights: np.ndarray, of_fit: np.ndarray) -> tuple[np.ndarray, ...]:
+def _carried(points: Arrays, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """The limit's draws as (point, part, term, draw), and their sources.
 
-    `weights` is (point, part, part × eps), and `of_fit` is the fit's own `syst`.
+    `weights` is (point, part, part × eps).
     """
     draws, source = _by_term(points)
     constant, active = _constant(points), draws.any(axis=2)
@@ -219,10 +238,7 @@ def _carried(points: Arrays, weights: np.ndarray, of_fit: np.ndarray) -> tuple[n
     values[point, :, term] = worst[..., None] * white_noise.number(Cause.UNKNOWN)
     sources[point, :, term] = -fingerprint(worst)
     point, term = np.nonzero(constant)
-    values[point, :, term] = 0  # so that they take no share of the fit's error
-    numbers = white_noise.directions()[[Cause.REAL_PART, Cause.IMAGINARY_PART][-of_fit.shape[1] :]]
-    values = shifted(values, of_fit[..., None] * numbers)
-    values[point, :, term] += points[VALUES][point, term, ..., 0].swapaxes(1, 2)
+    values[point, :, term] = points[VALUES][point, term, ..., 0].swapaxes(1, 2)
     sources[point, :, term] = points[SOURCE][point, term, :, 0]
     return values, sources
 

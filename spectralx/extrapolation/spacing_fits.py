@@ -80,11 +80,11 @@ def averaged(
     shares = np.exp((criterion.min(axis=0) - criterion) / 2)
     shares /= shares.sum(axis=0)
     value = (shares * slopes[..., 0]).sum(axis=0)
-    total = (shares * (variance * ~exact + np.square(slopes[..., 0] - value))).sum(axis=0)
+    mean_variance = (shares * variance * ~exact).sum(axis=0)
     best, blank = shares.argmax(axis=0)[None], np.where(known, scale[..., 0], np.nan)
     return {
         "value": value * blank,
-        "variance": total * blank**2,
+        "variance": mean_variance * blank**2,
         "weights": (shares[..., None] * weights).sum(axis=0),
         "chi2": np.where(known, np.take_along_axis(chi2, best, 0)[0], np.nan),
         "dof": np.take_along_axis(dof, best, 0)[0],

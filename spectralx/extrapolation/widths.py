@@ -17,9 +17,10 @@ from spectralx.correlators.units import energy_attrs, in_units_of
 from spectralx.errors import InputError, warn
 from spectralx.execution.blas import one_blas_thread
 from spectralx.execution.labelled import Arrays, Output, Whole, casewise
+from spectralx.extrapolation import limit_errors
 from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
 from spectralx.extrapolation.methods.breit_wigner import SHAPES
-from spectralx.extrapolation.propagation import OUTPUTS, Extrapolation, Slot, mapped
+from spectralx.extrapolation.propagation import OF_FIT, OUTPUTS, Extrapolation, Slot, mapped
 from spectralx.kernels.parameters import bound_arguments
 from spectralx.kernels.target import KernelLike, as_target, stays_bounded
 from spectralx.results.dataset import PARTS, described, mended
@@ -35,10 +36,19 @@ from spectralx.results.pieces import by_piece
 from spectralx.results.points import kernel_of, settings_of
 from spectralx.results.quantity import Quantity, difference
 from spectralx.results.record import Record, notes_of
-from spectralx.results.terms import plus_exact_terms, smeared_terms
+from spectralx.results.terms import SIZE, plus_exact_terms, smeared_terms
 from spectralx.uncertainty.draws import DRAW, SOURCE, TERM, VALUES, Draws
 from spectralx.uncertainty.format_2 import TWINS
-from spectralx.uncertainty.residuals import CORRELATOR_ID, draws_of, with_draws
+from spectralx.uncertainty.residuals import CORRELATOR_ID
+from spectralx.uncertainty.shifts import NAME, SHIFTS, in_quadrature
+from spectralx.uncertainty.systematics import (
+    SMEARING,
+    Systematics,
+    systematics_of,
+    terms_by_line,
+    unstacked,
+    with_systematics,
+)
 
 _NUMBERS_AT_ONCE = 2**20  # in a batch's largest array
 _AT_ONE_E = ("part", "eps")
@@ -49,11 +59,14 @@ _ENERGY_OPTIONS = ("eps_max", "M", "Gamma", "resonances")
 class PreparedLimit:
     extrapolation: Extrapolation
     inputs: dict[str, Whole]
+    systematics: Systematics
+    terms: np.ndarray  # the labels of the draws' terms
 
     def limits(self) -> dict[str, xr.Variable]:
         at_one = {"part": 2} if "part" in self.inputs["value"].dims else {}
         outputs = {}
-        for name, dtype in OUTPUTS.items():
+        carried = {SHIFTS: np.dtype(float)} if SHIFTS in self.inputs else {}
+        for name, dtype in (OUTPUTS | carried).items():
             given = self.inputs.get(name, self.inputs["value"])
             leading = {d: given.variable.sizes[d] for d in given.dims if d not in ("part", "eps")}
             outputs[name] = Output(leading | at_one, dtype)
@@ -79,7 +92,7 @@ def _in_batches(extrapolation: Extrapolation, _: dict, points: Arrays) -> Arrays
     step = max(1, _NUMBERS_AT_ONCE // max(size**2, points["samples"][0].size))
     batches = ({k: x[i : i + step] for k, x in points.items()} for i in range(0, count, step))
     limits = list(map(extrapolation.limits, batches))
-    return {name: np.concatenate([limit[name] for limit in limits]) for name in OUTPUTS}
+    return {name: np.concatenate([limit[name] for limit in limits]) for name in limits[0]}
 
 
 def prepare(
@@ -96,7 +109,9 @@ def prepare(
     if Delta is not None and "Delta" in inspect.signature(extrapolator).parameters:
         options = options | {"Delta": Delta}  # a plugin's own option of that name
     result = result.isel(eps=np.unique(result["eps"].values, return_index=True)[1])
-    places, draws = _places(smeared_terms(result)), draws_of(result, kernel)
+    places, systematics = _places(smeared_terms(result)), systematics_of(result, kernel)
+    draws, terms = systematics.stacked_draws(result["value"].sizes)
+    shifts = limit_errors.shifts_as_inputs(systematics.shifts, result)
     if _is_worst_case(draws):
         warn(
             "The correlation of `syst` between widths is unknown, so the worst case is taken and "
@@ -113,7 +128,10 @@ def prepare(
         VALUES: Whole(draws.values, [TERM, DRAW, *at_one]),
         SOURCE: Whole(draws.source, [TERM, *at_one]),
         **{name: Whole(x) for name, x in (places | {"Delta": stated}).items()},
+        **shifts,
     }
+    if SIZE in result:
+        inputs[SIZE] = Whole(result.variables[SIZE], at_one)
 
     def slot(given: xr.DataArray | xr.Variable) -> Slot:
         name = f"option {len(inputs)}"
@@ -149,8 +167,9 @@ def prepare(
         tuple(PARTS.tolist()) if "part" in at_one else ("imag",),
         result["eps"].values,
         dim == "bootstrap",
+        tuple(terms_by_line(terms).values()),
     )
-    return PreparedLimit(extrapolation, inputs)
+    return PreparedLimit(extrapolation, inputs, systematics, terms)
 
 
 def _places(result: xr.Dataset) -> dict[str, xr.Variable]:
@@ -277,19 +296,27 @@ def _limit_of_piece(
     limit, dim = smeared_terms(result), sample_dim(result["samples"])
     kept = {name: limit.variables[name] for name in ("correlator", CORRELATOR_ID) if name in limit}
     limit = limit.drop_vars([*limit.data_vars, *TWINS.values()], errors="ignore")
-    limit = limit.drop_dims(["eps", "fit", "sector", TERM], errors="ignore")
-    for name, values in prepared.limits().items():
+    limit = limit.drop_dims(["eps", "fit", "sector", TERM, NAME], errors="ignore")
+    outputs = prepared.limits()
+    carried = {x: outputs.pop(x) for x in (VALUES, SOURCE, SHIFTS, OF_FIT) if x in outputs}
+    for name, values in outputs.items():
         limit[name] = values.transpose(dim, "part", "E", ..., missing_dims="ignore")
     limit = limit.assign({name: x.max("eps") if "eps" in x.dims else x for name, x in kept.items()})
     if "threshold" in result.coords and "threshold" not in limit.coords:  # it varied along ε
         limit = limit.assign_coords(threshold=prepared.inputs["threshold"].variable)
-    limit = with_draws(limit, Draws(limit.variables[VALUES], limit.variables[SOURCE]))
     for name, end in (("eps_min", "smallest"), ("eps_max", "largest")):
         limit[name].attrs = energy_attrs(result, f"{end} width in the fit")
     limit["Delta"].attrs = energy_attrs(result, "width of the narrowest structure in rho")
-    limit = plus_exact_terms(limit, result)
+    limit, record = plus_exact_terms(limit, result), _record(result, prepared, options)
+    draws = unstacked(Draws(carried[VALUES], carried[SOURCE]), prepared.terms)
+    shifts = limit_errors.shifts_of_limit(prepared.systematics.shifts, result, carried, limit)
+    of_fit = limit_errors.of_the_fit(carried[OF_FIT], prepared.inputs, limit, record, result)
+    systematics = Systematics(draws, shifts) + Systematics({SMEARING: of_fit})
+    limit = limit.assign(syst=systematics.syst.transpose(*limit["value"].dims))
+    limit = limit.assign(error=in_quadrature(limit.variables[x] for x in ("stat", "syst")))
+    limit = with_systematics(limit, systematics)
     hidden = resting_on(limit, [energies_behind(result)])
-    return described(limit, _record(result, prepared, options), notes_of(result), hidden)
+    return described(limit, record, notes_of(result), hidden)
 
 
 def _record(result: xr.Dataset, prepared: PreparedLimit, options: dict) -> Record:

@@ -44,7 +44,10 @@ MEANINGS = {
     "correlator": "the input as used, in lattice units",
     "covariance": "the covariance of the mean that was given",
     "syst_draws": "draws of the systematic error, in units of syst",
-    "syst_source": "identifies the correlator behind each term of syst_draws",
+    "syst_source": "identifies the unknown behind each term of syst_draws",
+    "syst_shifts": "change under each named random number, in lattice units",
+    "budget": "the error that is due to each source",
+    "size_of_terms": "size of what a sum or a function is made of, in lattice units",
     "correlator_id": "identifies the correlator behind each point",
     "profile_id": "identifies the profile behind each point",
     "known_value": "the share of the known part, in lattice units",
@@ -52,12 +55,13 @@ MEANINGS = {
     "constant_samples": "the terms of a sum that do not depend on eps",
 }
 _IN_VALUE_UNITS = {*ESTIMATE, "volume_error", "scale_error", "ensemble_value", "ensemble_error"}
+_IN_VALUE_UNITS |= {"syst_shifts", "budget", "size_of_terms"}
 SETTINGS = ("E_th", "E_max", "alpha")
 #: The coordinates that hold an analysis's inputs as text. What is made from a result drops them.
 TEXTS = ("known", "weight_table")
 #: The names that a correlator's own dimensions and coordinates must not have.
 RESERVED = {
-    *MEANINGS.keys() - {"weight", "lower", "upper"},
+    *MEANINGS.keys() - {"weight", "lower", "upper", "budget"},
     "E",
     "eps",
     "part",
@@ -68,6 +72,8 @@ RESERVED = {
     "weight_table",
     "syst_term",
     "syst_draw",
+    "syst_shift",
+    "syst_node",
     "bin",
     "sector",
     "profile_omega",

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.origin import NAMES
+from spectralx.correlators.model import LATTICE_ERRORS
+from spectralx.correlators.origin import NAMES, SEGMENTS
 from spectralx.results.entries import LOWEST_SERIAL, SERIAL, SERIALS, Entry, attached_to
 from spectralx.results.old_formats import record_from_attrs
 from spectralx.results.quantity import Quantity
@@ -20,9 +21,11 @@ _FROM_ANALYSIS = {
     *("known", "weight_table", "smeared_threshold", "period", "parity", "E_th", "E_max", "alpha"),
     *NAMES,
     "exact_covariance",
+    SEGMENTS,
+    *LATTICE_ERRORS,
 }
 #: Those that later steps need, and which come back if a selection has dropped them.
-_NEEDED = {"threshold", "a", *_FROM_ANALYSIS} - set(NAMES)
+_NEEDED = {"threshold", "a", "ensemble", *_FROM_ANALYSIS} - set(NAMES)
 #: Those that an analysis gives `units`. Without these, the user has assigned them since.
 _WITH_UNITS = {"E", "eps", "threshold"}
 _ENDS = ("E_lowest", "E_highest")

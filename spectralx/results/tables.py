@@ -17,6 +17,7 @@ _WITH_ERRORS = {
     "energy": ("energy", "energy_error"),
     "weight": ("weight", "weight_error"),
 }
+_INTERNAL = (SERIAL, "correlator_id", "profile_id", "size_of_terms")
 _PLAIN = {"stat": 2, "syst": 2, "lower": 5, "upper": 5, "Delta": 2}  # with their digits
 
 
@@ -81,7 +82,7 @@ def rows_of(result: xr.Dataset) -> pd.DataFrame:
     for name, variable in result.data_vars.items():
         if name in ("energy", "weight"):
             variable = variable.mean(sample_dim(variable), skipna=False)
-        if set(variable.dims) <= set(dims) and name not in (SERIAL, "correlator_id", "profile_id"):
+        if set(variable.dims) <= set(dims) and name not in _INTERNAL:
             columns[name] = variable.variable
     sizes = {dim: result.sizes[dim] for dim in dims}
     return pd.DataFrame(

@@ -17,6 +17,8 @@ from spectralx.results.dataset import from_samples
 from spectralx.results.ledger import record_of
 
 CONSTANT = "constant_samples"
+#: The size of ρ behind a sum or a function, which may cancel in its value but not in its bias.
+SIZE = "size_of_terms"
 KNOWN = ("known_value", "known_limit")  # at each ε, and at ε = 0
 
 
@@ -58,6 +60,16 @@ def smeared_terms(result: xr.Dataset) -> xr.Dataset:
     return result.drop_vars([CONSTANT, *KNOWN], errors="ignore").assign(
         samples=samples, value=value
     )
+
+
+def size_of_terms(result: xr.Dataset) -> xr.Variable:
+    """Of those that need an extrapolation. Re H varies as much as |H| does, and Im H as itself."""
+    smeared = smeared_terms(result)
+    size = abs(smeared.variables["value"])
+    if "part" in size.dims:
+        modulus = (size**2).sum("part", skipna=False) ** 0.5
+        size = size.where(result.variables["part"].to_base_variable() == "imag", modulus)
+    return np.fmax(size, result.variables[SIZE]) if SIZE in result else size  # type: ignore[return-value]
 
 
 def has_known_part(result: xr.Dataset) -> bool:

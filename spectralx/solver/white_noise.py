@@ -18,12 +18,8 @@ FINEST_LEVEL = 4  # of bisection
 class Cause(enum.IntEnum):
     """The errors that are no residual. Each is a smooth shift times one random number."""
 
-    REAL_PART = 1  # of a sum's tail, or of the fit in ε
-    IMAGINARY_PART = 2
     SPACING = 3
-    VOLUME = 4
-    SCALE = 5
-    UNKNOWN = 6
+    UNKNOWN = 6  # the draws in archives of format 3 use all numbers from 1 to 6
 
 
 _MODES = DRAWS - 8  # of ξ; the other directions are the mean, the causes and a spare

@@ -1,10 +1,11 @@
-"""`syst` as draws: possible biases of every point at once, which go through any later step.
+"""An error as draws: possible biases of every point at once, which go through any later step.
 
-Each point has a few *terms*, and each term has a *source*, which names the correlator whose
-unknown ρ causes it. Draws of one source belong together. Nothing says how two sources are
-related, so their effects add linearly: syst = Σ_terms rms(draws).
+Each point has a few *terms*, and each term has a *source*, which names the unknown that causes it:
+ρ - ρ₀ of one correlator with one known part. Draws of one source belong together. Nothing says how
+two sources are related, so their effects add linearly: error = Σ_terms rms(draws).
 """
 
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -74,29 +75,9 @@ class Draws:
             total = Draws(total.values[kept], total.source[kept])
         return total._mapped(_as_one, 1) if total.terms > MOST_TERMS else total
 
-    def with_shift(self, size: xr.Variable, cause: Cause) -> "Draws":
-        """With one more error, in quadrature."""
-
-        def on_block(values: np.ndarray, source: np.ndarray, size: np.ndarray) -> Arrays:
-            values = shifted(values, size[..., None] * white_noise.number(cause))
-            return {"values": values, "source": np.broadcast_to(source, values.shape[:-1])}
-
-        return self._mapped(on_block, self.terms, size=size)
-
-    def scaled_to(self, result: xr.Dataset) -> "Draws":
-        """So that each point's `syst` is exact. A point that has no draws gets the worst case."""
-        syst = result.variables["syst"]
-        return self._mapped(_scaled, self.terms, syst=syst, alone=stand_in(result))
-
-    def variables(self, dims: tuple[Any, ...]) -> dict[str, xr.Variable]:
-        """As a result stores them: in units of `syst`, which single precision can hold."""
-        syst = self.syst
-        relative = (self.values / syst.where(syst > 0, 1)).astype("float32")
-        return {
-            VALUES: relative.transpose(*dims, TERM, DRAW),
-            SOURCE: self.source.transpose(*dims, TERM),
-            TERM: xr.Variable(TERM, np.arange(self.terms)),  # so that xr.concat can pad them
-        }
+    def scaled_to(self, size: xr.Variable, alone: xr.Variable) -> "Draws":
+        """A point that has no draws gets the worst case, with the source `alone`."""
+        return self._mapped(_scaled, self.terms, syst=size, alone=alone)
 
 
 def outputs(sizes: Mapping[str, int]) -> dict[str, Output]:
@@ -114,14 +95,6 @@ def rms(values: np.ndarray) -> np.ndarray:
     )
 
 
-def shifted(values: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    """Each term takes its share of (..., draw), so that the whole grows in quadrature."""
-    size = rms(values)
-    total = size.sum(axis=-1, keepdims=True)
-    share = np.where(total > 0, size / np.where(total > 0, total, 1), 1 / size.shape[-1])
-    return values + share[..., None] * shift[..., None, :]
-
-
 def fingerprint(*numbers: Any) -> np.ndarray:
     """A source for each position in these arrays: a positive integer that float64 holds."""
     mixed = np.zeros(np.broadcast_shapes(*map(np.shape, numbers), (1,)), np.uint64)
@@ -129,6 +102,11 @@ def fingerprint(*numbers: Any) -> np.ndarray:
         mixed = (mixed ^ (np.atleast_1d(x) + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return ((mixed >> np.uint64(12)) + 1.0).reshape(np.broadcast_shapes(*map(np.shape, numbers)))
+
+
+def number_for(text: Any) -> float:
+    """So that a text can enter a `fingerprint`."""
+    return float(zlib.crc32(str(text).encode()))
 
 
 def stand_in(result: xr.Dataset) -> xr.Variable:

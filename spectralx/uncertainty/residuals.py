@@ -1,7 +1,7 @@
-"""Where a result's draws of `syst` come from.
+"""The draws of the reconstruction's error, and the names of their sources.
 
-One that was made from others, or with a kernel that has no name, stores them. For the rest they
-are computed when they are needed, so that `smear` costs no more time or space for them.
+A result that was made from others, or with a kernel that has no name, stores them. For the rest
+they are computed when they are needed, so that `smear` costs no more time or space for them.
 """
 
 from dataclasses import dataclass, replace
@@ -11,20 +11,27 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.model import sample_dim
+from spectralx.correlators.resampling import spread
 from spectralx.errors import InputError
 from spectralx.execution.blas import one_blas_thread
 from spectralx.execution.labelled import Arrays, Output, Whole, applied, casewise, refused_where
-from spectralx.execution.memory import require_memory
 from spectralx.kernels.target import KernelLike, Smearing
 from spectralx.kernels.weights import Weighting
 from spectralx.results.dataset import PARTS, as_complex, correlator_of, in_parts
 from spectralx.results.ledger import Ledger, record_of, with_dropped_grid
-from spectralx.results.pieces import by_piece
 from spectralx.results.points import Coefficients, family_of, kernel_of, settings_of
 from spectralx.solver.basis import Family
 from spectralx.solver.ridge.residuals import Residuals
 from spectralx.uncertainty import format_2
-from spectralx.uncertainty.draws import DRAW, DRAWS, SOURCE, TERM, VALUES, Cause, Draws, fingerprint
+from spectralx.uncertainty.draws import (
+    DRAW,
+    DRAWS,
+    TERM,
+    Cause,
+    Draws,
+    fingerprint,
+    number_for,
+)
 
 CORRELATOR_ID, PROFILE_ID = "correlator_id", "profile_id"
 _REPLACED = (
@@ -35,31 +42,14 @@ _IDENTIFYING_SLICES, _IDENTIFYING_DIGITS = 4, 6
 # The draws give A[g] to 15% or better. If they miss by this factor, they are of another kernel, or
 # of a g so large that float64 cannot sum it.
 _MISMATCH = 2.0
+_FREE_PHASE = (
+    0.1  # in radians; excited states turn the phase of C far less than they turn that of ρ
+)
 
 
-def draws_of(result: xr.Dataset, kernel: KernelLike | None = None) -> Draws:
-    """`kernel` is the one that made the result, if the user has given it."""
-    syst = result.variables["syst"]
-    if not syst.chunks:
-        needed = 4 * 8.0 * DRAWS * syst.size
-        require_memory(needed, "The draws of `syst`", "Select fewer points, or use chunks=.")
-    guessed = []
-
-    def of_piece(piece: xr.Dataset) -> xr.Dataset:
-        draws = _up_to_a_factor(piece, kernel)
-        guessed.append(draws is None)
-        draws = draws.scaled_to(piece) if draws else Draws.unknown(piece)
-        return xr.Dataset({VALUES: draws.values, SOURCE: draws.source}, {TERM: range(draws.terms)})
-
-    joined = by_piece(of_piece, result)
-    joined = joined.fillna(0) if len(guessed) > 1 else joined  # the terms that a piece lacks
-    return Draws(joined.variables[VALUES], joined.variables[SOURCE], any(guessed))
-
-
-def _up_to_a_factor(result: xr.Dataset, kernel: KernelLike | None) -> Draws | None:
+def residual_draws(result: xr.Dataset, kernel: KernelLike | None) -> Draws | None:
+    """Of one analysis, up to a factor at each point. None if it holds too little for them."""
     record = record_of(result)
-    if VALUES in result and SOURCE in result:
-        return Draws(result.variables[VALUES], result.variables[SOURCE])
     if format_2.COVARIANCE in result:
         return format_2.draws_from_covariance(result)
     if record.kind == "standard" and "correlator" in result:
@@ -70,11 +60,6 @@ def _up_to_a_factor(result: xr.Dataset, kernel: KernelLike | None) -> Draws | No
     goal, profile = Smearing(smearing, record.quantity.is_density), record.recipe.get("profile")
     result = with_dropped_grid(result)
     return from_residuals(result, goal, family, record.quantity.is_complex, profile, bool(kernel))
-
-
-def with_draws(result: xr.Dataset, draws: Draws) -> xr.Dataset:
-    result = result.drop_vars([VALUES, SOURCE, TERM], errors="ignore")
-    return result.assign(draws.variables(result["value"].dims))
 
 
 def with_ids(result: xr.Dataset) -> xr.Dataset:
@@ -99,18 +84,19 @@ def held_correlator(result: xr.Dataset, given: xr.Dataset) -> xr.DataArray:
         replaced = abs(result.variables[CORRELATOR_ID] - identify(result)) > 0
         if "g" in result and "known" not in result.coords:  # the id is blind to a factor
             value, error = result.variables["value"], result.variables["error"]
-            replaced = replaced | (abs(applied_to_mean(result) - value) > error + 1e-6 * abs(value))
+            again = applied_to_mean(result, record_of(result).quantity.is_density)
+            replaced = replaced | (abs(again - value) > error + 1e-6 * abs(value))
         refused_where(replaced, _REPLACED).load()
     return corr
 
 
-def applied_to_mean(result: xr.Dataset) -> xr.Variable:
+def applied_to_mean(result: xr.Dataset, real_kernel: bool) -> xr.Variable:
     """g·C̄, which is `value` unless a known part has been set aside."""
     mean = result["correlator"].mean(sample_dim(result), skipna=False).reset_coords(drop=True)
     g = result["g"].reset_coords(drop=True)
     if "part" not in mean.dims:
         return (g * mean).sum("t", skipna=False).variable
-    g = g if record_of(result).quantity.is_density else as_complex(g, False)
+    g = g if real_kernel else as_complex(g, False)
     return in_parts((g * as_complex(mean, True)).sum("t", skipna=False)).variable
 
 
@@ -168,7 +154,7 @@ def from_residuals(
             steps.set_dims({"sector": len(family.signs), **steps.sizes}), ["sector", "bin"]
         ),
         "edges": Whole(result.variables.get("profile_omega", xr.Variable("bin", [0.0])), ["bin"]),
-        "real_share": _real_share(result) if is_complex else xr.Variable((), 1.0),
+        **(_phase_of(result) if is_complex else {}),
         **{f"argument {name}": x for name, x in arguments.items()},
     }
     g, misfit = (
@@ -176,6 +162,7 @@ def from_residuals(
     )
     if PROFILE_ID in result and "profile" in result:
         replaced = abs(result.variables[PROFILE_ID] - _identify_profile(result)) > 1e-6
+        replaced = replaced.any("part") if "part" in replaced.dims else replaced
         misfit = misfit + refused_where(replaced, _REPLACED)
     inputs = {
         "g": Whole(g, ["part", "t"]),
@@ -199,14 +186,43 @@ def from_residuals(
     values = values if "part" in result["syst"].dims else values.isel(part=0)
     values = values.set_dims((TERM, *values.dims))
     sizes = {dim: size for dim, size in values.sizes.items() if dim != DRAW}
-    return Draws(values, _correlator_id(result).set_dims(sizes))
+    return Draws(values, _unknown_of(result).set_dims(sizes))
 
 
-def _real_share(result: xr.Dataset) -> xr.Variable:
-    """Of a complex ρ's variance, from the phase of the correlator."""
-    mean = result.variables["correlator"].mean(sample_dim(result), skipna=False)
-    power = (mean / (abs(mean).max("part") + 1e-300)) ** 2
-    return (power.isel(part=0) / (power.sum("part") + 1e-300)).mean("t")
+def _unknown_of(result: xr.Dataset) -> xr.Variable:
+    """The source of the residuals, which is ρ - ρ₀: of this correlator, with this known part."""
+    correlator = _correlator_id(result)
+    if "known" not in result.coords:
+        return correlator
+    texts = result.variables["known"].to_base_variable()
+    known = texts.copy(data=np.vectorize(number_for, [float])(texts.values))
+    with_known = applied(lambda x, y: fingerprint(x, y), x=correlator, y=known)
+    return with_known.where(texts != "", correlator)
+
+
+def _phase_of(result: xr.Dataset) -> dict[str, xr.Variable]:
+    """Of a complex ρ: the real part's share of its variance, and its parts' correlation.
+
+    If C has one phase at all t, so has ρ, and its parts are fully correlated. The more that phase
+    varies, the less is known, and from `_FREE_PHASE` on they are independent.
+    """
+    held, dim = result.variables["correlator"], sample_dim(result)
+    mean, noise = held.mean(dim, skipna=False), spread(xr.DataArray(held)).variable
+    unit = abs(mean).max("part") + 1e-300
+    power = ((mean / unit) ** 2).sum("part") + 1e-300
+    cos, sin = ((mean / unit).isel(part=i) / power**0.5 for i in (0, 1))
+    weight = power / (_FREE_PHASE**4 * power + ((noise / unit) ** 2).sum("part"))
+    cos_2, sin_2 = (
+        (weight * x).sum("t") / weight.sum("t") for x in (cos**2 - sin**2, 2 * cos * sin)
+    )
+    # The variance across the mean phase, over that along it.
+    alignment = (cos_2**2 + sin_2**2) ** 0.5 + 1e-300
+    across = ((1 - alignment) / 2 / _FREE_PHASE**2).clip(0, 1)
+    covariance = (1 - across) * sin_2 / alignment
+    return {
+        "real_share": (cos**2).mean("t"),
+        "correlation": covariance / (4 * across + covariance**2 + 1e-300) ** 0.5,
+    }
 
 
 @dataclass
@@ -233,7 +249,9 @@ class _Drawing:
         draws, misfit = residuals.draws(basis, steps, E, eps, used.g, 1 + self.is_complex)
         if self.test_misfit:
             draws[:, self._contradicting(misfit, points["misfit"].T, residuals.target.name)] = 0
-        H = _of_complex_density(draws, at["real_share"]) if self.is_complex else draws[0]
+        H = draws[0]
+        if self.is_complex:
+            H = _of_complex_density(draws, at["real_share"], at["correlation"])
         return {"values": H.swapaxes(0, 1)}
 
     def _residuals(self, at: dict[str, Any]) -> Residuals:
@@ -256,8 +274,9 @@ class _Drawing:
         return wrong
 
 
-def _of_complex_density(draws: np.ndarray, real_share: Any) -> np.ndarray:
+def _of_complex_density(draws: np.ndarray, real_share: float, correlation: float) -> np.ndarray:
     """Re and Im of (r_re + i r_im)·(δρ_re + i δρ_im), from (component of ρ, part of K, ...)."""
-    by_part = np.sqrt(real_share) * draws[0] + 1j * np.sqrt(1 - real_share) * draws[1]
+    imaginary = correlation * draws[0] + np.sqrt(max(1 - correlation**2, 0)) * draws[1]
+    by_part = np.sqrt(real_share) * draws[0] + 1j * np.sqrt(max(1 - real_share, 0)) * imaginary
     H = by_part[0] + 1j * by_part[1] if len(by_part) == 2 else by_part[0]
     return np.array([H.real, H.imag])

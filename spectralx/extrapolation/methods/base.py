@@ -31,6 +31,8 @@ class Smeared:
         resonance: From M, Γ and some widths to the complex H of a Breit-Wigner peak of unit
             weight, if that is known for this result.
         other_energies: Those of a derived point besides `E`: its label, and its lowest.
+        size: Of a sum or a derived result: how large the terms are that it is made of, with the
+            shape of `value`. They may cancel in `value`, but their biases need not.
     """
 
     E: float
@@ -48,6 +50,7 @@ class Smeared:
     step: bool = False
     resonance: Callable[[float, float, np.ndarray], np.ndarray] | None = None
     other_energies: tuple[float, ...] = ()
+    size: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

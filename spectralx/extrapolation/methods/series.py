@@ -54,6 +54,8 @@ def fitted(batch: Sequence[PendingSeries]) -> list[Fit]:
     values = np.array([x.data.value for x in batch])  # (point, part, eps)
     covariances = np.einsum("qpipj->pqij", np.array([x.data.covariance for x in batch]))
     size = np.sqrt(np.square(values).sum(axis=1) + np.einsum("pqii->qi", covariances))
+    if data.size is not None:
+        size = np.fmax(size, np.array([x.data.size for x in batch]).max(axis=1))
     scale = regime.omitted * (size[:, :n].max(axis=1) if regime is BELOW else size[:, n - 1])
     # A Gaussian's series is only asymptotic, with coefficients (p - 1)!!
     radius = np.array([x.Delta for x in batch]) / (1 if 1 in data.powers else 2)

@@ -55,6 +55,8 @@ def _size(data: Smeared, Delta: float) -> float:
     """Of ρ near E: the most that Im H reaches from the width Δ on, raised by its error."""
     power = np.square(data.value) + np.einsum("pipi->pi", data.covariance)
     power = power.sum(axis=0) if data.complex_correlator or not power[-1].any() else power[-1]
+    if data.size is not None:
+        power = np.fmax(power, data.size[-1] ** 2)
     return float(np.sqrt(power[max(data.eps.searchsorted(Delta) - 1, 0) :].max()))
 
 

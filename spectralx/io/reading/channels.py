@@ -19,7 +19,7 @@ from spectralx.io.reading.formats.arrays import Stored
 from spectralx.io.reading.labels import some
 from spectralx.io.reading.merging import SOURCE
 from spectralx.io.reading.offers import Ambiguous, axes_of
-from spectralx.io.reading.pieces import count_configurations, fields_of, join
+from spectralx.io.reading.pieces import count_configurations, fields_of, join, on_all_configurations
 from spectralx.io.reading.reader import Hints
 from spectralx.io.reading.spellings import role
 
@@ -47,16 +47,17 @@ def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.Da
     members = _by_channel(content, hints)
     names, alone = _chosen(list(members), choice, also=list(content))
     members = {name: members.get(name, [name]) for name in names}
-    by_shape = defaultdict(list)
-    for name in names:
-        by_shape[np.shape(content[members[name][0]])].append(name)
-    if len(by_shape) > 1:
-        listing = "; ".join(f"{some(group)} {shape}" for shape, group in by_shape.items())
-        raise InputError(f"The channels differ in shape: {listing}. Choose some with `channel`.")
+    shapes = {name: np.shape(content[members[name][0]]) for name in names}
+    numbered = all("config" in getattr(content[members[name][0]], "coords", ()) for name in names)
+    if not numbered:
+        _require_one_shape(shapes)
     require_reasonable_size(
-        8 * sum(map(len, members.values())) * np.prod(next(iter(by_shape)), dtype=float), path
+        8 * sum(map(len, members.values())) * max(np.prod(x, dtype=float) for x in shapes.values()),
+        path,
     )
-    arrays = [_gathered(content, members[name], hints) for name in names]
+    arrays = on_all_configurations([_gathered(content, members[name], hints) for name in names])
+    if numbered:
+        _require_one_shape({name: x.shape for name, x in zip(names, arrays, strict=True)})
     if "channel" in arrays[0].dims:  # an array with channels of its own
         if not alone:
             raise InputError(
@@ -74,6 +75,15 @@ def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.Da
             f"The channels {some(names)} differ in their labels. Choose some with `channel`."
         ) from None
     return joined.assign_coords(channel=names).transpose(..., "channel").rename(None)
+
+
+def _require_one_shape(shapes: Mapping[str, tuple[int, ...]]) -> None:
+    by_shape = defaultdict(list)
+    for name, shape in shapes.items():
+        by_shape[shape].append(name)
+    if len(by_shape) > 1:
+        listing = "; ".join(f"{some(group)} {shape}" for shape, group in by_shape.items())
+        raise InputError(f"The channels differ in shape: {listing}. Choose some with `channel`.")
 
 
 def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]]:

@@ -139,17 +139,49 @@ def row_order(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _side_by_side(channels: dict[str, xr.DataArray]) -> xr.DataArray:
+    channels = dict(zip(channels, on_all_configurations(list(channels.values())), strict=True))
     (first_name, first), *_ = channels.items()
     for name, channel in channels.items():
         labels = [x.drop_vars(SOURCE, errors="ignore").coords for x in (first, channel)]
         if channel.shape != first.shape or not labels[0].equals(labels[1]):
             raise InputError(
-                f"Channel {name!r} has other configurations than {first_name!r}. Add those missing."
+                f"Channel {name!r} has other configurations than {first_name!r}, and their labels "
+                "do not say which are the same. Add those missing."
             )
     stacked = np.stack(list(channels.values()), axis=-1)
     return xr.DataArray(
         stacked, {**first.coords, "channel": list(channels)}, (*first.dims, "channel")
     )
+
+
+def on_all_configurations(channels: list[xr.DataArray]) -> list[xr.DataArray]:
+    """With NaN where one lacks a configuration; or as they are, if they have no numbers."""
+    if not all(
+        "config" in x.dims and "config" in x.coords and ROW not in x.coords for x in channels
+    ):
+        return channels
+    labels = [
+        pd.DataFrame({k: y.values for k, y in x.coords.items() if y.dims == ("config",)})
+        for x in channels
+    ]
+    if any(set(x) != set(labels[0]) or x.duplicated().any() for x in labels):
+        return channels
+    rows = pd.concat(labels, ignore_index=True).drop_duplicates()
+    if all(len(x) == len(rows) for x in labels) or not {*rows} <= {"config", "replica", STREAM}:
+        return channels
+    rows = rows.iloc[row_order(rows.rename(columns={"replica": STREAM}))]
+    padded = []
+    for channel, its_rows in zip(channels, labels, strict=True):
+        position = pd.MultiIndex.from_frame(its_rows[list(rows)]).get_indexer(
+            pd.MultiIndex.from_frame(rows)
+        )
+        channel = channel.isel(config=position).assign_coords(
+            {k: ("config", np.array(rows[k].tolist())) for k in rows}
+        )
+        padded.append(
+            channel.copy(data=channel.variable.where(xr.Variable("config", position >= 0)).data)
+        )
+    return padded
 
 
 def count_configurations(piece: xr.DataArray) -> int:

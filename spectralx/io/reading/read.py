@@ -12,8 +12,10 @@ import xarray as xr
 
 from spectralx import limits, registry
 from spectralx.arguments import Labelled, number
-from spectralx.correlators.model import SAMPLE_DIMS, correlator
-from spectralx.errors import InputError, SpectralWarning
+from spectralx.correlators.model import SAMPLE_DIMS, correlator, place
+from spectralx.correlators.origin import GAP_WITNESS
+from spectralx.correlators.resampling import count_present
+from spectralx.errors import InputError, SpectralWarning, warn
 from spectralx.execution.streaming import progress
 from spectralx.io.files import existing, require_reasonable_size, unpacked_head, unpacked_size
 from spectralx.io.reading import paths
@@ -29,6 +31,7 @@ from spectralx.io.reading.spellings import role
 from spectralx.io.reading.unknown import if_unknown, refuse_known_code
 
 _HEAD = 65536
+_LIKELY_A_MISHAP = 0.8  # nobody plans to leave out fewer configurations
 
 
 def read(
@@ -44,6 +47,8 @@ def read(
     parity: int | xr.DataArray = 1,
     a: Labelled | None = None,
     L: int | xr.DataArray | None = None,
+    a_error: Labelled | None = None,
+    norm_error: Labelled | None = None,
 ) -> xr.DataArray:
     """Read a correlator from a file, or from one for each configuration or stream.
 
@@ -63,6 +68,8 @@ def read(
         parity: As in `sx.correlator`.
         a: As in `sx.correlator`.
         L: As in `sx.correlator`.
+        a_error: As in `sx.correlator`.
+        norm_error: As in `sx.correlator`.
     """
     if samples not in SAMPLE_DIMS:
         raise InputError(f"`samples` must be one of {SAMPLE_DIMS}, not {samples!r}.")
@@ -98,11 +105,31 @@ def read(
                 f"t={corr['t'].values.min()}. "
                 "Leave t_start out, and shift with assign_coords if those labels are wrong."
             )
-        corr = correlator(corr, period=period, parity=parity, a=a, L=L)
+        corr = correlator(
+            corr, period=period, parity=parity, a=a, L=L, a_error=a_error, norm_error=norm_error
+        )
+        corr, gaps = _with_gaps_noted(corr)
     shape = " × ".join(f"{n} {dim}" for dim, n in corr.sizes.items())
     source = f"{count} file{'s' * (count > 1)} ({reader.name})"
     times = f"t from {corr['t'].values[0]} to {corr['t'].values[-1]}"
-    return corr.assign_attrs(read="; ".join([f"{shape} from {source}", times, *merges]))
+    return corr.assign_attrs(read="; ".join([f"{shape} from {source}", times, *merges, *gaps]))
+
+
+def _with_gaps_noted(corr: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
+    """Of channels that lack some configurations; and that in words."""
+    if "config" not in corr.dims or corr.dtype == object or not corr.isnull().all("t").any():
+        return corr, []
+    counts, total = count_present(corr), corr.sizes["config"]
+    fewest = int(counts.min())
+    if fewest == total:
+        return corr, []
+    where = place(
+        corr, dict(zip(counts.dims, np.argwhere(counts.values == fewest)[0], strict=True))
+    )
+    words = f"only {fewest} of the {total} configurations" + f" at {where}" * bool(where)
+    if fewest > _LIKELY_A_MISHAP * total:
+        warn(f"The files have {words}. The others count as not measured. Check if any is lost.")
+    return corr.assign_coords({"n_config": counts, GAP_WITNESS: total}), [words]
 
 
 def _names(option: str, given: Any) -> tuple[str | None, ...] | None:

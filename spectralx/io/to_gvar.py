@@ -1,0 +1,96 @@
+"""Correlators and results as gvars, which stay correlated from one call to the next."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx import limits
+from spectralx.correlators.origin import groups, sample_dim, warn_if_mismatched
+from spectralx.correlators.published import is_published, latent_of
+from spectralx.correlators.resampling import resampled
+from spectralx.correlators.segments import Segment, segments_of
+from spectralx.errors import InputError, warn
+from spectralx.execution.memory import require_memory
+from spectralx.io.optional import require
+from spectralx.solver.covariance import variance_factor
+from spectralx.uncertainty import gvars
+from spectralx.uncertainty.causes import independent_causes
+from spectralx.uncertainty.draws import DRAWS, TERM
+
+_BYTES = 48  # for each derivative of each point: 16 in its gvar, and the arrays it is made from
+
+
+def to_gvar(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    """Each point is its mean plus a combination of unit variables, one for each sample and draw."""
+    gvar = require("gvar", "Converting to gvar")
+    samples = data["samples"] if isinstance(data, xr.Dataset) else data
+    if samples.dtype.kind == "c":
+        raise InputError("gvar has no complex numbers. Convert corr.real and corr.imag.")
+    _require_room(samples, data.sizes.get(TERM, 1))
+    if isinstance(data, xr.Dataset):
+        samples, mean = samples.transpose(..., *data["value"].dims), data["value"].compute()
+    else:
+        samples = resampled(samples)
+        warn_if_mismatched(samples)
+        mean = samples.mean(sample_dim(samples), skipna=False).compute()
+    converted = mean.values.ravel() + _statistical(gvar, samples, mean)
+    for cause in independent_causes(data) if isinstance(data, xr.Dataset) else ():
+        variables = gvars.variables_for(gvar, cause.name, cause.factor.shape[1]).copy()
+        if cause.is_number:
+            variables[0] = gvars.variable_named(gvar, cause.name)
+        converted[cause.points] += _combined(gvar, cause.factor, variables)
+    return mean.copy(data=converted.reshape(mean.shape))
+
+
+def _require_room(samples: xr.DataArray, terms: int) -> None:
+    count = samples.sizes[sample_dim(samples)]
+    if (points := samples.size // count) > limits.GVAR_POINTS:
+        raise InputError(
+            f"The covariance of {points:,} points is past the limit of {limits.GVAR_POINTS:,} "
+            "points. Select some with .sel first."
+        )
+    require_memory(_BYTES * points * (count + terms * DRAWS), "The gvars", "Select fewer points.")
+
+
+def _statistical(gvar: Any, samples: xr.DataArray, mean: xr.DataArray) -> np.ndarray:
+    dim = sample_dim(samples)
+    values = samples.transpose(dim, *mean.dims).values.reshape(-1, mean.size)
+    deviations = np.nan_to_num(values - values.mean(axis=0))
+    deviations *= np.sqrt(variance_factor(len(deviations), dim == "bootstrap"))
+    placed, total = segments_of(samples), np.zeros(mean.size, object)
+    _warn_of_lost_correlations(samples, mean, [x.segment for x in placed])
+    repeats: Counter[Any] = Counter()
+    for segment, rows, where in placed:
+        points = np.flatnonzero(where.set_dims(mean.sizes).values)
+        key = segment.ensemble or (segment.a, segment.L), *sorted(segment.drawn.items())
+        repeats[key, points[0]] += 1  # a continuum limit may have two unlabelled ones of a kind
+        latent = latent_of(segment.drawn.get("config_list"))
+        if latent and latent.count == segment.count:
+            variables = latent.variables(gvar)
+        else:
+            variables = gvars.variables_for(gvar, (key, repeats[key, points[0]]), segment.count)
+        total[points] += _combined(gvar, deviations[rows, points].T, variables)
+    return total
+
+
+def _combined(gvar: Any, factor: np.ndarray, variables: np.ndarray) -> np.ndarray:
+    """factor @ variables"""
+    return np.array([gvar.wsum_gvar(row, variables) for row in np.array(factor, float, order="C")])
+
+
+def _warn_of_lost_correlations(
+    samples: xr.DataArray, mean: xr.DataArray, segments: list[Segment]
+) -> None:
+    if is_published(samples):
+        if not all(latent_of(x.drawn.get("config_list")) for x in segments):
+            warn(
+                "The gvars or the covariance behind these numbers are no longer in this process, "
+                "so the export is not correlated with them. Run the analysis here, if it must be."
+            )
+    elif groups(mean).any() and not all(x.name for x in segments):
+        warn(
+            "These samples have several origins, which are exported as independent. If they are "
+            "of one ensemble, resample them in the same way."
+        )
