@@ -16,9 +16,9 @@ from spectralx.extrapolation.widths import extrapolate
 from spectralx.io import archive, csv_table, libraries
 from spectralx.io.to_gvar import to_gvar
 from spectralx.kernels.target import KernelLike
-from spectralx.results import dataset, tables
+from spectralx.results import dataset, latex, tables
 from spectralx.results.ledger import quantity_of
-from spectralx.uncertainty.budget import budget
+from spectralx.uncertainty.budget import budget, with_budget
 from spectralx.uncertainty.inputs import InputLike
 from spectralx.uncertainty.residuals import held_correlator
 from spectralx.uncertainty.states import estimate_of
@@ -108,23 +108,40 @@ class ResultAccessor:
         """
         return cross_check(self._data, kernel)
 
-    def report(self, path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> None:
-        """Write one self-contained HTML page: the result, its doubts, its checks and its method."""
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        kernel: KernelLike | None = None,
+        made_from: Mapping[str, xr.Dataset] | Sequence[xr.Dataset] = (),
+    ) -> None:
+        """Write one self-contained HTML page: the result, its budget, doubts, checks and method.
+
+        Args:
+            path: The page.
+            kernel: The kernel that made this result, if it is not registered by name.
+            made_from: Results that this one was made from, as a list or by name. The page then
+                has their cross-checks too.
+        """
         from spectralx.report.page import write
 
-        write(self._with(), path, kernel)
+        write(self._with(), path, kernel, made_from)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF-4 archive. Any old file stays whole until the new one is."""
         archive.save(self._with(), path)
 
     def summary(self) -> str:
-        """A table of the points in the style 0.41620(12), with their flags."""
-        return tables.summary(self._with())
+        """A table of the points in the style 0.41620(12), with their flags and their budget."""
+        return tables.summary(with_budget(self._with()))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row per point: its labels, value, errors and flags."""
-        csv_table.to_csv(self._with(), path)
+        csv_table.to_csv(with_budget(self._with()), path)
+
+    def to_latex(self) -> str:
+        """The budget as a table for a paper, with a column for each point."""
+        return latex.budget_table(self.budget(), estimate_of(self._data)["value"])
 
     def to_gvar(self) -> xr.DataArray:
         """`value` as gvar variables: correlated through the samples and the draws of `syst`.
@@ -195,6 +212,12 @@ class ResultAccessor:
         from spectralx.plot.continuum import plot_continuum
 
         return plot_continuum(self._with(), ax, point)
+
+    def plot_budget(self, ax: Any = None, **point: Any) -> Any:
+        """The error by source: as bars for one point, and as shares of its square for several."""
+        from spectralx.plot.budget import plot_budget
+
+        return plot_budget(self._with(), ax, point)
 
     def plot_profile(self, ax: Any = None) -> Any:
         """The weight w(ω) of each channel: the prior variance of ρ, relative to its largest."""

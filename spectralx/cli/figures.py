@@ -13,7 +13,7 @@ from spectralx.plot.common import select
 
 
 def draw(result: xr.Dataset, kind: str, point: dict[str, Any], bounds: Any) -> Any:
-    if kind in ("stability", "kernel", "extrapolation", "continuum"):
+    if kind in ("stability", "kernel", "extrapolation", "continuum", "budget"):
         return getattr(result.hlt, f"plot_{kind}")(**point)
     result = select(result, point, result.dims)
     if kind == "profile":

@@ -1,12 +1,15 @@
 """What `spectralx info` and `spectralx plugins` print."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from spectralx import Flag, registry
-from spectralx.results.tables import brief, printable, settings
+from spectralx.results.dataset import whole
+from spectralx.results.tables import brief, budget_text, printable, settings, units_of
+from spectralx.uncertainty.states import estimate_of
 
 
 def describe_archive(result: xr.Dataset) -> Iterator[str]:
@@ -22,6 +25,15 @@ def describe_archive(result: xr.Dataset) -> Iterator[str]:
     for flag in Flag:
         if count := np.count_nonzero(flags & flag):
             yield f"  {str(flag.name).lower()}: {count}"
+
+
+def describe_budget(result: xr.Dataset, point: dict[str, Any], latex: bool) -> str:
+    from spectralx.plot.common import select
+
+    result = select(whole(result), point, result.dims)
+    if latex:
+        return result.hlt.to_latex()
+    return f"{units_of(result)}\n{budget_text(result.hlt.budget(), estimate_of(result)['value'])}"
 
 
 def describe_plugins() -> Iterator[str]:

@@ -223,7 +223,16 @@ def continuum(archives: tuple[Path, ...], output: Path | None, force: bool, **op
 @click.option(
     "--kind",
     type=click.Choice(
-        ["result", "stability", "kernel", "profile", "continuum", "extrapolation", "correlator"]
+        [
+            "result",
+            "stability",
+            "kernel",
+            "profile",
+            "continuum",
+            "extrapolation",
+            "correlator",
+            "budget",
+        ]
     ),
     default="result",
     help="Default: the result against E.",
@@ -282,14 +291,18 @@ def cross_check(
 
 @main.command()
 @click.argument("archive", type=shared.FILE)
+@click.argument("made_from", type=shared.FILE, nargs=-1)
 @click.option("-o", "--output", type=shared.FILE, help="The page. Default: ARCHIVE.html.")
 @shared.force
-def report(archive: Path, output: Path | None, force: bool) -> None:
+def report(archive: Path, made_from: tuple[Path, ...], output: Path | None, force: bool) -> None:
     """Write one self-contained page about the result in ARCHIVE.
 
+    It also has the cross-checks of any further archives, from which that result was made.
+
     \b
-    Example:
+    Examples:
       spectralx report out.nc
+      spectralx report limit.nc A.nc B.nc C.nc
     """
     output = output or archive.with_suffix(".html")
     require_writable(output, force)
@@ -297,8 +310,30 @@ def report(archive: Path, output: Path | None, force: bool) -> None:
         import spectralx as sx
 
         with sx.load(archive, chunks={}) as result:
-            result.hlt.report(output)
+            result.hlt.report(output, made_from={str(path): sx.load(path) for path in made_from})
     click.echo(f"Wrote {output}")
+
+
+@main.command()
+@click.argument("archive", type=shared.FILE)
+@click.option(
+    "--at", "point", type=SETTING, multiple=True, help="The nearest label. May be repeated."
+)
+@click.option("--latex", is_flag=True, help="As a table for a paper.")
+def budget(archive: Path, point: tuple, latex: bool) -> None:
+    """Show where the error of the result in ARCHIVE comes from.
+
+    \b
+    Examples:
+      spectralx budget out.nc
+      spectralx budget out.nc --at E=0.4 --latex
+    """
+    with plain_messages():
+        import spectralx as sx
+        from spectralx.cli.info import describe_budget
+
+        with sx.load(archive, chunks={}) as result:
+            click.echo(describe_budget(result, dict(point), latex))
 
 
 @main.command()

@@ -55,6 +55,8 @@ reading = together(
     click.option(
         "--a", "a", type=float, help="The lattice spacing in fm; energies are then in GeV."
     ),
+    click.option("--a-error", type=float, help="The error of the lattice spacing, in fm."),
+    click.option("--norm-error", type=float, help="The relative error of a factor in C."),
     click.option("--L", "L", type=int, help="The spatial extent in sites."),
     click.option("--format", help="The file's format, if it is ambiguous."),
     click.option("--channel", multiple=True, help="A name or a quoted glob. May be repeated."),
@@ -104,7 +106,20 @@ scheduling = together(
         "--workers", type=click.IntRange(1), help="Dask's workers. Default: one per core."
     ),
 )
-_READ = ("format", "channel", "dims", "columns", "samples", "t_start", "period", "parity", "a", "L")
+_READ = (
+    "format",
+    "channel",
+    "dims",
+    "columns",
+    "samples",
+    "t_start",
+    "period",
+    "parity",
+    "a",
+    "L",
+    "a_error",
+    "norm_error",
+)
 
 
 def given(options: dict[str, Any], *names: str) -> dict[str, Any]:

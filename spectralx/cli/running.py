@@ -45,7 +45,10 @@ def require_writable(path: Path | None, force: bool) -> None:
 
 
 def deliver(result: "xr.Dataset", path: Path | None) -> None:
-    table = result.drop_vars(["samples", "g", "syst_draws", "syst_source"], errors="ignore")
+    from spectralx.uncertainty.budget import with_budget
+    from spectralx.uncertainty.systematics import HELD_IN
+
+    table = with_budget(result).drop_vars(["samples", "g", *HELD_IN], errors="ignore")
     if path is None:
         click.echo(table.compute().hlt.summary())
         return

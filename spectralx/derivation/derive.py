@@ -19,7 +19,9 @@ from spectralx.derivation.sources import carried
 from spectralx.errors import InputError, warn
 from spectralx.execution.blas import one_blas_thread
 from spectralx.flags import Flag
-from spectralx.results.dataset import ESTIMATE, described, from_samples
+from spectralx.results.dataset import ESTIMATE, described, from_samples, mended
+from spectralx.results.history import Step
+from spectralx.results.ingredients import noted
 from spectralx.results.ledger import resting_on
 from spectralx.results.terms import (
     lowest_threshold,
@@ -65,8 +67,10 @@ def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset | InputLi
     result = from_samples(samples, systematics.syst.where(f.value.variable.notnull()), flags)
     result["value"] = f.value.variable.transpose(*result["value"].dims)
     result = with_systematics(result.assign(of_smeared), systematics)
-    made_from = records(probes, quoted_by(x for x in given if isinstance(x, Uncertain)))
-    return described(result, made_from, hidden=resting_on(result, energies(probes)))
+    facts = noted(mended(x) for x in given if isinstance(x, xr.Dataset))
+    inputs = quoted_by(x for x in given if isinstance(x, Uncertain))
+    step = Step.on(xr.Dataset(), "derived", {}, inputs=inputs, **facts)
+    return described(result, records(probes, step), hidden=resting_on(result, energies(probes)))
 
 
 def _refuse_arguments(arguments: Sequence[Any]) -> NoReturn:

@@ -14,7 +14,7 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 
 
-def records(probes: Probes, quoted_inputs: tuple[str, ...]) -> Patchwork:
+def records(probes: Probes, step: Step) -> Patchwork:
     f, of_an_input = probes.function, Patchwork([], xr.Variable((), np.nan))
     each = [of_an_input if x.result is None else patchwork_of(x.result) for x in f.arguments]
     inputs = [record for patchwork in each for record in patchwork.records]
@@ -41,8 +41,6 @@ def records(probes: Probes, quoted_inputs: tuple[str, ...]) -> Patchwork:
     formula |= code_of(f.function)
     is_complex, smeared = "part" in f.value.dims, "eps" in f.value.dims
     keeps_parity, linear = smeared and probes.keeps_parity(), smeared and probes.is_linear()
-
-    step = Step.on(xr.Dataset(), "derived", {}, inputs=quoted_inputs)
 
     def record(used: np.ndarray) -> Record:
         its_inputs = list(compress(inputs, used))

@@ -13,6 +13,7 @@ from spectralx.derivation.common_samples import on_common_samples
 from spectralx.errors import InputError
 from spectralx.results.dataset import ESTIMATE, described, from_samples, whole
 from spectralx.results.history import Step
+from spectralx.results.ingredients import noted
 from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, resting_on
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
@@ -56,7 +57,7 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: InputLike = 1) -> xr.Data
         weighted = list(zip(terms, (xr.Variable((), 1.0), weight), strict=True))
         total = _with_constant_terms(total, weighted).assign(_known_parts(weighted))
     smeared = ["eps" in term.coords for term in (first, second)]
-    step = Step.on(xr.Dataset(), "sum", {}, inputs=factor.quoted)
+    step = Step.on(xr.Dataset(), "sum", {}, inputs=factor.quoted, **noted([first, second]))
     record = partial(_record, step, smeared, np.unique(weight.values).tolist())
     ranges = [energies_behind(term) for term in compress((first, second), smeared)]
     return described(

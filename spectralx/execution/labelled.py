@@ -89,6 +89,21 @@ def refused_where(wrong: xr.Variable, message: str) -> xr.Variable:
     return applied(checked, wrong=wrong)
 
 
+def as_leaves(result: xr.Dataset) -> xr.Dataset:
+    """`dask.compute(dataset)` loses any variable from which another is made. Those get a copy."""
+    if (graph := result.__dask_graph__()) is None:
+        return result
+    feeding = set().union(*graph.dependencies.values())
+    lazy = {name: x.variable for name, x in result.data_vars.items() if x.chunks}
+    return result.assign(
+        {
+            name: x.copy(data=x.data.map_blocks(np.asarray, meta=np.empty((0,) * x.ndim, x.dtype)))
+            for name, x in lazy.items()
+            if x.data.name in feeding
+        }
+    )
+
+
 def _as_whole(inputs: Inputs) -> dict[str, Whole]:
     return {name: x if isinstance(x, Whole) else Whole(x) for name, x in inputs.items()}
 

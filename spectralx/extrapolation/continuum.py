@@ -24,6 +24,7 @@ from spectralx.extrapolation.scale import scale_shifts
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.dataset import described
 from spectralx.results.history import Step
+from spectralx.results.ingredients import noted
 from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, resting_on
 from spectralx.results.record import Record
 from spectralx.results.terms import KNOWN, SIZE, has_known_part, smeared_terms, threshold_of
@@ -169,7 +170,8 @@ def _records(
 ) -> Patchwork:
     inputs = [variant for x in given for variant in patchwork_of(x.result).along(shared)]
     choices = {"a_powers": " ".join(map(str, powers)), "shared": shared}
-    step = Step.on(xr.Dataset(), "continuum", choices, ensemble_a=[x.a for x in given])
+    facts = noted(x.result for x in given)
+    step = Step.on(xr.Dataset(), "continuum", choices, ensemble_a=[x.a for x in given], **facts)
 
     def record(*records: Record) -> Record:
         finest = records[0].quantity

@@ -16,6 +16,7 @@ from spectralx.errors import InputError, warn
 from spectralx.extrapolation.one_quantity import require_one_quantity
 from spectralx.results.dataset import SETTINGS, TEXTS, whole
 from spectralx.results.independence import are_same_data, fluctuate_together
+from spectralx.results.ingredients import inputs_of
 from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import record_of, with_dropped_grid
 from spectralx.results.quantity import difference
@@ -127,9 +128,9 @@ def _require_same_labels(ensembles: list[Ensemble]) -> None:
 
 def _warn_of_namesakes(ensembles: list[Ensemble]) -> None:
     values: dict[str, set[str]] = defaultdict(set)
-    for step in (step for x in ensembles for step in record_of(x.result).history):
-        for name, _, value in (text.rpartition(" = ") for text in step.facts.get("inputs", ())):
-            values[name].add(value)
+    for text in (text for x in ensembles for text in inputs_of(record_of(x.result))):
+        name, _, value = text.rpartition(" = ")
+        values[name].add(value)
     for name in [name for name, each in values.items() if name and len(each) > 1]:
         warn(
             f"The input {name!r} has several values here, but one name is one random number, so "

@@ -25,6 +25,7 @@ from spectralx.kernels.parameters import bound_arguments
 from spectralx.kernels.target import KernelLike, as_target, stays_bounded
 from spectralx.results.dataset import PARTS, described, mended
 from spectralx.results.history import Step
+from spectralx.results.ingredients import noted
 from spectralx.results.ledger import (
     energies_behind,
     patchwork_of,
@@ -332,7 +333,9 @@ def _record(result: xr.Dataset, prepared: PreparedLimit, options: dict) -> Recor
     above = ~(threshold > E)
     stated = Delta.where(above).values
     choices["above_threshold"] = bool(above.any())
-    step = Step.on(result, "extrapolation", choices, Delta=stated[~np.isnan(stated)])
+    step = Step.on(
+        result, "extrapolation", choices, Delta=stated[~np.isnan(stated)], **noted([result])
+    )
     single_recipe = (
         smeared.recipe and len({repr(x.recipe) for x in patchwork_of(result).records}) == 1
     )

@@ -12,10 +12,11 @@ from spectralx.execution.memory import require_memory
 from spectralx.execution.streaming import stream
 from spectralx.io import netcdf
 from spectralx.io.files import atomically, existing
-from spectralx.results.dataset import upgraded
+from spectralx.results.dataset import BUDGET_SOURCE, upgraded
 from spectralx.results.entries import MOST_IN_MEMORY, SERIAL
 from spectralx.results.ledger import record_of
 from spectralx.results.record import format_of, notes_of
+from spectralx.uncertainty.budget import with_budget
 from spectralx.version import FORMAT_VERSION, __version__
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
@@ -23,7 +24,7 @@ _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
 
 def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Only this process writes, so workers need no access to the file and cannot corrupt it."""
-    result = upgraded(result).drop_encoding()
+    result = with_budget(upgraded(result)).drop_encoding()
     result.attrs = record_of(result).attrs() | notes_of(result)
     if "config_list" in result.coords:  # it may hold more than its text
         result = result.assign_coords(config_list=result.variables["config_list"].astype(str))
@@ -100,7 +101,8 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
         _check(stored, path)
         if "correlator" in stored:
             stored.variables["correlator"].attrs.pop("_FillValue", None)
-        result = netcdf.unescaped(stored)
+        # The budget is there for other programs. Ours follows from the rest.
+        result = netcdf.unescaped(stored).drop_dims(BUDGET_SOURCE, errors="ignore")
         wanted = dict(result.variables if chunks is None else result.coords.variables)
         if SERIAL in result and result[SERIAL].size <= MOST_IN_MEMORY:
             wanted[SERIAL] = result.variables[SERIAL]

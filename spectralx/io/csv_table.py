@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 
 from spectralx.io.files import atomically
+from spectralx.results.dataset import BUDGET, BUDGET_SOURCE
 from spectralx.results.ledger import quantity_of
 from spectralx.results.tables import flag_names, rows_of
 
@@ -15,6 +16,9 @@ def to_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     rows = rows_of(result)
     rows["flag_names"] = rows["flags"].map(flag_names)
     rows["energy_units"] = quantity_of(result).energy_units
+    for source in result[BUDGET_SOURCE].values if BUDGET_SOURCE in result.dims else ():
+        error = result[BUDGET].sel({BUDGET_SOURCE: source}, drop=True)
+        rows[f"error: {source}"] = rows_of(result.assign(error=error))["error"]
     for name in rows.columns:
         if rows[name].dtype.kind not in "biuf":
             rows[name] = rows[name].map(_inert)

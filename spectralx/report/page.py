@@ -3,44 +3,41 @@
 import os
 import platform
 from importlib import metadata
+from typing import Any
 
 import jinja2
 import xarray as xr
 
-from spectralx.checking.cross_check import cross_check, failures
-from spectralx.correlators.origin import OF_SAMPLES, WITNESSES
-from spectralx.errors import InputError
+from spectralx.correlators.origin import OF_SAMPLES, SEGMENTS, WITNESSES
 from spectralx.io.files import atomically
 from spectralx.kernels.target import KernelLike
-from spectralx.report import figures
-from spectralx.report.doubts import Doubt, doubts_of
-from spectralx.report.excerpt import reconstruction, thinned
+from spectralx.report import figures, made_from
+from spectralx.report.doubts import doubts_of
+from spectralx.report.excerpt import thinned
 from spectralx.report.paragraph import bibliography, paragraph
 from spectralx.results import tables
 from spectralx.results.dataset import point_dims
 from spectralx.results.kinds import KINDS
+from spectralx.results.latex import MOST_COLUMNS
 from spectralx.results.ledger import record_of
+from spectralx.uncertainty.budget import budget
+from spectralx.uncertainty.states import estimate_of
 
 _MOST_ROWS = 48
 _LIBRARIES = ("spectralx", "numpy", "scipy", "xarray", "dask")
 
 
-def write(result: xr.Dataset, path: str | os.PathLike[str], kernel: KernelLike | None) -> None:
+def write(
+    result: xr.Dataset,
+    path: str | os.PathLike[str],
+    kernel: KernelLike | None,
+    given: made_from.Given = (),
+) -> None:
     record, of_checks = record_of(result), "pull" in result
-    checked = result if of_checks else thinned(result, energies=40, widths=8, cases=16)
-    checked = checked.compute()
-    smeared, checks, why_unchecked = None, None, None
-    if of_checks:
-        checks = checked
-    else:
-        try:
-            smeared = reconstruction(checked, kernel)
-            checks = cross_check(smeared, kernel, report=None)
-        except InputError as error:
-            why_unchecked = str(error)
-    doubts = doubts_of(result["flags"].values)
-    if checks is not None:
-        doubts += [Doubt("a failed cross-check", words, True) for words in failures(checks)]
+    checked, smeared, checks, why_unchecked = outcome = made_from.Checked.of(result, kernel)
+    ingredients = made_from.shown(record, given, kernel)
+    doubts = doubts_of(result["flags"].values) + outcome.failures()
+    doubts += [x for each in ingredients for x in each.checked.failures(f" of {each.title}")]
     tabulated = result
     if result["flags"].size > _MOST_ROWS:
         tabulated = thinned(result, energies=6, widths=2, cases=2 if "E" in result.dims else 24)
@@ -60,6 +57,9 @@ def write(result: xr.Dataset, path: str | os.PathLike[str], kernel: KernelLike |
         checked_points=checked["flags"].size,
         table=None if of_checks else tables.formatted(tabulated.compute()),
         result=None if of_checks else figures.of_result(result),
+        budget=_budget(result),
+        made_from=made_from.listed(record),
+        ingredients=ingredients,
         data=list(figures.of_data(checked)),
         reconstruction=[] if smeared is None else list(figures.of_reconstruction(smeared, kernel)),
         checks=None if checks is None else tables.by_check(checks),
@@ -74,6 +74,37 @@ def write(result: xr.Dataset, path: str | os.PathLike[str], kernel: KernelLike |
         temporary.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
+def _budget(result: xr.Dataset) -> dict[str, Any] | None:
+    if (
+        not ({"samples", "syst"} <= set(result.data_vars) or "energy" in result)
+        or "lam" in result.dims
+    ):
+        return None
+    if (
+        "source" in result.coords or "source" in result.dims
+    ):  # the user's; the budget needs that name
+        return None
+    few, many = (
+        result
+        if result["flags"].size <= most
+        else thinned(
+            result, energies=most // 2, widths=1, cases=1 if "E" in result.dims else most // 2
+        )
+        for most in (MOST_COLUMNS, _MOST_ROWS)
+    )
+    few = few.compute()
+    value = estimate_of(few)["value"]
+    return {
+        "table": tables.by_source(budget(few), value),
+        "latex": few.hlt.to_latex() if value.size <= MOST_COLUMNS else None,
+        "figure": figures.Figure.of("Where the error comes from.", many.hlt.plot_budget),
+        "excerpt": few["flags"].size < result["flags"].size
+        and "; ".join(
+            f"{tables.printable(dim)} = {tables.brief(few[dim])}" for dim in point_dims(few)
+        ),
+    }
+
+
 def _facts(result: xr.Dataset) -> dict[str, dict[str, str]]:
     facts = tables.settings(result)
     origin = {x: facts.pop(x) for x in OF_SAMPLES if x in facts}
@@ -85,7 +116,7 @@ def _facts(result: xr.Dataset) -> dict[str, dict[str, str]]:
     return {
         "Settings": grid | facts,
         "The origin of the samples": {
-            x: text for x, text in origin.items() if x not in WITNESSES.values()
+            x: text for x, text in origin.items() if x not in (*WITNESSES.values(), SEGMENTS)
         },
         "Versions": versions | {"this page: Python": platform.python_version()},
     }

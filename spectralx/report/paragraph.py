@@ -3,11 +3,11 @@
 import re
 from collections.abc import Callable, Iterator
 from importlib import resources
-from typing import Any
 
 import xarray as xr
 
 from spectralx.results.history import Step, staged
+from spectralx.results.latex import as_text
 from spectralx.results.record import Record
 from spectralx.results.tables import brief, span
 
@@ -31,8 +31,6 @@ _COVARIANCES = {
     "sample": "The plain sample covariance was used.",
     "matrix": "The covariance in the functional was supplied separately.",
 }
-_ESCAPED = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_ESCAPED |= {"<": r"\textless{}", ">": r"\textgreater{}"} | {x: "\\" + x for x in "%$&#_{}"}
 Sentences = Iterator[str]
 
 
@@ -44,7 +42,7 @@ def paragraph(record: Record, checks: xr.Dataset | None, points: int) -> str:
     sentences = [sentence for _, sentence in dict.fromkeys(said)]
     if checks is not None:
         sentences += _checks(checks, points, bool(record.quantity.extrapolated))
-    sentences.append(rf"We used spectralx {_text(record.version)} \cite{{spectralx}}.")
+    sentences.append(rf"We used spectralx {as_text(record.version)} \cite{{spectralx}}.")
     return " ".join(sentences)
 
 
@@ -55,11 +53,6 @@ def bibliography(text: str) -> str:
     return "\n\n".join(x for x in entries.split("\n\n") if re.split("[{,]", x)[1] in cited)
 
 
-def _text(words: Any) -> str:
-    """As LaTeX prints it, and does not act on it."""
-    return str(words).translate(str.maketrans(_ESCAPED))
-
-
 def _data(step: Step) -> Sentences:
     facts = step.facts
     if step.choices.get("exact_covariance"):
@@ -68,7 +61,7 @@ def _data(step: Step) -> Sentences:
         yield "The data were free of noise."
     elif "origin" in facts:
         kind = " or ".join(facts["samples"])
-        yield f"Statistical errors come from a {kind} with {_text(brief(facts['origin']))}."
+        yield f"Statistical errors come from a {kind} with {as_text(brief(facts['origin']))}."
     if "tau_int" in facts:
         tau_int = span(facts["tau_int"])
         yield rf"The bins follow from an autocorrelation time of {tau_int} \cite{{Wolff:2003}}."
@@ -77,15 +70,20 @@ def _data(step: Step) -> Sentences:
         count = facts.get("slices", [0])[-1]
         some = f"{count} of " * (0 < count <= facts["t"][-1] - facts["t"][0])
         yield f"We used {some}the time slices {span(facts['t'])}{folded}."
+    if any(facts.get("a_error", ())):
+        yield f"We propagated an error of {span(facts['a_error'])} fm in the lattice spacing."
+    if any(facts.get("norm_error", ())):
+        percent = span([100 * x for x in facts["norm_error"]])
+        yield rf"We propagated an error of {percent}\% in the correlator's normalisation."
 
 
 def _quantity(step: Step, units: str) -> str:
     if weight := step.choices.get("integrand"):
-        name = "" if weight == "<lambda>" else f" {_text(weight)}"
+        name = "" if weight == "<lambda>" else f" {as_text(weight)}"
         return f"the integral of the spectral density against the weight{name}"
     what = "spectral density" if step.choices.get("quantity") == "density" else "amplitude"
     widths = f" at ε = {span(step.facts['eps'])} ({units})" if "eps" in step.facts else ""
-    return f"the {what}, smeared by the kernel {_text(step.choices.get('kernel'))}{widths},"
+    return f"the {what}, smeared by the kernel {as_text(step.choices.get('kernel'))}{widths},"
 
 
 def _reconstruction(step: Step, units: str) -> Sentences:
@@ -94,7 +92,7 @@ def _reconstruction(step: Step, units: str) -> Sentences:
     yield from _data(step)
     yield (
         f"We computed {_quantity(step, units)} by the Hansen-Lupo-Tantalo method "
-        rf"\cite{{{papers}}}, in the {_text(choices.get('basis', 'exponential'))} basis."
+        rf"\cite{{{papers}}}, in the {as_text(choices.get('basis', 'exponential'))} basis."
     )
     if "E_th" in facts:
         yield (
@@ -142,7 +140,7 @@ def _states(step: Step, _: str) -> Sentences:
 
 
 def _model(step: Step, units: str) -> Sentences:
-    yield f"We evaluated {_quantity(step, units)} in a model: {_text(step.choices['model'])}."
+    yield f"We evaluated {_quantity(step, units)} in a model: {as_text(step.choices['model'])}."
 
 
 def _extrapolation(step: Step, units: str) -> Sentences:
@@ -150,9 +148,9 @@ def _extrapolation(step: Step, units: str) -> Sentences:
     how = (
         "the fit that the distance to any structure in ρ allows"
         if method == "auto"
-        else f"the method {_text(method)}"
+        else f"the method {as_text(method)}"
     )
-    options = _text(re.sub('[{}"]', "", options))
+    options = as_text(re.sub('[{}"]', "", options))
     options = options and f" ({options})"
     widths = f" from ε = {span(step.facts['eps'])} ({units})" if "eps" in step.facts else ""
     yield rf"We took ε → 0 at each energy{widths} \cite{{Frezzotti:2023}}, with {how}{options}."
@@ -183,7 +181,12 @@ def _continuum(step: Step, _: str) -> Sentences:
 
 
 def _always(sentence: str) -> Callable[[Step, str], Sentences]:
-    return lambda *_: iter([sentence])
+    def words(step: Step, _: str) -> Sentences:
+        yield sentence
+        if inputs := step.facts.get("inputs"):
+            yield f"The inputs were {as_text('; '.join(inputs))}."
+
+    return words
 
 
 _PROPAGATED = "propagated the samples and correlated draws of the systematic error"
@@ -211,6 +214,6 @@ def _checks(checks: xr.Dataset, points: int, before_limit: bool) -> list[str]:
     )
     return [
         f"We made {made.sizes['check']} cross-checks{extent}{when}: "
-        f"{_text('; '.join(made['change'].values))}.",
-        f"These failed: {_text('; '.join(failed))}." if failed.size else passed,
+        f"{as_text('; '.join(made['change'].values))}.",
+        f"These failed: {as_text('; '.join(failed))}." if failed.size else passed,
     ]

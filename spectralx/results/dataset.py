@@ -11,6 +11,7 @@ from spectralx.correlators.origin import mismatch
 from spectralx.correlators.resampling import spread
 from spectralx.correlators.units import LATTICE, in_units_of
 from spectralx.errors import InputError, warn
+from spectralx.execution.labelled import as_leaves
 from spectralx.flags import FLAG_DTYPE, Flag, flag_attrs
 from spectralx.results.entries import SERIAL, Entry, attrs_for
 from spectralx.results.kinds import KINDS
@@ -19,6 +20,8 @@ from spectralx.results.record import Record, notes_of
 
 PARTS = np.array(["real", "imag"])
 ESTIMATE = ("samples", "value", "stat", "syst", "error", "flags")
+#: The variable in which tables and archives get the budget, and its dimension.
+BUDGET, BUDGET_SOURCE = "budget", "budget_source"
 
 MEANINGS = {
     "samples": "resampled result, in lattice units",
@@ -46,7 +49,6 @@ MEANINGS = {
     "syst_draws": "draws of the systematic error, in units of syst",
     "syst_source": "identifies the unknown behind each term of syst_draws",
     "syst_shifts": "change under each named random number, in lattice units",
-    "budget": "the error that is due to each source",
     "size_of_terms": "size of what a sum or a function is made of, in lattice units",
     "correlator_id": "identifies the correlator behind each point",
     "profile_id": "identifies the profile behind each point",
@@ -55,13 +57,13 @@ MEANINGS = {
     "constant_samples": "the terms of a sum that do not depend on eps",
 }
 _IN_VALUE_UNITS = {*ESTIMATE, "volume_error", "scale_error", "ensemble_value", "ensemble_error"}
-_IN_VALUE_UNITS |= {"syst_shifts", "budget", "size_of_terms"}
+_IN_VALUE_UNITS |= {"syst_shifts", "size_of_terms"}
 SETTINGS = ("E_th", "E_max", "alpha")
 #: The coordinates that hold an analysis's inputs as text. What is made from a result drops them.
 TEXTS = ("known", "weight_table")
 #: The names that a correlator's own dimensions and coordinates must not have.
 RESERVED = {
-    *MEANINGS.keys() - {"weight", "lower", "upper", "budget"},
+    *MEANINGS.keys() - {"weight", "lower", "upper"},
     "E",
     "eps",
     "part",
@@ -74,6 +76,7 @@ RESERVED = {
     "syst_draw",
     "syst_shift",
     "syst_node",
+    BUDGET_SOURCE,
     "bin",
     "sector",
     "profile_omega",
@@ -118,7 +121,7 @@ def described(
             variable.attrs = {**variable.attrs, "long_name": meaning, "units": units}
     result.variables["flags"].attrs = flag_attrs()
     result.attrs = record.attrs() | dict(notes)
-    return numbered(result, patchwork, hidden)
+    return as_leaves(numbered(result, patchwork, hidden))
 
 
 def numbered(

@@ -11,7 +11,9 @@ from spectralx.results.quantity import Traits, united
 
 #: The coordinates that a step notes: every value of the first, and the two ends of the others.
 _LISTED = ("origin", "ensemble_a")
-_SPANNED = ("tau_int", "t", "period", "eps", "E_th", "E_max", "alpha")
+_SPANNED = ("tau_int", "t", "period", "eps", "E_th", "E_max", "alpha", "a_error", "norm_error")
+MADE_FROM = "made_from"  # the fact that lists a step's `ingredients`
+MOST_INGREDIENTS = 200  # so that the record of a long sum stays small
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ def staged(history: History) -> Iterator[tuple[tuple[str, ...], Step]]:
 
 def _shortened(facts: Traits) -> Traits:
     return {
-        name: x if name in _LISTED or isinstance(x[0], str) else sorted({x[0], x[-1]})
+        name: x[:MOST_INGREDIENTS]
+        if name in _LISTED or isinstance(x[0], str)
+        else sorted({x[0], x[-1]})
         for name, x in facts.items()
     }

@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.model import sample_dim
+from spectralx.correlators.model import RENORMALISATION, sample_dim
+from spectralx.correlators.origin import SEGMENTS
 from spectralx.flags import Flag
-from spectralx.results.dataset import TEXTS, point_dims
+from spectralx.results.dataset import BUDGET, BUDGET_SOURCE, TEXTS, point_dims
 from spectralx.results.entries import SERIAL
 from spectralx.results.ledger import patchwork_of
 
@@ -18,6 +19,7 @@ _WITH_ERRORS = {
     "weight": ("weight", "weight_error"),
 }
 _INTERNAL = (SERIAL, "correlator_id", "profile_id", "size_of_terms")
+MOST_COLUMNS = 8  # of a table with one for each point
 _PLAIN = {"stat": 2, "syst": 2, "lower": 5, "upper": 5, "Delta": 2}  # with their digits
 
 
@@ -62,7 +64,11 @@ def span(values: Any) -> str:
 def settings(result: xr.Dataset) -> dict[str, str]:
     """Its attributes, and the coordinates that label no dimension."""
     facts: dict = {name: x.values for name, x in result.coords.items() if name not in result.dims}
-    facts |= {name: "held in this archive" for name in TEXTS if name in facts}
+    facts |= {
+        name: "held in this archive"
+        for name in (*TEXTS, SEGMENTS, RENORMALISATION)
+        if name in facts
+    }
     return {printable(name): brief(value) for name, value in (result.attrs | facts).items()}
 
 
@@ -92,11 +98,54 @@ def rows_of(result: xr.Dataset) -> pd.DataFrame:
 
 def summary(result: xr.Dataset) -> str:
     if "pull" in result:
-        rows = by_check(result)
-        table = pd.concat([rows.columns.to_frame().T, rows])
-        padded = (column.str.ljust(column.str.len().max()) for _, column in table.items())
-        return "\n".join("  ".join(cells).rstrip() for cells in zip(*padded, strict=True))
-    return f"{units_of(result)}\n{formatted(result).to_string(index=False)}"
+        return left_aligned(by_check(result))
+    points = f"{units_of(result)}\n{formatted(result).to_string(index=False)}"
+    if BUDGET_SOURCE not in result.dims:
+        return points
+    budget = result[BUDGET].rename({BUDGET_SOURCE: "source"})
+    return f"{points}\n\n{budget_text(budget, result['value'])}"
+
+
+def budget_text(budget: xr.DataArray, value: xr.DataArray) -> str:
+    """With a column for each point; or with a row for each, if they are many."""
+    table = by_source(budget.compute(), value.compute())
+    if value.size > MOST_COLUMNS:
+        table = table.set_index("source").T.reset_index(names="error at")
+    return left_aligned(table)
+
+
+def left_aligned(rows: pd.DataFrame) -> str:
+    table = pd.DataFrame([rows.columns, *rows.values])
+    padded = (column.str.ljust(column.str.len().max()) for _, column in table.items())
+    return "\n".join("  ".join(cells).rstrip() for cells in zip(*padded, strict=True))
+
+
+def by_source(budget: xr.DataArray, value: xr.DataArray) -> pd.DataFrame:
+    """A row of text for each source and for the total, and a column for each point."""
+    errors = budget.transpose("source", *value.dims).values.reshape(budget.sizes["source"], -1)
+    errors = np.vstack([errors, np.hypot.reduce(errors, axis=0)])
+    titles = [title_of(value, index) for index in np.ndindex(value.shape)]
+    columns = [[f"{x:#.2g}".removesuffix(".") if x else "0" for x in column] for column in errors.T]
+    if value.size == 1 and (size := abs(value.values.item())) > 0:
+        titles, columns = (
+            ["error", "of the value"],
+            [*columns, [_percent(x) for x in errors[:, 0] / size]],
+        )
+    sources = [*map(printable, budget["source"].values), "total"]
+    return pd.DataFrame(list(zip(sources, *columns, strict=True)), columns=["source", *titles])
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def title_of(value: xr.DataArray, index: tuple[int, ...]) -> str:
+    """Of the point at this position: the labels that tell it from the others."""
+    varying = ((dim, i) for dim, i in zip(value.dims, index, strict=True) if value.sizes[dim] > 1)
+    return (
+        ", ".join(f"{printable(dim)} = {brief(value[dim].values[i])}" for dim, i in varying)
+        or "error"
+    )
 
 
 def units_of(result: xr.Dataset) -> str:

@@ -8,6 +8,7 @@ import xarray as xr
 from spectralx.arguments import require_free
 from spectralx.correlators.origin import SEGMENTS
 from spectralx.correlators.segments import shares_of_variance
+from spectralx.results.dataset import BUDGET, BUDGET_SOURCE
 from spectralx.results.ledger import record_of
 from spectralx.uncertainty.shifts import NORMALISATION, SCALE, VOLUME
 from spectralx.uncertainty.states import estimate_of
@@ -20,13 +21,26 @@ _ORDER = (RECONSTRUCTION, SMEARING, CONTINUUM, VOLUME, SCALE, NORMALISATION)
 def budget(result: xr.Dataset) -> xr.DataArray:
     estimate = estimate_of(result)
     require_free(estimate["value"], ["source"])
-    value, errors = estimate["value"], errors_by_source(estimate)
+    return _stacked(errors_by_source(estimate), estimate["value"], "source")
+
+
+def with_budget(result: xr.Dataset) -> xr.Dataset:
+    """As a variable, for tables and archives; unless `stat` and `syst` say it all."""
+    if not {"samples", "syst"} <= set(result.data_vars) or BUDGET in result.coords:
+        return result
+    result = result.drop_dims(BUDGET_SOURCE, errors="ignore")
+    if (errors := errors_by_source(result)).keys() == {STATISTICS, RECONSTRUCTION}:
+        return result
+    return result.assign({BUDGET: _stacked(errors, result["value"], BUDGET_SOURCE)})
+
+
+def _stacked(errors: dict[str, xr.Variable], value: xr.DataArray, dim: str) -> xr.DataArray:
     each = [x.set_dims(value.sizes) for x in errors.values()]
-    stacked = xr.Variable.concat(each, "source").where(value.variable.notnull())
+    stacked = xr.Variable.concat(each, dim).where(value.variable.notnull())
     attrs = {"long_name": "the error that is due to each source"}
     attrs |= {key: text for key, text in value.attrs.items() if key == "units"}
-    labels = {**value.coords, "source": np.array(list(errors), object)}
-    return xr.DataArray(stacked.data, labels, stacked.dims, "budget", attrs)
+    labels = {**value.coords.variables, dim: np.array(list(errors), object)}
+    return xr.DataArray(stacked.data, labels, stacked.dims, BUDGET, attrs)
 
 
 def errors_by_source(estimate: xr.Dataset) -> dict[str, xr.Variable]:

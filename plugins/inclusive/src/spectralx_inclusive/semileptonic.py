@@ -98,7 +98,7 @@ def rate(integrals: xr.Dataset, lightest: float, mass: float = M_D_S) -> xr.Data
     cubic, quadratic = (_quadrature(k, largest, degree) for degree in (3, 2))
 
     def semileptonic_rate(X: xr.DataArray) -> xr.DataArray:
-        return _rate(cubic, X)
+        return _rate(_quadrature(X["k"].values, largest, 3), X)  # `k` moves with the scale
 
     total = sx.derive(semileptonic_rate, integrals)
     if (abs(_rate(quadratic - cubic, integrals["value"])) > total["error"] / 2).any():
