@@ -14,6 +14,7 @@ nav:
   - errors.md
   - referee.md
   - derive.md
+  - budget.md
   - inclusive.md
   - bounds.md
   - states.md
