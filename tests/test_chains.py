@@ -46,7 +46,9 @@ VARIANTS = {
     "later": (LIGHT, {"t_range": (2, 15)}),
     "heavy": (HEAVY, {}),
     "heavy cauchy": (HEAVY, {"kernel": "cauchy"}),
+    "uncertain lattice": (LIGHT, {"labels": {"a_error": 2e-4, "norm_error": 0.01}}),
 }
+Z = sx.uncertain("Z", 0.75, 0.01)
 
 
 @cache
@@ -56,7 +58,9 @@ def analysed(variant, analysis):
     correlators = (
         sx.mock.ensemble(spectrum, range(17), 40, a=a, seed=i) for i, a in enumerate(SPACINGS)
     )
-    return [getattr(x.hlt, analysis)(E, EPS, **options) for x in correlators]
+    options = dict(options)
+    labels = options.pop("labels", {})
+    return [getattr(x.assign_coords(labels).hlt, analysis)(E, EPS, **options) for x in correlators]
 
 
 def each(step):
@@ -91,6 +95,8 @@ STEPS = {
     "sum": each(lambda x: x.hlt.add(x, 0.5)),
     "linear function": each(partial(sx.derive, lambda H: 3 * H)),
     "square": each(partial(sx.derive, lambda H: abs(H) ** 2)),
+    "function with an input": each(lambda x: sx.derive(np.multiply, x, Z)),
+    "sum with an input": each(lambda x: x.hlt.add(x, Z**2)),
     "limit": each(lambda x: x.hlt.extrapolate()),
     "limit with Delta": each(lambda x: x.hlt.extrapolate(Delta=0.4)),
     "continuum": continuum,
@@ -225,6 +231,8 @@ class Chains(RuleBasedStateMachine):
         assert "value(error)" in result.hlt.summary()
         result.hlt.to_csv(folder / "result.csv")
         result.hlt.plot()
+        squares = (result.hlt.budget() ** 2).sum("source", skipna=False)
+        np.testing.assert_allclose(squares, result["error"] ** 2, rtol=1e-6, atol=1e-30)
         exported, refusal = said(result.hlt.to_gvar)
         if exported is None:
             assert LOST_IN_A_JOIN in refusal
