@@ -1,4 +1,4 @@
-"""The tables of docs/budget.md: python benchmarks/budget_study.py [--trials 200] [--draws 60]
+"""The tables of docs/budget.md: python benchmarks/budget_study.py [--trials 100] [--draws 60]
 
 A whole analysis of a synthetic vector channel: two flavours, a disconnected part on a third of the
 configurations, a Z for each ensemble, a factor that all share, the scale, and a → 0.
@@ -7,6 +7,7 @@ configurations, a Z for each ensemble, a factor that all share, the scale, and a
 import argparse
 import warnings
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import xarray as xr
@@ -41,8 +42,18 @@ def worlds(seed: int) -> dict[str, World]:
     return {name: World(3 * seed + i) for i, name in enumerate(CHANNELS)}
 
 
-def truth(seed: int) -> np.ndarray:
-    return sum(CHANNELS[name][0] * world.truth() for name, world in worlds(seed).items())
+def window(omega: np.ndarray) -> np.ndarray:
+    """Of ω in GeV. It weighs times from 0.4 to 1 fm, as a window of g - 2 does."""
+    return np.exp(-2 * omega) - np.exp(-5 * omega)
+
+
+def truth(seed: int, density: bool = False) -> np.ndarray:
+    def of(world: World) -> np.ndarray:
+        return (
+            world.truth() if density else window(OMEGA) @ world.density(OMEGA) * np.diff(OMEGA)[0]
+        )
+
+    return sum(CHANNELS[name][0] * of(world) for name, world in worlds(seed).items())
 
 
 def measured(seeds: Seeds, a: float) -> xr.DataArray:
@@ -62,34 +73,41 @@ def measured(seeds: Seeds, a: float) -> xr.DataArray:
     return xr.concat(each, "channel", join="outer").assign_coords(channel=list(CHANNELS))
 
 
-def analysis(seeds: Seeds, common_scale: float = 0.5) -> xr.Dataset:
+def gaussians(seed: int, source: str) -> np.ndarray:
+    """One for each ensemble, and one more for all."""
+    return np.random.default_rng([62, seed, len(source)]).standard_normal(len(SPACINGS) + 1)
+
+
+@lru_cache(maxsize=len(SPACINGS))
+def on_ensemble(seeds: Seeds, position: int, common_scale: float, density: bool) -> xr.Dataset:
+    a, scale = SPACINGS[position], gaussians(seeds.scale, "scale")
+    off = np.sqrt(common_scale) * scale[-1] + np.sqrt(1 - common_scale) * scale[position]
+    factor = 1 + NORM_ERROR * gaussians(seeds.normalisation, "normalisation")[position]
+    corr = sx.correlator(
+        measured(seeds, a) * factor,
+        a=a * (1 + SCALE_ERROR * off),
+        a_error=a * SCALE_ERROR,
+        norm_error=NORM_ERROR,
+        coords={"threshold": 0.28},
+    )
+    return corr.hlt.density(E, EPS) if density else corr.hlt.integral(window)
+
+
+def analysis(seeds: Seeds, common_scale: float = 0.5, density: bool = False) -> xr.Dataset:
     """`common_scale` is the share of the spacings' variance that they have in common."""
-
-    def gaussians(source: str) -> np.ndarray:
-        key = [62, getattr(seeds, source), len(source)]
-        return np.random.default_rng(key).standard_normal(len(SPACINGS) + 1)
-
-    scale = gaussians("scale")
-    scale = np.sqrt(common_scale) * scale[-1] + np.sqrt(1 - common_scale) * scale
-    shared = sx.uncertain("shared", 1 + SHARED_ERROR * gaussians("shared")[0], SHARED_ERROR)
-    each = {}
+    shared = 1 + SHARED_ERROR * gaussians(seeds.shared, "shared")[0]
+    shared, each = sx.uncertain("shared", shared, SHARED_ERROR), {}
     for i, a in enumerate(SPACINGS):
-        corr = sx.correlator(
-            measured(seeds, a) * (1 + NORM_ERROR * gaussians("normalisation")[i]),
-            a=a * (1 + SCALE_ERROR * scale[i]),
-            a_error=a * SCALE_ERROR,
-            norm_error=NORM_ERROR,
-        )
-        Z = sx.uncertain(f"Z at {a} fm", 1 + Z_ERROR * gaussians("Z")[i], Z_ERROR)
-        rho = corr.hlt.density(E, EPS, threshold=0.28)
-        each[str(a)] = sx.derive(lambda rho, c: c * rho.sum("channel"), rho, shared * Z**2)
-    return sx.continuum_limit(each, dimension=2)
+        Z = sx.uncertain(f"Z at {a} fm", 1 + Z_ERROR * gaussians(seeds.Z, "Z")[i], Z_ERROR)
+        bare = on_ensemble(replace(seeds, Z=0, shared=0), i, common_scale, density)
+        each[str(a)] = sx.derive(lambda x, c: c * x.sum("channel"), bare, shared * Z**2)
+    return sx.continuum_limit(each, dimension=2 if density else 3)
 
 
-def closure(seeds: range) -> tuple[np.ndarray, np.ndarray]:
+def closure(seeds: range, density: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """|pull| and the relative error, with every source drawn."""
-    limits = [analysis(Seeds.all(seed)) for seed in seeds]
-    truths = np.array([truth(seed) for seed in seeds])
+    limits = [analysis(Seeds.all(seed), density=density) for seed in seeds]
+    truths = np.array([truth(seed, density) for seed in seeds])
     value, error = (np.array([x[name].values for x in limits]) for name in ("value", "error"))
     return abs(value - truths) / error, error / truths
 
@@ -101,43 +119,43 @@ def line(limit: xr.Dataset, *starts: str) -> np.ndarray:
 
 
 def scatter_over_line(source: str, seeds: range, **options: float) -> np.ndarray:
-    """At each point, with only this source drawn."""
+    """With only this source drawn."""
     fixed = Seeds.all(seeds[0])
     limits = [analysis(replace(fixed, **{source: seed}), **options) for seed in seeds]
     quoted = np.sqrt(np.mean([line(x, source) ** 2 for x in limits], axis=0))
     return np.std([x["value"].values for x in limits], axis=0, ddof=1) / quoted
 
 
-def bias_over_lines(seeds: range) -> np.ndarray:
-    """With the spectra and their artefacts drawn, and what the other sources do taken out."""
+def bias_over_lines(seeds: range, repeats: int = 4) -> np.ndarray:
+    """With the spectra and their artefacts drawn, and the scatter of the other sources taken out."""
     ratios = []
     for seed in seeds:
-        limits = [analysis(replace(Seeds.all(8 * seed + i), world=seed)) for i in range(8)]
-        values, quoted = [x["value"].values for x in limits], line(limits[0], "recon", "continuum")
-        squared = (np.mean(values, axis=0) - truth(seed)) ** 2 - np.var(values, 0, ddof=1) / 8
-        ratios.append(squared / quoted**2)
-    return np.sqrt(np.maximum(np.mean(ratios, axis=0), 0))
+        limits = [
+            analysis(replace(Seeds.all(repeats * seed + i), world=seed)) for i in range(repeats)
+        ]
+        values = [x["value"].values for x in limits]
+        squared = (np.mean(values) - truth(seed)) ** 2 - np.var(values, ddof=1) / repeats
+        ratios.append(squared / np.mean([line(x, "recon", "continuum") ** 2 for x in limits]))
+    return np.sqrt(np.maximum(np.mean(ratios), 0))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=200)
+    parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--draws", type=int, default=60)
     parser.add_argument("--first-seed", type=int, default=7000)
     args = parser.parse_args()
     warnings.simplefilter("ignore", sx.SpectralWarning)
     draws = range(args.first_seed, args.first_seed + args.draws)
-    print("all sources:", cell(*closure(range(draws.start, draws.start + args.trials))), flush=True)
-
-    def report(name: str, ratios: np.ndarray) -> None:
-        low, middle, high = np.quantile(ratios, [0, 0.5, 1])
-        print(f"| {name} | {middle:.2f} | {low:.2f} to {high:.2f} |", flush=True)
-
+    for name, density in (("a window", False), ("Gaussian densities", True)):
+        pulls, errors = closure(range(draws.start, draws.start + args.trials), density)
+        print(f"| {name} | {cell(pulls, errors)} | {np.sqrt(np.mean(pulls**2)):.2f} |", flush=True)
     for source in ("statistics", "Z", "shared", "normalisation"):
-        report(source, scatter_over_line(source, draws))
+        print(f"| {source} | {scatter_over_line(source, draws):.2f} |", flush=True)
     for name, share in (("independent", 0), ("common", 1)):
-        report(f"scale, {name}", scatter_over_line("scale", draws, common_scale=share))
-    report("reconstruction and continuum", bias_over_lines(draws[: len(draws) // 3]))
+        ratio = scatter_over_line("scale", draws, common_scale=share)
+        print(f"| scale, {name} | {ratio:.2f} |", flush=True)
+    print(f"| reconstruction and continuum | {bias_over_lines(draws[: len(draws) // 2]):.2f} |")
 
 
 if __name__ == "__main__":

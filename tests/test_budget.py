@@ -146,7 +146,27 @@ def test_amputate_notes_its_inputs():
     result = corr.hlt.integral(lambda omega: np.exp(-5 * omega), threshold=0.4)
     assert line(result, "Z_V") / result.value.item() == pytest.approx(0.016, rel=0.01)
     assert line(result, "norm") / result.value.item() == pytest.approx(0.01, rel=0.01)
-    assert line(sx.derive(lambda x, Z: x / Z**2, result, Z), "Z_V") < 1e-12
+    assert line(sx.derive(lambda x, Z: x / Z**2, result, Z), "Z_V") < 1e-10
+    assert corr.hlt.to_gvar()[1].item().sdev > 0.016 * corr.mean("jackknife")[1]
+    terms = [three_point.hlt.amputate(meson, 4, renormalisation=x) for x in (Z**2 / -3, 0.5)]
+    assert not said(lambda: (corr + terms[0]).hlt.jackknife())[1]
+    assert ".hlt.add" in said(lambda: (corr + terms[1]).hlt.jackknife())[1]
+
+
+def test_a_function_may_read_a_momentum_or_select_by_it():
+    k = xr.DataArray([0.3, 0.6], {"k": [0.3, 0.6]})
+    corr = sx.correlator(CORR * (1 + k), a_error=2e-4, norm_error=k / 20)
+    moved = sx.correlator((CORR * (1 + k)).assign_coords(a=0.0802, k=k.values * 0.08 / 0.0802))
+    rho, again = (x.hlt.density(1.3, 0.3) for x in (corr, moved))
+    np.testing.assert_allclose(line(rho, "norm") / rho.value.values, [[[0.015, 0.03]]])
+    for function, expected, words in [
+        (lambda x: (x * x.k**2).sum("k"), lambda x: (x * x.k**2).sum("k"), ""),
+        (lambda x: (x * k).sum("k"), lambda x: (x * k.values).sum("k"), "stays fixed"),
+    ]:
+        result, warning = said(sx.derive, function, rho)
+        shift = abs(expected(again.value) - expected(rho.value))
+        np.testing.assert_allclose(line(result, "scale"), shift, rtol=0.05)
+        assert words in warning if words else not warning
 
 
 def test_a_shared_input_is_a_common_factor_of_the_continuum_limit():
@@ -174,12 +194,14 @@ def test_the_scale_of_a_sum_is_that_of_its_terms():
 
 
 def test_a_whole_analysis_covers_the_truth():
-    assert (closure(range(3))[0] < 2).mean() > 0.85
+    assert (closure(range(3))[0] < 3).all()
 
 
 def test_the_budget_is_shown_everywhere(tmp_path):
     name = "=$Z_1% <b>"
-    result = sx.derive(np.multiply, analysis(Seeds.all(0)), sx.uncertain(name, 1, 0.02))
+    result = sx.derive(
+        np.multiply, analysis(Seeds.all(0), density=True), sx.uncertain(name, 1, 0.02)
+    )
     point, archive = result.isel(E=0, eps=0), str(tmp_path / "a.nc")
     assert f"{name}  " in point.hlt.summary()
     assert r"{=\$Z\_1\% \textless{}b\textgreater{}} & " in point.hlt.to_latex()

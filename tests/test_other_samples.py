@@ -21,7 +21,7 @@ def joined(kept):
 
 
 def slice_five(corr):
-    return corr.hlt.integral(lambda omega: np.exp(-5 * omega), t_range=(5, 5), lam=1e-8)
+    return corr.hlt.integral(lambda omega: np.exp(-5 * omega), lam=1e-8)
 
 
 def difference(result):
@@ -31,11 +31,11 @@ def difference(result):
 @settings(max_examples=8, derandomize=True, deadline=None)
 @given(st.sets(st.integers(0, 239), min_size=60, max_size=200).map(sorted))
 def test_a_difference_has_the_error_that_pyerrors_gives(kept):
-    every, few = BOTH.sel(channel="all", t=5), BOTH.sel(channel="few", t=5)[kept]
+    every, few = BOTH.sel(channel="all", t=1), BOTH.sel(channel="few", t=1)[kept]
     x, y = (pe.Obs([z.values], ["A"], idl=[z.config.values.tolist()]) for z in (every, few))
     (expected := x - y).gamma_method(S=0)
-    result = difference(slice_five(joined(kept)))
-    assert abs(result.value - expected.value) < 0.05 * expected.dvalue
+    result = difference(joined(kept).hlt.standard(0.0, t_max=1).sel(part="real"))  # it is C(1)
+    assert result.value.item() == pytest.approx(expected.value)
     assert result.stat.item() == pytest.approx(expected.dvalue, rel=0.03)
 
 
@@ -100,6 +100,8 @@ def test_files_of_channels_with_other_configurations_are_joined(tmp_path):
     np.testing.assert_allclose(read.transpose(*corr.dims), corr)
     assert "only 10 of the 30" in read.attrs["read"]
     assert "jackknife() first" in said(lambda: read.sum("channel").hlt.jackknife())[1]
+    assert "jackknife() first" in said(lambda: read[3:].sum("channel").hlt.jackknife())[1]
+    assert "only 10 conf" in said(lambda: read.hlt.bootstrap(50, 0).sum("channel").hlt.to_gvar())[1]
     assert not said(lambda: read.hlt.jackknife().sum("channel").hlt.jackknife(2))[1]
 
 
@@ -145,3 +147,24 @@ def test_a_limit_stays_correlated_with_each_of_its_ensembles():
     rest = sx.derive(lambda x, y: x - y * of_finest / each["A"].stat.item(), limit, each["A"])
     assert rest.hlt.budget().sel(source="statistics: A") < 1e-9 * of_finest
     assert np.isnan(rest.a)
+
+
+def test_a_step_sees_the_spread_of_a_small_ensemble_and_of_a_sparse_channel():
+    x = slice_five(synthetic(n=30)).assign_coords(ensemble="A")
+    y = slice_five(synthetic(1, n=1500)).assign_coords(ensemble="B")
+    jumps = sx.derive(lambda u, v: (u > x.value.item()) + 0 * v, x, y)
+    assert jumps.stat.item() == pytest.approx(0.5, rel=0.1)
+    both = slice_five(joined(slice(0, None, 8)))
+    step = both.value.sel(channel="few").item()
+    assert sx.derive(lambda u: u.sel(channel="few") > step, both).stat.item() == pytest.approx(
+        0.5, rel=0.2
+    )
+
+
+def test_exports_know_an_ensemble_by_its_label():
+    x, y = (slice_five(synthetic(i)).assign_coords(ensemble=name) for i, name in enumerate("PQ"))
+    assert (x.hlt.to_pyerrors().item() + y.hlt.to_pyerrors().item()).mc_names == ["P", "Q"]
+    twice = x.hlt.to_gvar().item() + x.assign_coords(L=48).hlt.to_gvar().item()
+    assert twice.sdev == pytest.approx(2 * x.error.item())
+    binned = slice_five(synthetic().hlt.jackknife(2)).assign_coords(ensemble="P")
+    assert "other samples" in said(binned.hlt.to_gvar)[1]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spectralx.errors import InputError
 from spectralx.solver.covariance import variance_factor
 
 _AT_THE_MEAN = 1e-13
@@ -101,8 +102,13 @@ def jackknife_samples(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
     if starts.size < values.shape[-1]:
         deviations = np.add.reduceat(deviations, starts, axis=-1)
     filled = np.logical_or.reduceat(present, starts, axis=-1).sum(axis=-1, keepdims=True)
-    with np.errstate(divide="ignore", invalid="ignore"):  # one bin alone has no error
-        factor = np.sqrt(filled / (filled - 1) * starts.size / (starts.size - 1))
+    if filled.min() < 2:
+        raise InputError(
+            "A channel was measured in only one bin, so it has no error. Use smaller bins, or "
+            "leave it out."
+        )
+    factor = np.sqrt(filled / (filled - 1) * starts.size / (starts.size - 1))
+    with np.errstate(invalid="ignore"):
         deviations *= -factor / present.sum(axis=-1, keepdims=True)
     return np.add(deviations, mean, out=deviations)
 

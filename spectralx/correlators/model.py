@@ -166,14 +166,21 @@ def _check_errors(corr: xr.DataArray) -> None:
 
 
 def _warn_of_summed_gaps(corr: xr.DataArray) -> None:
-    unselected = "config" in corr.dims and np.any(
-        corr.coords.get(GAP_WITNESS) == corr.sizes["config"]
-    )
-    if unselected and "n_config" not in corr.coords:
+    if GAP_WITNESS not in corr.coords or "n_config" in corr.coords:
+        return
+    if "config" in corr.dims:
         warn(
             "Channels with different configurations were combined before resampling. xarray's sum "
             "and mean count what is missing as zero, which is wrong, and + keeps only what both "
             "have. Call .hlt.jackknife() first, and combine the samples."
+        )
+    elif (
+        "bootstrap" in corr.dims and (fewest := int(corr[GAP_WITNESS].min())) < 2 * corr.sizes["t"]
+    ):
+        warn(
+            f"One of the channels that were combined has only {fewest} configurations. Bootstrap "
+            "samples cannot show that, so `stat` may be far too small. Use the jackknife, or "
+            "combine the channels' results."
         )
 
 

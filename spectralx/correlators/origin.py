@@ -20,8 +20,8 @@ SAMPLE_DIMS = ("config", "jackknife", "bootstrap")
 WITNESSES = {"origin": "resampled", "config_list": "config_listed"}
 NAMES = (*WITNESSES, *WITNESSES.values())
 SEGMENTS = "sample_segments"  # which samples belong to which ensemble, if there are several
-#: Beside the `n_config` of each channel that `read` has padded: the number of all configurations.
-GAP_WITNESS = "n_config_joined"
+#: Beside an `n_config` that differs between channels, which their sum loses: the smallest.
+GAP_WITNESS = "n_config_fewest"
 #: All the coordinates that describe the samples, and not what was measured on them.
 OF_SAMPLES = (
     *NAMES,

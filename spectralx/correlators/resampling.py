@@ -11,7 +11,7 @@ from spectralx.arguments import integer
 from spectralx.correlators.binning import Bins
 from spectralx.correlators.missing import Presence, filled_for_bootstrap, jackknife_samples
 from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
-from spectralx.correlators.origin import Origin, origin_of, stamp, warn_if_mismatched
+from spectralx.correlators.origin import GAP_WITNESS, Origin, origin_of, stamp, warn_if_mismatched
 from spectralx.correlators.published import require_measured
 from spectralx.errors import InputError
 from spectralx.execution.labelled import Output, Whole, applied
@@ -73,7 +73,9 @@ def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
     dims = ["bootstrap" if dim == "config" else dim for dim in rows.dims]
     samples = xr.DataArray(means.transpose(*rows.dims).data, labels.coords, dims, attrs=corr.attrs)
     coords = stamp(corr, Origin(n, before.configurations, before.bin_size, seed))
-    coords |= {"n_config": count_present(corr), "bootstrap_seed": seed}
+    counts = count_present(corr)
+    coords |= {"n_config": counts, "bootstrap_seed": seed}
+    coords |= {GAP_WITNESS: int(counts.min())} if counts.ndim else {}
     return samples.rename(corr.name).assign_coords(coords)
 
 

@@ -15,6 +15,7 @@ from spectralx.execution.memory import require_memory
 from spectralx.io.optional import require
 from spectralx.uncertainty.causes import independent_causes
 from spectralx.uncertainty.draws import DRAWS, TERM
+from spectralx.uncertainty.lattice_errors import factor_shifts
 
 _COPIES = 3  # of the samples, at the peak
 NOT_MONTE_CARLO = (
@@ -85,8 +86,10 @@ def _from_observables(observables: list[Any]) -> xr.DataArray:
 
 def _chains(rows: xr.DataArray, ensemble: str | None) -> dict[str, np.ndarray]:
     """The positions of each replica's configurations, under pyerrors' name "ensemble|replica"."""
+    labels = np.unique(np.asarray(rows.coords.get("ensemble", "")).astype(str))
+    default = str(labels[0]).replace("|", "¦") if labels.size == 1 and labels[0] else "spectralx"
     if "replica" not in rows.coords:
-        return {ensemble or "spectralx": np.arange(len(rows))}
+        return {ensemble or default: np.arange(len(rows))}
     replicas = np.broadcast_to(rows["replica"].values.astype(str), len(rows))
     names = np.unique(replicas).tolist()
     owners = {name.partition("|")[0] for name in names}
@@ -97,7 +100,7 @@ def _chains(rows: xr.DataArray, ensemble: str | None) -> dict[str, np.ndarray]:
             f"These data came from the ensemble {owners.pop()!r}, so under the name {ensemble!r} "
             "pyerrors takes them as independent of it. Leave `ensemble` out to keep the name."
         )
-    prefix = ensemble or "spectralx"
+    prefix = ensemble or default
     if len(names) == 1:
         return {prefix: np.arange(len(rows))}
     return {f"{prefix}|{x.rpartition('|')[2]}": np.flatnonzero(replicas == x) for x in names}
@@ -151,6 +154,8 @@ def correlator_to_pyerrors(corr: xr.DataArray, ensemble: str | None) -> Any:
     if other_dims(corr) or t[0] < 0:
         raise InputError("A pyerrors.Corr holds one channel at t ≥ 0. Select that with .sel first.")
     require_memory(_COPIES * corr.nbytes, "The observables", "Select fewer time slices first.")
+    if factor_shifts(corr):
+        warn("A pyerrors.Corr gets the measurements alone. Apply the uncertain factors of C there.")
     by_time = dict(zip(t.tolist(), _observables(pe, corr, ensemble), strict=True))
     return pe.Corr([np.array([by_time[i]]) if i in by_time else None for i in range(t[-1] + 1)])
 

@@ -16,10 +16,12 @@ from spectralx.execution.memory import require_memory
 from spectralx.io.optional import require
 from spectralx.solver.covariance import variance_factor
 from spectralx.uncertainty import gvars
-from spectralx.uncertainty.causes import independent_causes
+from spectralx.uncertainty.causes import independent_causes, of_shifts
 from spectralx.uncertainty.draws import DRAWS, TERM
+from spectralx.uncertainty.lattice_errors import factor_shifts
 
 _BYTES = 48  # for each derivative of each point: 16 in its gvar, and the arrays it is made from
+_EXPORTED: list[Segment] = []
 
 
 def to_gvar(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
@@ -31,12 +33,14 @@ def to_gvar(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
     _require_room(samples, data.sizes.get(TERM, 1))
     if isinstance(data, xr.Dataset):
         samples, mean = samples.transpose(..., *data["value"].dims), data["value"].compute()
+        causes = independent_causes(data)
     else:
         samples = resampled(samples)
         warn_if_mismatched(samples)
         mean = samples.mean(sample_dim(samples), skipna=False).compute()
+        causes = of_shifts(factor_shifts(mean) * mean.variable, mean)
     converted = mean.values.ravel() + _statistical(gvar, samples, mean)
-    for cause in independent_causes(data) if isinstance(data, xr.Dataset) else ():
+    for cause in causes:
         variables = gvars.variables_for(gvar, cause.name, cause.factor.shape[1]).copy()
         if cause.is_number:
             variables[0] = gvars.variable_named(gvar, cause.name)
@@ -64,7 +68,7 @@ def _statistical(gvar: Any, samples: xr.DataArray, mean: xr.DataArray) -> np.nda
     repeats: Counter[Any] = Counter()
     for segment, rows, where in placed:
         points = np.flatnonzero(where.set_dims(mean.sizes).values)
-        key = segment.ensemble or (segment.a, segment.L), *sorted(segment.drawn.items())
+        key = _number_of(segment)
         repeats[key, points[0]] += 1  # a continuum limit may have two unlabelled ones of a kind
         latent = latent_of(segment.drawn.get("config_list"))
         if latent and latent.count == segment.count:
@@ -73,6 +77,20 @@ def _statistical(gvar: Any, samples: xr.DataArray, mean: xr.DataArray) -> np.nda
             variables = gvars.variables_for(gvar, (key, repeats[key, points[0]]), segment.count)
         total[points] += _combined(gvar, deviations[rows, points].T, variables)
     return total
+
+
+def _number_of(segment: Segment) -> int:
+    """Among those that this process has exported."""
+    alike = [x for x in _EXPORTED if x.ensemble == segment.ensemble and x.on_lattice_of(segment)]
+    if same := [x for x in alike if not x.difference(segment)]:
+        return _EXPORTED.index(same[0])
+    if alike and segment.ensemble:
+        warn(
+            f"The ensemble {segment.ensemble!r} was exported before with other samples, and these "
+            "gvars are independent of those. To combine them, resample both in the same way."
+        )
+    _EXPORTED.append(segment)
+    return len(_EXPORTED) - 1
 
 
 def _combined(gvar: Any, factor: np.ndarray, variables: np.ndarray) -> np.ndarray:

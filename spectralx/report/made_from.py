@@ -75,7 +75,7 @@ def listed(record: Record) -> pd.DataFrame | None:
 def shown(record: Record, given: Given, kernel: KernelLike | None) -> list[Shown]:
     given = [given] if isinstance(given, xr.Dataset) else given
     named = given.items() if isinstance(given, Mapping) else [("", x) for x in given]
-    recorded, each = {entry for x in ingredients_of(record) for entry in x.entries}, []
+    recorded, each = list(ingredients_of(record)), []
     for name, result in named:
         if not isinstance(result, xr.Dataset):
             raise InputError(
@@ -84,7 +84,7 @@ def shown(record: Record, given: Given, kernel: KernelLike | None) -> list[Shown
         result = whole(result)
         its_ingredients = list(ingredients_of(record_of(result))) or [as_ingredient(result)]
         title = f"{tables.printable(name)}: " * bool(name) + in_words(result)
-        is_recorded = all(recorded.intersection(x.entries) for x in its_ingredients)
+        is_recorded = all(any(map(x.overlaps, recorded)) for x in its_ingredients)
         its_kernel = kernel if record_of(result).quantity.kernel == record.quantity.kernel else None
         doubts = doubts_of(result["flags"].values)
         each.append(Shown(title, is_recorded, doubts, Checked.of(result, its_kernel)))

@@ -16,12 +16,20 @@ from spectralx.results.record import Record
 from spectralx.results.tables import brief, printable
 
 _LABELS = ("channel", "ensemble", "a")
+_MOST_IDS = 8
 
 
 class Ingredient(NamedTuple):
     words: str
     flags: int | None  # all that its points had; None if it was lazy
-    entries: list[int]  # their first serial numbers, by which it is known again
+    entries: list[int]  # their first serial numbers
+    correlators: list[float]  # the ids of the first few
+
+    def overlaps(self, other: "Ingredient") -> bool:
+        """Whether they have points of one analysis of one correlator, as far as is known."""
+        known = 0 < len(self.correlators) < _MOST_IDS and 0 < len(other.correlators) < _MOST_IDS
+        same_data = not known or bool({*self.correlators} & {*other.correlators})
+        return same_data and bool({*self.entries} & {*other.entries})
 
 
 def noted(results: Iterable[xr.Dataset]) -> dict[str, list[str]]:
@@ -33,7 +41,10 @@ def noted(results: Iterable[xr.Dataset]) -> dict[str, list[str]]:
 def as_ingredient(result: xr.Dataset) -> Ingredient:
     flags = result.variables["flags"]
     seen = None if flags.chunks else int(reduce(or_, np.unique(flags.values).tolist(), 0))
-    return Ingredient(in_words(result), seen, [entry.first for entry in Ledger(result).entries])
+    ids = result.variables.get("correlator_id")
+    correlators = [] if ids is None or ids.chunks else np.unique(ids.values)[:_MOST_IDS].tolist()
+    entries = [entry.first for entry in Ledger(result).entries]
+    return Ingredient(in_words(result), seen, entries, correlators)
 
 
 def in_words(result: xr.Dataset) -> str:

@@ -39,7 +39,7 @@ def independent_causes(result: xr.Dataset) -> Iterator[IndependentCause]:
     systematics, value = systematics_of(result), result["value"]
     for line, draws in systematics.draws.items():
         yield from _of_draws("syst" if line == RECONSTRUCTION else line, draws, value)
-    yield from _of_shifts(systematics.shifts, value)
+    yield from of_shifts(systematics.shifts, value)
 
 
 def _of_draws(line: str, draws: Draws, value: xr.DataArray) -> Iterator[IndependentCause]:
@@ -59,7 +59,7 @@ def _of_draws(line: str, draws: Draws, value: xr.DataArray) -> Iterator[Independ
         yield IndependentCause(f"{line} {source:.0f}", points, factor, False)
 
 
-def _of_shifts(shifts: Shifts, value: xr.DataArray) -> Iterator[IndependentCause]:
+def of_shifts(shifts: Shifts, value: xr.DataArray) -> Iterator[IndependentCause]:
     quoted = shifts.lines
     apart = {x: in_quadrature(map(size_of, shifts.on_lines(x).changes.values())) for x in quoted}
     for name, change in shifts.changes.items():

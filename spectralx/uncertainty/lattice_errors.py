@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ from spectralx.uncertainty.shifts import (
 
 Data = xr.DataArray | xr.Dataset
 _SPACING = re.compile(named(SCALE, r"a = ([\d.e+-]+) ± ([\d.e+-]+) fm"))
-_MOMENTA = ("k", "threshold")  # the labels in GeV that the lattice fixes in its own units
+#: The labels that the lattice fixes in its own units, with the power of `a` that each goes with.
+OF_THE_SCALE = {"a": 1, "k": -1, "threshold": -1}
 _ON = " on "  # comes before the ensemble, in the name of a normalisation
 
 
@@ -62,13 +63,15 @@ def scale_shifts(data: Data, change: xr.Variable) -> Shifts:
     return by_label(change, _texts(scale_name, _label(data, "a"), _label(data, "a_error")))
 
 
-def with_larger_spacing(data: Data, growth: xr.Variable, also: Sequence[str] = _MOMENTA) -> Any:
-    """With `a` times `growth`. The energies named in `also` stay the same in lattice units."""
-    moved = {"a": _label(data, "a") * growth}
-    for name in also:
+def with_larger_spacing(
+    data: Data, growth: xr.Variable, names: Iterable[str] = OF_THE_SCALE
+) -> Any:
+    """With these labels as they would be if `a` were larger by the factor `growth`."""
+    moved = {}
+    for name in names:
         label = _label(data, name, 0)
         if label.dtype.kind == "f" and label.attrs.get("units") != LATTICE:
-            moved[name] = label / growth
+            moved[name] = label * growth ** OF_THE_SCALE[name]
             moved[name].attrs = label.attrs
     # A momentum that labels a dimension cannot vary along another.
     return data.assign_coords(
@@ -81,7 +84,7 @@ def factor_shifts(data: Data) -> Shifts:
     norm_error = _label(data, "norm_error").fillna(0)
 
     def name_of(error: float, a: float) -> str:
-        return named(NORMALISATION, f"± {error:.6g}" + f" at a = {a:.6g} fm" * (a > 0))
+        return named(NORMALISATION, f"± {error:.6g}" + f" at a = {a:.6g} fm" * bool(a > 0))
 
     names = _texts(name_of, norm_error, _label(data, "a")).where(norm_error > 0, "")
     shifts = by_label(norm_error, names)
@@ -97,14 +100,14 @@ def factor_shifts(data: Data) -> Shifts:
 
 def with_factors(corr: xr.DataArray, *more: Shifts) -> xr.DataArray:
     """It has been multiplied by factors with these relative changes, which its labels now note."""
-    if not any(more):
-        return corr
     relative = factor_shifts(corr)
     for shifts in more:
         relative = relative.compounded(shifts)
     sizes = {d: n for x in relative.changes.values() for d, n in x.sizes.items() if d != NODE}
-    stacked, texts = relative.stacked(sizes).values, np.empty(tuple(sizes.values()), object)
-    for index in np.ndindex(texts.shape):
+    texts = np.full(tuple(sizes.values()), "{}", object)
+    # Rounded, so that the terms of a sum agree on them. An exact term has the label too, and differs.
+    stacked = np.round(relative.stacked(sizes).values, 12) + 0.0 if relative else texts
+    for index in np.ndindex(texts.shape) if relative else ():
         texts[index] = json.dumps(dict(zip(relative.changes, stacked[index].tolist(), strict=True)))
     labels = {RENORMALISATION: (tuple(sizes), texts.astype(str)), NORM_WITNESS: RENORMALISATION}
     return corr.drop_vars("norm_error", errors="ignore").assign_coords(labels)

@@ -129,7 +129,7 @@ def _with_gaps_noted(corr: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     words = f"only {fewest} of the {total} configurations" + f" at {where}" * bool(where)
     if fewest > _LIKELY_A_MISHAP * total:
         warn(f"The files have {words}. The others count as not measured. Check if any is lost.")
-    return corr.assign_coords({"n_config": counts, GAP_WITNESS: total}), [words]
+    return corr.assign_coords({"n_config": counts, GAP_WITNESS: fewest}), [words]
 
 
 def _names(option: str, given: Any) -> tuple[str | None, ...] | None:

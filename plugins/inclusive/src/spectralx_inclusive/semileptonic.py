@@ -41,7 +41,13 @@ def ratio(four_point: xr.DataArray, meson: xr.Dataset, separation: int) -> xr.Da
         raise sx.InputError(f"The samples differ: {error}. Resample both alike.") from None
     meson = meson.drop_vars(["period", "parity", "threshold"], errors="ignore")
     mass = meson["energy"] / per_site(meson["a"].item())
-    return samples / (meson["weight"] * np.exp(-mass * (separation - samples["t"])))
+    corr = samples / (meson["weight"] * np.exp(-mass * (separation - samples["t"])))
+    if "norm_error" not in meson.coords:
+        return corr
+    # Equal errors stand for the same factor, which cancels. Others are independent.
+    above, below = samples.coords.get("norm_error", 0), meson["norm_error"]
+    norm_error = xr.where(above == below, 0, np.hypot(above, below)).reset_coords(drop=True)
+    return sx.correlator(corr, norm_error=norm_error)
 
 
 def by_power(
