@@ -127,7 +127,7 @@ def scatter_over_line(source: str, seeds: range, **options: float) -> np.ndarray
 
 
 def bias_over_lines(seeds: range, repeats: int = 4) -> np.ndarray:
-    """With the spectra and their artefacts drawn, and the scatter of the other sources taken out."""
+    """With the spectra and their artefacts drawn, less the scatter of the other sources."""
     ratios = []
     for seed in seeds:
         limits = [

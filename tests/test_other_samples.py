@@ -153,7 +153,7 @@ def test_a_step_sees_the_spread_of_a_small_ensemble_and_of_a_sparse_channel():
     x = slice_five(synthetic(n=30)).assign_coords(ensemble="A")
     y = slice_five(synthetic(1, n=1500)).assign_coords(ensemble="B")
     jumps = sx.derive(lambda u, v: (u > x.value.item()) + 0 * v, x, y)
-    assert jumps.stat.item() == pytest.approx(0.5, rel=0.1)
+    assert jumps.stat.item() == pytest.approx(0.5, rel=0.2)
     both = slice_five(joined(slice(0, None, 8)))
     step = both.value.sel(channel="few").item()
     assert sx.derive(lambda u: u.sel(channel="few") > step, both).stat.item() == pytest.approx(

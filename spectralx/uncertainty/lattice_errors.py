@@ -105,7 +105,7 @@ def with_factors(corr: xr.DataArray, *more: Shifts) -> xr.DataArray:
         relative = relative.compounded(shifts)
     sizes = {d: n for x in relative.changes.values() for d, n in x.sizes.items() if d != NODE}
     texts = np.full(tuple(sizes.values()), "{}", object)
-    # Rounded, so that the terms of a sum agree on them. An exact term has the label too, and differs.
+    # Rounded, so that the terms of a sum agree. An exact term has the label too, and differs.
     stacked = np.round(relative.stacked(sizes).values, 12) + 0.0 if relative else texts
     for index in np.ndindex(texts.shape) if relative else ():
         texts[index] = json.dumps(dict(zip(relative.changes, stacked[index].tolist(), strict=True)))
