@@ -2,6 +2,7 @@ from . import mock as mock
 from . import models as models
 from . import spectra as spectra
 from . import testing as testing
+from .accessors.ensembles import ensembles as ensembles
 from .bases.base import Basis as Basis
 from .correlators.model import correlator as correlator
 from .derivation.derive import derive as derive

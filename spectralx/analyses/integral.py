@@ -20,6 +20,7 @@ from spectralx.kernels.parameters import with_parameters
 from spectralx.kernels.piecewise import Piecewise
 from spectralx.kernels.weights import UNIT, Weighting, WeightLike
 from spectralx.results.ledger import record_of
+from spectralx.solver.basis import NormedBasis
 from spectralx.solver.positivity.region import Level
 from spectralx.solver.quadrature import landmarks
 
@@ -34,12 +35,18 @@ def integral(
     options: Options,
     report: Callable[[str], Any] | None = warn,
 ) -> xr.Dataset:
-    goal = weight if isinstance(weight, Weighting) else Weighting.of(weight)
+    goal = as_goal(weight, options)
+    plan = Plan(corr, goal, 0, 0, options, {})
+    result, lowest = solved(plan, corr, report), float(plan.settings["E_th"].min())
+    tables = tables_of(goal, plan.arguments, lowest, lambda at: plan.case_with(at).basis)
+    result = result.assign_coords({TABLE: tables})
+    return plan.described(result, "integral", **recipe_of(plan))
+
+
+def as_goal(weight: WeightLike | Weighting, options: Options) -> Weighting:
     if options.kernel != Options.kernel:
         raise InputError("An integral has its weight in place of a `kernel`. Leave that out.")
-    plan = Plan(corr, goal, 0, 0, options, {})
-    result = solved(plan, corr, report).assign_coords({TABLE: _tables(goal, plan)})
-    return plan.described(result, "integral", **recipe_of(plan))
+    return weight if isinstance(weight, Weighting) else Weighting.of(weight)
 
 
 def integral_bounds(
@@ -53,15 +60,20 @@ def integral_bounds(
     return bounds(corr, goal, 0, 0, options, level, report)
 
 
-def _tables(goal: Weighting, plan: Plan) -> xr.Variable:
-    """The weight of each case as text, along the dimensions on which it varies."""
-    sizes = {dim: n for x in plan.arguments.values() for dim, n in x.sizes.items()}
-    low = _BELOW * float(plan.settings["E_th"].min())
+def tables_of(
+    goal: Weighting,
+    arguments: dict[str, xr.Variable],
+    E_th: float,
+    basis_for: Callable[[dict[str, Any]], NormedBasis],
+) -> xr.Variable:
+    """The weight of each case as text, along the dimensions on which its `arguments` vary."""
+    sizes = {dim: n for x in arguments.values() for dim, n in x.sizes.items()}
     texts = np.empty(tuple(sizes.values()), object)
-    for index, arguments in tabulate(sizes, plan.arguments).items():
-        unit, case = arguments[UNIT], plan.case_with(arguments)
-        known_steps = landmarks(case.target, case.basis) / unit
-        table = Piecewise.of(partial(goal.values, arguments), low, _HIGHEST / unit, known_steps)
+    for index, at in tabulate(sizes, arguments).items():
+        known_steps = landmarks(goal.target(at), basis_for(at)) / at[UNIT]
+        table = Piecewise.of(
+            partial(goal.values, at), _BELOW * E_th, _HIGHEST / at[UNIT], known_steps
+        )
         texts[index] = table.to_text()
     return xr.Variable(tuple(sizes), texts)
 

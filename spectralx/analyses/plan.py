@@ -28,6 +28,7 @@ from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, described, held
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.basis import NormedBasis, ProfileFunction
+from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.profile import lower_edges
 from spectralx.uncertainty.lattice_errors import relative_scale_error, with_larger_spacing
 
@@ -157,24 +158,21 @@ class Plan:
 
     def described(self, result: xr.Dataset, kind: str, **recipe: Any) -> xr.Dataset:
         """`recipe` holds the options that the plan itself does not know."""
-        gate, of_goal = self.gate, self.goal.recorded()
-        if gate.is_complex and of_goal.get("eps_parity"):
-            of_goal["eps_parity"] = False  # a complex ρ mixes the parts of K, and their parities
-        if isinstance(self.goal, Smearing):
-            case = next(iter(self.cases.values()))
-            # Its largest E may lie below the first case's threshold, and above another's.
-            E = max(self.E.max() * case.unit, case.bins[2] + 0.1)
-            of_goal["eps_step"] = stays_bounded(case.target, E, case.basis.E_th)
-        else:
-            named = " ".join(name for name in self.arguments if name != UNIT)
-            recipe |= {"from_plugin": self.goal.from_plugin, "named_coordinates": named or None}
-            result = result.isel(E=0, eps=0, drop=True).drop_vars("known_limit", errors="ignore")
-        quantity = Quantity(
-            **of_goal,
+        gate, case = self.gate, next(iter(self.cases.values()))
+        # Its largest E may lie below the first case's threshold, and above another's.
+        E = max(self.E.max() * case.unit, case.bins[2] + 0.1)
+        quantity = quantity_of_goal(self.goal, case.target, E, case.basis.E_th)
+        if gate.is_complex and quantity.eps_parity:  # a complex ρ mixes the parts of K
+            quantity = replace(quantity, eps_parity=False)
+        quantity = replace(
+            quantity,
             complex_correlator=gate.is_complex,
             basis=registry.recorded_name("basis", self.basis),
             oscillating=self.options.oscillating or None,
         )
+        if isinstance(self.goal, Weighting):
+            recipe |= recipe_of_weight(self.goal, self.arguments)
+            result = without_grid(result)
         recipe |= gate.recipe | {"constraint": self.options.constraint}
         return described(result, Record.of_analysis(result, kind, quantity, **recipe))
 
@@ -216,3 +214,19 @@ class Plan:
             where: tuple = (used[:, None], used, *self.in_correlator(index))
             matrices[where] = case.covariance
         return xr.Variable(("t", "t2", *self.gate.cases), matrices)
+
+
+def quantity_of_goal(goal: Goal, target: Target, E: float, E_th: float) -> Quantity:
+    """`E` is one above threshold, at which to see whether a kernel is like a step."""
+    is_step = stays_bounded(target, E, E_th) if isinstance(goal, Smearing) else None
+    return Quantity(**goal.recorded(), eps_step=is_step)
+
+
+def recipe_of_weight(goal: Weighting, arguments: dict[str, xr.Variable]) -> dict[str, Any]:
+    named = " ".join(name for name in arguments if name != UNIT)
+    return {"from_plugin": goal.from_plugin, "named_coordinates": named or None}
+
+
+def without_grid(result: xr.Dataset) -> xr.Dataset:
+    """An integral is computed at a single E and ε, which mean nothing."""
+    return result.isel(E=0, eps=0, drop=True).drop_vars("known_limit", errors="ignore")

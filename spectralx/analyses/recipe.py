@@ -65,7 +65,7 @@ class Recipe:
         repeatable = analysis == "standard" or (analysis in KINDS and KINDS[analysis].reconstructed)
         if others or not (repeatable and record.recipe and "correlator" in result):
             raise NotRepeatable("Only smear, density, integral and standard can be computed again.")
-        points = {x: result.variables[x] for x in ("E", "eps", "part") if x in result.coords}
+        points = dict(points_of(result).variables)
         if limit := record.last("extrapolation"):
             points["eps"] = xr.Variable("eps", np.asarray(record.recipe["eps"]))
         if analysis != "integral" and not {"E", "eps" if record.quantity.kernel else "E"} <= {
@@ -88,9 +88,8 @@ class Recipe:
             )
             wrong = wrong & result.variables["value"].notnull()
         else:
-            value, error = result.variables["value"], result.variables["error"]
             tolerance = _REPRODUCED_FROM_TABLE if callable(recipe.options.profile) else _REPRODUCED
-            wrong = abs(again.variables["value"] - value) > tolerance * error + 1e-12 * abs(value)
+            wrong = _differs(result, again, tolerance)
         zero = refused_where(wrong, _NOT_REPRODUCED).sum()
         return recipe, again.assign(
             value=again["value"].copy(data=(again.variables["value"] + zero).data)
@@ -144,9 +143,28 @@ class Recipe:
         return self.analysis == "density"
 
     def _selected(self, result: xr.Dataset) -> xr.Dataset:
-        single = [dim for dim in ("E", "eps") if dim in result.dims and dim not in self.points.dims]
-        result = result.isel(dict.fromkeys(single, 0))
-        return result.sel(part=self.points["part"].values) if "part" in self.points else result
+        return selected(result, self.points)
+
+
+def points_of(result: xr.Dataset) -> xr.Coordinates:
+    return xr.Coordinates(
+        {x: result.variables[x] for x in ("E", "eps", "part") if x in result.coords}
+    )
+
+
+def selected(result: xr.Dataset, points: xr.Coordinates) -> xr.Dataset:
+    single = [dim for dim in ("E", "eps") if dim in result.dims and dim not in points.dims]
+    result = result.isel(dict.fromkeys(single, 0))
+    return result.sel(part=points["part"].values) if "part" in points else result
+
+
+def _differs(result: xr.Dataset, again: xr.Dataset, tolerance: float) -> xr.Variable:
+    value, error = result.variables["value"], result.variables["error"]
+    return abs(again.variables["value"] - value) > tolerance * error + 1e-12 * abs(value)
+
+
+def require_reproduced(result: xr.Dataset, again: xr.Dataset) -> None:
+    refused_where(_differs(result, again, _REPRODUCED), _NOT_REPRODUCED).load()
 
 
 def _options(result: xr.Dataset, record: Record, kernel: KernelLike | None) -> Options:

@@ -56,7 +56,7 @@ def continuum_limit(
             correlators' own. Instead of a number it takes the same result computed at a + δa.
     """
     dimension, ansatz = number("dimension", dimension), _checked(powers)
-    given = ensembles_of(results, shared)
+    given = ensembles_of(results, shared, ())
     first = given[0].result
     if shared is not None and (shared not in first["value"].dims or shared in ("E", "eps", "part")):
         raise InputError(f"shared={shared!r} must be one of the correlators' own dimensions.")

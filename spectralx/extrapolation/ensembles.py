@@ -1,15 +1,16 @@
 """The results that enter a continuum limit: are they one quantity, on independent ensembles?"""
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from spectralx.correlators.model import LATTICE_ERRORS
-from spectralx.correlators.origin import OF_SAMPLES
+from spectralx.correlators.origin import OF_SAMPLES, Data
 from spectralx.correlators.segments import Segment, segments_of
 from spectralx.correlators.units import per_user_unit
 from spectralx.errors import InputError, warn
@@ -43,26 +44,34 @@ class Ensemble:
         return per_user_unit(self.a) ** -dimension
 
 
-def ensembles_of(results: Mapping[str, xr.Dataset], shared: str | None) -> list[Ensemble]:
-    """From the finest to the coarsest, and the largest volume first."""
+def ensembles_of(
+    results: Mapping[str, xr.Dataset], shared: str | None, free: Collection[str]
+) -> list[Ensemble]:
+    """In the order of `by_spacing`. They may differ in the labels that are `free`."""
     if not isinstance(results, Mapping) or not all(
         isinstance(x, xr.Dataset) for x in results.values()
     ):
         raise InputError('Give the results by name, as in {"A": result_A, "B": result_B}.')
-    by_spacing = sorted((ensemble_of(str(k), x) for k, x in results.items()), key=lambda x: x.a)
-    for i in range(1, len(by_spacing)):
-        if by_spacing[i].a < by_spacing[i - 1].a * (1 + _SAME_SPACING):
-            by_spacing[i] = replace(by_spacing[i], a=by_spacing[i - 1].a)
-    if len({x.a for x in by_spacing}) < 2:
+    ensembles = by_spacing([ensemble_of(str(name), x) for name, x in results.items()])
+    for other in ensembles[1:]:
+        require_same_grid(ensembles[0], other)
+    require_one_quantity({(x.name, x.a): x.result for x in ensembles}, shared, warn)
+    require_same_labels(ensembles, free)
+    _warn_of_namesakes(ensembles)
+    for pair in combinations(ensembles, 2):
+        require_independent(*pair)
+    return ensembles
+
+
+def by_spacing(ensembles: list[Ensemble]) -> list[Ensemble]:
+    """From the finest to the coarsest, and the largest volume first."""
+    ordered = sorted(ensembles, key=lambda x: x.a)
+    for i in range(1, len(ordered)):
+        if ordered[i].a < ordered[i - 1].a * (1 + _SAME_SPACING):
+            ordered[i] = replace(ordered[i], a=ordered[i - 1].a)
+    if len({x.a for x in ordered}) < 2:
         raise InputError("A continuum limit needs two lattice spacings or more. Add an ensemble.")
-    for other in by_spacing[1:]:
-        require_same_grid(by_spacing[0], other)
-    require_one_quantity({(x.name, x.a): x.result for x in by_spacing}, shared, warn)
-    _require_same_labels(by_spacing)
-    _warn_of_namesakes(by_spacing)
-    for pair in combinations(by_spacing, 2):
-        _require_independent(*pair)
-    return sorted(by_spacing, key=lambda x: (x.a, -np.nan_to_num(x.L), x.name))
+    return sorted(ordered, key=lambda x: (x.a, -np.nan_to_num(x.L), x.name))
 
 
 def ensemble_of(name: str, result: xr.Dataset) -> Ensemble:
@@ -72,16 +81,21 @@ def ensemble_of(name: str, result: xr.Dataset) -> Ensemble:
             "here. Pass one of `smear`, `density`, `integral` or `derive`."
         )
     result = whole(result, "samples", "value", "stat", "syst")
-    if "a" not in result.coords:
+    return Ensemble(name, result, *lattice_of(name, result))
+
+
+def lattice_of(name: str, data: xr.DataArray | xr.Dataset) -> tuple[float, float]:
+    """Its `a` and `L`."""
+    if "a" not in data.coords:
         raise InputError(
             f"{name!r} has no lattice spacing. Give the correlator its `a`, and compute it in GeV."
         )
-    a, L = (np.unique(result.coords.get(x, np.nan)) for x in ("a", "L"))
+    a, L = (np.unique(data.coords.get(x, np.nan)) for x in ("a", "L"))
     if a.size > 1 or L.size > 1 or not a[0] > 0:
         raise InputError(
             f"{name!r} must be one ensemble, with one `a` and `L`, but it has a = {a}."
         )
-    return Ensemble(name, result, float(a[0]), float(L[0]))
+    return float(a[0]), float(L[0])
 
 
 def require_same_grid(first: Ensemble, other: Ensemble) -> None:
@@ -92,7 +106,7 @@ def require_same_grid(first: Ensemble, other: Ensemble) -> None:
         cause = difference(*quantities) or f"different dimensions, {dims[0]} and {dims[1]}"
         raise InputError(f"{names} have {cause}. Compute both alike.")
     for dim in {*first.result["value"].dims, "E", "eps", "part"}:
-        if not _agree(*(_label(e.result, dim) for e in (first, other))):
+        if not same_labels_along(first.result, other.result, dim):
             raise InputError(f"{names} have different {dim}. Compute all on one grid, in GeV.")
     for name in ("E", "eps"):
         x, y = (_label(with_dropped_grid(e.result), name) for e in (first, other))
@@ -100,7 +114,11 @@ def require_same_grid(first: Ensemble, other: Ensemble) -> None:
             warn(f"{names} were selected at different {name}, {x} and {y}. Select the same.")
 
 
-def _label(result: xr.Dataset, name: Hashable) -> np.ndarray:
+def same_labels_along(first: Data, other: Data, name: Hashable) -> bool:
+    return _agree(_label(first, name), _label(other, name))
+
+
+def _label(result: Data, name: Hashable) -> np.ndarray:
     return np.asarray(result[name]) if name in (*result.coords, *result.dims) else np.zeros(0)
 
 
@@ -109,9 +127,11 @@ def _agree(x: np.ndarray, y: np.ndarray) -> bool:
     return x.shape == y.shape and (np.allclose(x, y, 1e-9, 0, True) if numeric else (x == y).all())
 
 
-def _require_same_labels(ensembles: list[Ensemble]) -> None:
+def require_same_labels(ensembles: list[Ensemble], free: Collection[str] = ()) -> None:
     """Those that a selection has left, and any others that say what the quantity is."""
-    names = {name for x in ensembles for name in x.result["value"].coords} - _OF_THE_LATTICE
+    names = (
+        {name for x in ensembles for name in x.result["value"].coords} - _OF_THE_LATTICE - {*free}
+    )
     for name in sorted(names, key=str):
         pairs = list(combinations([x for x in ensembles if name in x.result.coords], 2))
         agree = [_agree(*(_label(x.result, name) for x in pair)) for pair in pairs]
@@ -122,7 +142,8 @@ def _require_same_labels(ensembles: list[Ensemble]) -> None:
             raise InputError(
                 f"{x.name!r} and {y.name!r} have different {name}, {x.result[name].values} and "
                 f"{y.result[name].values}. Select the same in each. If they do stand for one "
-                f"quantity, drop that label, with .drop_vars({name!r})."
+                f"quantity, drop that label, with .drop_vars({name!r}). If it is mistuned, name it in "
+                "the `terms` of sx.continuum_limit."
             )
 
 
@@ -138,7 +159,7 @@ def _warn_of_namesakes(ensembles: list[Ensemble]) -> None:
         )
 
 
-def _require_independent(first: Ensemble, other: Ensemble) -> None:
+def require_independent(first: Ensemble, other: Ensemble) -> None:
     names = f"{first.name!r} and {other.name!r}"
     if are_same_data(first.result, other.result):
         raise InputError(f"{names} are the same ensemble. Give it once.")
@@ -149,7 +170,7 @@ def _require_independent(first: Ensemble, other: Ensemble) -> None:
         )
 
 
-def segments_along(used: list[Ensemble], shared: str | None) -> list[Segment]:
+def segments_along(used: Sequence[Ensemble], shared: str | None) -> list[Segment]:
     """Of their samples, end to end."""
     segments: list[Segment] = []
     for ensemble in used:
@@ -166,3 +187,13 @@ def segments_along(used: list[Ensemble], shared: str | None) -> list[Segment]:
     # A label that several have, such as that of their collaboration, tells none apart.
     uses = Counter(x.ensemble for x in segments)
     return [x if uses[x.ensemble] == 1 else replace(x, ensemble=None) for x in segments]
+
+
+def labels_of(ensembles: Sequence[Any]) -> dict[str, Any]:
+    """Of a result at a = 0, from anything with a `name`, an `a` and an `L`."""
+    return {
+        "a": ((), 0.0, {"units": "fm"}),
+        "ensemble": [x.name for x in ensembles],
+        "ensemble_a": ("ensemble", [x.a for x in ensembles], {"units": "fm"}),
+        "ensemble_L": ("ensemble", [x.L for x in ensembles]),
+    }

@@ -297,7 +297,9 @@ def _limit_of_piece(
     limit, dim = smeared_terms(result), sample_dim(result["samples"])
     kept = {name: limit.variables[name] for name in ("correlator", CORRELATOR_ID) if name in limit}
     limit = limit.drop_vars([*limit.data_vars, *TWINS.values()], errors="ignore")
-    limit = limit.drop_dims(["eps", "fit", "sector", TERM, NAME], errors="ignore")
+    limit = limit.drop_dims(
+        ["eps", "fit", "sector", "ensemble_sample", TERM, NAME], errors="ignore"
+    )
     outputs = prepared.limits()
     carried = {x: outputs.pop(x) for x in (VALUES, SOURCE, SHIFTS, OF_FIT) if x in outputs}
     for name, values in outputs.items():

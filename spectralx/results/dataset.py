@@ -38,6 +38,7 @@ MEANINGS = {
     "scale_error": "the part of syst that is due to the error of the lattice spacing",
     "ensemble_value": "the value on each ensemble",
     "ensemble_error": "its total error",
+    "ensemble_correlator": "the ensembles' inputs as used, in their own units",
     "g": "coefficients of the correlator",
     "lam": "trade-off parameter lambda",
     "misfit": "A[g]/A[0]",
@@ -84,6 +85,7 @@ RESERVED = {
 #: The dimensions of the grid that each of these variables lacks, but `where` would give it.
 _WITHOUT = {
     "correlator": ("E", "eps", "part"),
+    "ensemble_correlator": ("E", "eps", "part"),
     "covariance": ("E", "eps", "part"),
     "profile": ("E", "eps", "part"),
     "profile_omega": ("E", "eps", "part"),

@@ -57,7 +57,7 @@ def staged(history: History) -> Iterator[tuple[tuple[str, ...], Step]]:
     limits: tuple[str, ...] = ()
     for step in history:
         yield (limits if step.name in ("sum", "derived") else ()), step
-        if step.name in ("extrapolation", "continuum") and step.name not in limits:
+        if step.name in ("extrapolation", "continuum", "ensembles") and step.name not in limits:
             limits += (step.name,)
 
 

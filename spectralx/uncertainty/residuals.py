@@ -186,10 +186,10 @@ def from_residuals(
     values = values if "part" in result["syst"].dims else values.isel(part=0)
     values = values.set_dims((TERM, *values.dims))
     sizes = {dim: size for dim, size in values.sizes.items() if dim != DRAW}
-    return Draws(values, _unknown_of(result).set_dims(sizes))
+    return Draws(values, unknown_of(result).set_dims(sizes))
 
 
-def _unknown_of(result: xr.Dataset) -> xr.Variable:
+def unknown_of(result: xr.Dataset) -> xr.Variable:
     """The source of the residuals, which is ρ - ρ₀: of this correlator, with this known part."""
     correlator = _correlator_id(result)
     if "known" not in result.coords:

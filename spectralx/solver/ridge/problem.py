@@ -50,16 +50,22 @@ def analyse(
     # judge that with the shrunk covariance and a flat profile, and on the correlator itself.
     shrunk = noise if noise.held_out else shrunk_noise(samples, hold_out=False)
     flat = ansatz.Hypothesis.of(basis, samples, shrunk)
-    plain = isinstance(covariance, str) and covariance == "sample"
-    doubts = {
-        Flag.ANSATZ_MISMATCH: ansatz.mismatch(flat, unit),
-        Flag.FEW_SAMPLES: too_few_for_plain_covariance(samples) if plain else None,
-    }
     if known is None:
         problem = _factorised(basis, samples, noise, flat.factors if noise is shrunk else None)
     else:
         problem = _factorised(basis, replace(samples, mean=samples.mean - known), noise)
-    return replace(problem, doubts={flag: message for flag, message in doubts.items() if message})
+    return replace(problem, doubts=doubts_about(flat, covariance, unit))
+
+
+def doubts_about(
+    flat: ansatz.Hypothesis, covariance: str | np.ndarray, unit: float
+) -> dict[Flag, str]:
+    plain = isinstance(covariance, str) and covariance == "sample"
+    doubts = {
+        Flag.ANSATZ_MISMATCH: ansatz.mismatch(flat, unit),
+        Flag.FEW_SAMPLES: too_few_for_plain_covariance(flat.samples) if plain else None,
+    }
+    return {flag: message for flag, message in doubts.items() if message}
 
 
 def analyse_exact(basis: NormedBasis, exact: np.ndarray, covariance: str | np.ndarray) -> Problem:

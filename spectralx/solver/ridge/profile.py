@@ -8,6 +8,7 @@ than docs/errors.md's.
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -25,13 +26,13 @@ _TAIL = 0.01  # w beyond the last edge, where the data see nothing, against w be
 _LEAK = 0.08  # of a bin's variance into its neighbours, for a state that lies on an edge
 # A bin gets back _RESTORED times what it lacks beyond _TOLERATED, with a knee of this sharpness.
 _RESTORED, _TOLERATED, _KNEE = 2.5, 0.5, 4
-_FLOOR = 1e-9  # of the flat variance, which keeps the problem within float64
+FLOOR = 1e-9  # of the flat variance, which keeps the problem within float64
 _VISIBLE = 1e-9  # the least signal-to-noise ratio, squared, of a mode that is kept
 _ITERATIONS, _LONGEST_STEP, _DAMPING = 13, 3.0, 0.01
 
 
 @dataclass(frozen=True)
-class _Walk:
+class Walk:
     ground_step: float  # the scale of the steps into and out of the ground state's bin
     ground_peak: float  # their mean
     step: float  # the scale of the first step after those; later ones are larger
@@ -39,13 +40,23 @@ class _Walk:
     pull: float  # on the mean of log w, which keeps an empty bin from collapsing to zero
     inflation: float  # of w, for what cancels within a bin and so is not seen
 
-    def toward(self, other: "_Walk", share: float) -> "_Walk":
+    def toward(self, other: "Walk", share: float) -> "Walk":
         ends = ((getattr(self, x.name), getattr(other, x.name)) for x in fields(self))
-        return _Walk(*(a + share * (b - a) for a, b in ends))
+        return Walk(*(a + share * (b - a) for a, b in ends))
+
+    def prior(self, sectors: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """(b, P) in its -log probability, ½ uᵀPu - b·u for u = log w."""
+        later = 1 + np.arange(BINS - 4) / 4  # steps grow along ω, as the bins do
+        scale = np.r_[self.ground_step, self.ground_step, self.step * later]
+        mean = np.r_[self.ground_peak, -self.ground_peak, np.full(later.size, self.drift)]
+        steps = np.diff(np.eye(BINS - 1), axis=0) / scale[:, None]
+        linear = mean / scale @ steps + self.pull / (BINS - 1)
+        return np.tile(linear, sectors), np.kron(np.eye(sectors), steps.T @ steps)
 
 
-_ONE_SIGN = _Walk(ground_step=9, ground_peak=4, step=1.2, drift=0.45, pull=0.25, inflation=0)
-_EITHER_SIGN = _Walk(ground_step=1.1, ground_peak=4, step=0.5, drift=0, pull=0.7, inflation=1.9)
+_ONE_SIGN = Walk(ground_step=9, ground_peak=4, step=1.2, drift=0.45, pull=0.25, inflation=0)
+_EITHER_SIGN = Walk(ground_step=1.1, ground_peak=4, step=0.5, drift=0, pull=0.7, inflation=1.9)
+FLAT = Walk(ground_step=0.01, ground_peak=0, step=0.01, drift=0, pull=0.5, inflation=0)
 _SOUND_CHI2 = 0.6  # for each mode, which the best ρ of one sign has if the true one has one sign
 _THRESHOLD_SLACK = 0.985  # that ρ may begin so far below threshold, which is seldom known better
 _SIGN_CHI2 = 5.0  # the excess χ² of the best ρ of one sign at which both walks count equally
@@ -58,37 +69,57 @@ def lower_edges(threshold: float, E_th: float, E_max: float) -> np.ndarray:
 
 def learn(basis: NormedBasis, flat: Factors, tau: float) -> np.ndarray:
     """The variance as (sector, bin), from the factors and the variance τ of a flat profile."""
-    signal = tau * flat.modes.s**2  # of each mode, over its noise
-    visible = signal > min(_VISIBLE, signal[0] / 2)
+    visible, scale = _visible_modes(flat, tau)
     nodes, data, to_g = mesh(basis), flat.mean[:, visible], flat.modes.to_g[:, visible]
     modes = (nodes.sampled * basis.signs[:, None]) @ to_g  # (sector, ω, mode)
-    # In units in which the flat profile gives each mode the variance 1.
-    scale = 1 / np.sqrt(1 + signal[visible])
-    grams = tau * _grams(modes * scale, np.searchsorted(nodes.omega, basis.breaks))
-    evidence = _Evidence(grams, np.diag(scale**2) + _FLOOR * grams.sum(axis=0), data * scale)
+    grams = tau * grams_of(modes * scale, np.searchsorted(nodes.omega, basis.breaks))
+    evidence = Evidence(grams, np.diag(scale**2) + FLOOR * grams.sum(axis=0), data * scale)
+    walk = walk_for(sign_excess(basis, flat, tau))
+    log_w = descend(evidence, *walk.prior(len(modes)))
+    w = leaked(restored(evidence, log_w).reshape(len(modes), -1)) + FLOOR
+    return tau * np.exp(walk.inflation) * with_tail(w)
 
-    above_threshold = nodes.omega > _THRESHOLD_SLACK * basis.breaks[1] - _OFFSETS[0]
-    walk = _walk_for(_sign_chi2(modes[:, above_threshold], to_g[0], data), visible.sum())
-    log_w = _descend(evidence, *_prior(walk, len(modes)))
-    # The walk flattens a peak that it did not expect. Give back what the data say it lacks.
+
+def _visible_modes(flat: Factors, tau: float) -> tuple[np.ndarray, ...]:
+    """Those that can hold a signal, and factors that give each the variance 1 if w is flat."""
+    signal = tau * flat.modes.s**2  # of each mode, over its noise
+    visible = signal > min(_VISIBLE, signal[0] / 2)
+    return visible, 1 / np.sqrt(1 + signal[visible])
+
+
+def restored(evidence: "Evidence", log_w: np.ndarray) -> np.ndarray:
+    """The walk flattens a peak that it did not expect. Give back what the data say it lacks."""
     lacking = -2 * evidence.derivatives(log_w)[0]
     beyond_tolerance = np.logaddexp(0, _KNEE * (lacking - _TOLERATED)) / _KNEE
-    w = np.exp(log_w) * (1 + _RESTORED * beyond_tolerance)
-    w = _leaked(w.reshape(len(modes), -1)) + _FLOOR
-    return tau * np.exp(walk.inflation) * np.column_stack([w, _TAIL * w[:, -1]])
+    return np.exp(log_w) * (1 + _RESTORED * beyond_tolerance)
 
 
-def _grams(modes: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def with_tail(w: np.ndarray) -> np.ndarray:
+    return np.column_stack([w, _TAIL * w[:, -1]])
+
+
+def grams_of(modes: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """∫_j dω b bᵀ for each sector and bin j, as (bin, mode, mode). The tail joins the last bin."""
     grams = np.array([[rows.T @ rows for rows in np.split(sector, starts)] for sector in modes])
     grams[:, -2] += _TAIL * grams[:, -1]
     return grams[:, :-1].reshape(-1, *grams.shape[2:])
 
 
-def _walk_for(sign_chi2: float, modes: int) -> _Walk:
+def walk_for(excess: float) -> Walk:
     """The walk for either sign has the share x²/(1 + x²), where x is the excess of χ²."""
-    x = max(sign_chi2 - _SOUND_CHI2 * modes, 0) / _SIGN_CHI2
+    x = max(excess, 0) / _SIGN_CHI2
     return _ONE_SIGN.toward(_EITHER_SIGN, x**2 / (1 + x**2))
+
+
+def sign_excess(basis: NormedBasis, flat: Factors, tau: float) -> float:
+    """By how much the best ρ of one sign has a larger χ² than it would, if the true one had."""
+    visible, nodes = _visible_modes(flat, tau)[0], mesh(basis)
+    to_g, above = (
+        flat.modes.to_g[:, visible],
+        nodes.omega > _THRESHOLD_SLACK * basis.breaks[1] - _OFFSETS[0],
+    )
+    modes = (nodes.sampled[above] * basis.signs[:, None]) @ to_g
+    return _sign_chi2(modes, to_g[0], flat.mean[:, visible]) - _SOUND_CHI2 * visible.sum()
 
 
 def _sign_chi2(modes: np.ndarray, first_slice: np.ndarray, data: np.ndarray) -> float:
@@ -109,17 +140,17 @@ def _sign_chi2(modes: np.ndarray, first_slice: np.ndarray, data: np.ndarray) -> 
     return best + float(np.square(across).sum())
 
 
-def _leaked(w: np.ndarray) -> np.ndarray:
+def leaked(w: np.ndarray) -> np.ndarray:
     """Each bin above threshold gives a share of its ∫w to both neighbours."""
     width = np.diff(_OFFSETS, prepend=-_OFFSETS[0])
-    variance, leaked = w[:, 1:] * width, w.copy()
-    leaked[:, 2:] += _LEAK * variance[:, :-1] / width[1:]
-    leaked[:, 1:-1] += _LEAK * variance[:, 1:] / width[:-1]
-    return leaked
+    variance, wider = w[:, 1:] * width, w.copy()
+    wider[:, 2:] += _LEAK * variance[:, :-1] / width[1:]
+    wider[:, 1:-1] += _LEAK * variance[:, 1:] / width[:-1]
+    return wider
 
 
 @dataclass(frozen=True)
-class _Evidence:
+class Evidence:
     """-log of the data's likelihood, when their covariance is noise + Σ w_j grams_j."""
 
     grams: np.ndarray
@@ -141,25 +172,21 @@ class _Evidence:
         return gradient, flat @ flat.T / 4 + pulled @ pulled.T / 2
 
 
-def _prior(walk: _Walk, sectors: int) -> tuple[np.ndarray, np.ndarray]:
-    """(b, P) in the walk's -log probability, ½ uᵀPu - b·u for u = log w."""
-    later = 1 + np.arange(BINS - 4) / 4  # steps grow along ω, as the bins do
-    scale = np.r_[walk.ground_step, walk.ground_step, walk.step * later]
-    mean = np.r_[walk.ground_peak, -walk.ground_peak, np.full(later.size, walk.drift)]
-    steps = np.diff(np.eye(BINS - 1), axis=0) / scale[:, None]
-    linear = mean / scale @ steps + walk.pull / (BINS - 1)
-    return np.tile(linear, sectors), np.kron(np.eye(sectors), steps.T @ steps)
-
-
-def _descend(evidence: _Evidence, linear: np.ndarray, precision: np.ndarray) -> np.ndarray:
+def descend(
+    evidence: Evidence,
+    linear: np.ndarray,
+    precision: np.ndarray,
+    start: Any = 0.0,
+    iterations: int = _ITERATIONS,
+) -> np.ndarray:
     """Scoring steps from the flat profile.
 
     Their number is fixed and none has a branch, so w is an analytic function of the data. The
     exact optimum is not: it jumps wherever two local ones change places.
     """
-    log_w = np.zeros(linear.size)
+    log_w = np.zeros(linear.size) + start
     damped = precision + _DAMPING * np.eye(log_w.size)
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         gradient, information = evidence.derivatives(log_w)
         step = lapack.dposv(information + damped, linear - precision @ log_w - gradient)[1]
         log_w = log_w + _LONGEST_STEP * np.tanh(step / _LONGEST_STEP)

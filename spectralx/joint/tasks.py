@@ -1,0 +1,164 @@
+"""The two units of work behind a joint reconstruction, on plain arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spectralx.analyses.known import Known
+from spectralx.analyses.tasks import Case
+from spectralx.correlators.missing import Presence, in_any
+from spectralx.execution.job import Doubts
+from spectralx.flags import Flag
+from spectralx.solver.ansatz import Hypothesis
+from spectralx.solver.covariance import shrunk_noise, variance_factor
+from spectralx.solver.joint import one_theory
+from spectralx.solver.joint.estimator import Estimator
+from spectralx.solver.joint.lattice import Lattice, Regularisation
+from spectralx.solver.joint.model import Model, joint_basis
+from spectralx.solver.joint.solve import solve
+from spectralx.solver.quadrature import Target
+from spectralx.solver.ridge.problem import doubts_about
+
+
+@dataclass(frozen=True)
+class OnEnsemble:
+    """One case on one ensemble."""
+
+    name: str
+    regularisations: Sequence[Case]
+    shape: tuple[int, int]  # of each one's data: (sample, t)
+    scale_error: float  # δa/a
+    factor_errors: Mapping[str, np.ndarray]  # by name: the relative slope of each regularisation
+
+
+@dataclass(frozen=True)
+class JointCase:
+    """One case on all ensembles, with its settings in GeV."""
+
+    ensembles: Sequence[OnEnsemble]
+    dimension: float
+    threshold: float
+    E_th: float
+    E_max: float
+    flat: bool
+    target: Target
+    known: Known | None
+
+
+@dataclass(frozen=True)
+class Learned:
+    model: Model
+    estimator: Estimator
+    presences: list[Presence]
+    doubts: Doubts
+
+
+def learn(case: JointCase, values: np.ndarray) -> Learned:
+    """`values` holds each ensemble's (sample, t) in turn, flattened, for each regularisation."""
+    ends = np.cumsum([np.prod(x.shape) for x in case.ensembles])
+    each = np.split(values.reshape(-1, ends[-1]), ends[:-1], axis=1)
+    lattices, presences, doubts = zip(
+        *(_lattice(x, case.dimension, y) for x, y in zip(case.ensembles, each, strict=True)),
+        strict=True,
+    )
+    basis = joint_basis(lattices, case.threshold, case.E_th, case.E_max)
+    model = Model(lattices, basis, _directions(case.ensembles, lattices))
+    all_doubts = {
+        flag: text for its_doubts in reversed(doubts) for flag, text in its_doubts.items()
+    }
+    if foreign := one_theory.doubt(lattices, [x.name for x in case.ensembles]):
+        all_doubts |= case.ensembles[0].regularisations[0].series.located({Flag.POOR_FIT: foreign})
+    return Learned(model, Estimator.of(model, model.learn(case.flat)), list(presences), all_doubts)
+
+
+def _lattice(
+    ensemble: OnEnsemble, dimension: float, values: np.ndarray
+) -> tuple[Lattice, Presence, Doubts]:
+    first = ensemble.regularisations[0]
+    cases = [
+        replace(x, series=replace(x.series, where=f"{x.series.where} on {ensemble.name!r}"))
+        for x in ensemble.regularisations
+    ]
+    admitted = [
+        x.series.admit(y.reshape(ensemble.shape)) for x, y in zip(cases, values, strict=True)
+    ]
+    presence, regularisations = in_any([x.presence for x in admitted]), []
+    doubts: Doubts = {}
+    for case, its_data in zip(cases, admitted, strict=True):
+        with case.series.explaining(its_data):
+            case.series.require_noise(samples := its_data.among(presence))
+            flat = Hypothesis.of(case.basis, samples, shrunk_noise(samples, hold_out=False))
+            of_ansatz = doubts_about(flat, case.covariance, case.unit)
+        doubts |= case.series.located(of_ansatz) | its_data.doubts
+        known = case.known.correlator(case.basis) * case.unit**dimension if case.known else 0.0
+        regularisations.append(Regularisation(case.basis, flat, known))
+    with cases[0].series.explaining(admitted[0]):
+        return (
+            Lattice.of(first.unit, dimension, regularisations, str(first.covariance)),
+            presence,
+            doubts,
+        )
+
+
+def _directions(ensembles: Sequence[OnEnsemble], lattices: Sequence[Lattice]) -> np.ndarray:
+    """What the errors of the scale and of the factors do to the data, as (direction, column).
+
+    What they do to all ensembles alike is left out. No choice of g can escape that, and in the
+    covariance it would only bias the result towards zero.
+    """
+    counts = [len(x.regularisations) for x in lattices]
+    names = dict.fromkeys(name for x in ensembles for name in x.factor_errors)
+    of_factors = [
+        np.concatenate(
+            [x.factor_errors.get(name, np.zeros(n)) for x, n in zip(ensembles, counts, strict=True)]
+        )
+        for name in names
+    ]
+    spacings = np.repeat([x.a for x in lattices], counts)
+    errors = np.repeat([x.scale_error for x in ensembles], counts)
+    of_scale = [errors * (spacings == a) for a in np.unique(spacings[errors > 0])]
+    starts = np.cumsum([0, *counts])
+    correlator = np.concatenate(
+        [start + x.regularisation for start, x in zip(starts, lattices, strict=False)]
+    )
+    directions = [np.zeros((0, correlator.size))]
+    for slopes, response in ((of_factors, lambda x: x.mean), (of_scale, Lattice.response_to_scale)):
+        if slopes:
+            weights = 1 / (np.square(slopes).sum(axis=0) + 1e-12)
+            differences = np.array(slopes) - np.average(slopes, 1, weights)[:, None]
+            directions.append(
+                differences[:, correlator] * np.concatenate(list(map(response, lattices)))
+            )
+    return np.vstack(directions)
+
+
+def solve_block(
+    case: JointCase, E: np.ndarray, eps: np.ndarray, too_narrow: np.ndarray, learned: Learned
+) -> dict[str, Any]:
+    """The variables on the grid of these E and ε, and their `doubts`."""
+    model, points = learned.model, (np.repeat(E, eps.size), np.tile(eps, E.size))
+    solution = solve(model, learned.estimator, case.target, *points)
+    if case.known:
+        solution |= case.known.smeared(case.target, E, eps, model.basis)
+        solution["value"] += solution["known_value"].reshape(solution["value"].shape)
+    each = [
+        x.spread_over_all(y) for x, y in zip(learned.presences, solution["deviations"], strict=True)
+    ]
+    factor = variance_factor(sum(map(len, each)), False)
+    deviations = np.concatenate(
+        [
+            x * np.sqrt(variance_factor(len(x), y.samples.bootstrap) / factor)
+            for x, y in zip(each, model.lattices, strict=True)
+        ]
+    )
+    solution["flags"] |= sum(learned.doubts)
+    solution["flags"][..., np.tile(too_narrow, E.size)] |= Flag.FINITE_VOLUME
+    return solution | {
+        "stat": np.sqrt(factor * np.einsum("i...,i...->...", deviations, deviations)),
+        "samples": np.add(deviations, solution["value"], out=deviations),
+        "profile": np.array(learned.estimator.basis.steps),
+        "profile_omega": np.array([case.E_th, *model.basis.breaks]),
+        "doubts": learned.doubts,
+    }

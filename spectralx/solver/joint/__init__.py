@@ -1,0 +1,1 @@
+"""One reconstruction from the correlators of several ensembles. See docs/method.md."""

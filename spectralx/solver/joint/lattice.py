@@ -1,0 +1,115 @@
+"""One ensemble, as it enters a joint reconstruction: a few modes of its correlator, in GeV."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spectralx.solver.ansatz import Hypothesis
+from spectralx.solver.basis import NormedBasis
+from spectralx.solver.covariance import Noise, Samples, noise_of
+from spectralx.solver.factorisation import Factors, Modes, factorise
+from spectralx.solver.frame import frame, mesh
+from spectralx.solver.ridge import profile
+
+_VISIBLE = 1e-7  # the least signal-to-noise ratio, squared, of a mode that is kept
+_STEP = 1e-6  # of log t, for a derivative
+
+
+@dataclass(frozen=True)
+class Regularisation:
+    """One correlator on an ensemble, in lattice units."""
+
+    basis: NormedBasis  # with the `breaks` of its own profile
+    flat: Hypothesis
+    known: np.ndarray | float  # C₀
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.flat.samples.mean[0]
+
+    def states(self) -> tuple[np.ndarray, np.ndarray]:
+        """Energies and weights of the smooth curve that a flat profile lays through the data."""
+        basis, factors = self.flat.basis, self.flat.factors
+        in_frame = factors.modes.U @ (factors.modes.filter(1 / self.flat.tau) * factors.mean[0])
+        nodes = mesh(basis)
+        return nodes.omega, nodes.root_weights * (frame(basis).Q @ in_frame)
+
+    def slope(self) -> np.ndarray:
+        """t·dC/dt, of that curve."""
+        omega, weights = self.states()
+        later, earlier = (self.basis(omega * (1 + x)) for x in (_STEP, -_STEP))
+        return weights @ (later - earlier) / (2 * _STEP)
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Its *columns* are the time slices of each regularisation in turn."""
+
+    a: float  # in 1/GeV
+    dimension: float
+    regularisations: Sequence[Regularisation]
+    samples: Samples  # less the known part, in lattice units
+    noise: Noise
+    factors: Factors
+    tau: float  # the variance of a flat profile, in lattice units
+
+    @classmethod
+    def of(
+        cls, a: float, dimension: float, each: Sequence[Regularisation], covariance: str
+    ) -> "Lattice":
+        samples = replace(
+            each[0].flat.samples,
+            mean=np.hstack([x.flat.samples.mean - x.known for x in each]),
+            deviations=np.concatenate([x.flat.samples.deviations for x in each], axis=-1),
+        )
+        R = block_diag(*(frame(x.flat.basis).R for x in each))
+        noise = noise_of(samples, covariance)
+        factors = factorise(R, noise, samples.mean)
+        return cls(a, dimension, each, samples, noise, factors, max(x.flat.tau for x in each))
+
+    @property
+    def to_physical(self) -> float:
+        return float(self.a**-self.dimension)
+
+    @property
+    def regularisation(self) -> np.ndarray:
+        """Of each column."""
+        counts = [len(x.basis.t) for x in self.regularisations]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @property
+    def times(self) -> np.ndarray:
+        """Of each column, in 1/GeV."""
+        return self.a * np.concatenate([x.basis.t for x in self.regularisations])
+
+    @property
+    def variance(self) -> float:
+        """That of a flat profile of the whole ρ, in GeV."""
+        return self.tau * self.a * self.to_physical**2
+
+    @property
+    def mean(self) -> np.ndarray:
+        """The whole correlator, in GeV."""
+        return self.to_physical * np.concatenate([x.mean for x in self.regularisations])
+
+    @property
+    def unknown(self) -> np.ndarray:
+        return self.to_physical * self.samples.mean[0]
+
+    def response_to_scale(self) -> np.ndarray:
+        """d/d log a of C(τ) = a^-D C(τ/a), at fixed τ and fixed data."""
+        slope = self.to_physical * np.concatenate([x.slope() for x in self.regularisations])
+        return -self.dimension * self.mean - slope
+
+    def to_modes(self, modes: Modes) -> np.ndarray:
+        """(column, mode): from C in GeV to its visible modes, each with the noise 1."""
+        visible = self.tau * modes.s**2 > min(_VISIBLE, self.tau * modes.s[0] ** 2 / 2)
+        return modes.to_g[:, visible] / self.to_physical
+
+    def sign_excess(self) -> float:
+        """How clearly the whole ρ has both signs. Less a known part, the cutoff would give both."""
+        return max(
+            profile.sign_excess(x.basis, x.flat.factors, x.flat.tau) for x in self.regularisations
+        )

@@ -1,0 +1,77 @@
+"""From a kernel's projection and an `Estimator` to H at a = 0, with each of its errors."""
+
+import numpy as np
+
+from spectralx.flags import FLAG_DTYPE, Flag
+from spectralx.solver import white_noise
+from spectralx.solver.covariance import variance_factor
+from spectralx.solver.joint.estimator import Estimator
+from spectralx.solver.joint.lattice import Lattice
+from spectralx.solver.joint.model import Model
+from spectralx.solver.legendre import squared_norms
+from spectralx.solver.quadrature import Target
+from spectralx.solver.ridge.combination import UNRESOLVED_MISFIT
+from spectralx.solver.ridge.projection import Kernels
+from spectralx.solver.ridge.residuals import Residuals
+
+_STREAM = 6  # of the white noise; the residuals and the waves in E have those before it
+
+
+def solve(
+    model: Model, estimator: Estimator, target: Target, E: np.ndarray, eps: np.ndarray
+) -> dict:
+    """Each array ends with (part, point), but for `deviations`, which is a list by ensemble."""
+    projection = Kernels(target, model.basis, E, eps).onto(estimator.frame)
+    p = projection.coordinates
+    g, artefacts = p @ estimator.g.T, p @ estimator.artefacts.T
+    missed = estimator.variance * projection.remainder + squared_norms(p @ estimator.missed.T)
+    steps = np.array(estimator.basis.steps)
+    residuals = Residuals(target).draws(model.basis, steps, E, eps, g, 1)[0][0]
+    by_ensemble = [g[..., model.ensemble == i] for i in range(len(model.lattices))]
+    unresolved = missed > UNRESOLVED_MISFIT * estimator.variance * projection.norm
+    modes = white_noise.stream(_STREAM)
+    return {
+        "value": p @ estimator.value,
+        "deviations": [
+            _deviations(lattice, its_g, held_out, p)
+            for lattice, its_g, held_out in zip(
+                model.lattices, by_ensemble, estimator.held_out, strict=True
+            )
+        ],
+        "reconstruction": np.sqrt(missed),
+        "continuum": np.sqrt(squared_norms(artefacts)),
+        "reconstruction_draws": np.moveaxis(residuals, -1, 0),
+        "continuum_draws": np.moveaxis(
+            artefacts[..., : len(modes)] @ modes[: artefacts.shape[-1]], -1, 0
+        ),
+        "by_scale": np.array(
+            [x @ y.response_to_scale() for x, y in zip(by_ensemble, model.lattices, strict=True)]
+        ),
+        "by_factor": np.array(
+            [
+                [x @ (y.mean * (y.regularisation == i)) for i in range(len(y.regularisations))]
+                for x, y in zip(by_ensemble, model.lattices, strict=True)
+            ]
+        ),
+        "flags": (unresolved * Flag.UNRESOLVED).astype(FLAG_DTYPE),
+    }
+
+
+def _deviations(
+    lattice: Lattice, g: np.ndarray, held_out: np.ndarray | None, p: np.ndarray
+) -> np.ndarray:
+    """Of the ensemble's own samples, as (sample, part, point)."""
+    samples = lattice.samples
+
+    def applied(rows: np.ndarray, to: np.ndarray) -> np.ndarray:
+        return np.tensordot(rows - rows.mean(axis=0), to, (1, -1))
+
+    if held_out is not None and not samples.bootstrap:
+        return applied(held_out, p)
+    in_sample = applied(lattice.to_physical * samples.deviations[:, 0], g)
+    if held_out is None:
+        return in_sample
+    # The held-out rows only stand in for measurements: keep the bootstrap's own, at their size.
+    wanted = variance_factor(len(held_out), False) * np.square(applied(held_out, p)).sum(axis=0)
+    present = samples.variance_factor * np.square(in_sample).sum(axis=0)
+    return in_sample * np.sqrt(wanted / np.maximum(present, 1e-300))
