@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from spectralx.analyses.integral import as_goal
 from spectralx.analyses.options import Options
+from spectralx.errors import InputError
 from spectralx.joint.analysis import analysed
 from spectralx.joint.given import Given
 from spectralx.kernels.target import KernelLike, Smearing, as_kernel
@@ -36,7 +37,7 @@ class Ensembles:
     def smear(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "cauchy", **options: Any
     ) -> xr.Dataset:
-        """The smeared amplitude. The kernel gets ω, E and ε in GeV; `lattice_cauchy` is `cauchy`."""
+        """The smeared amplitude. The kernel is in GeV, where `lattice_cauchy` is `cauchy`."""
         return self._smeared(E, eps, kernel, False, options)
 
     def density(
@@ -47,7 +48,7 @@ class Ensembles:
 
     def integral(self, weight: WeightLike, **options: Any) -> xr.Dataset:
         """∫dω ρ(ω)·weight(ω). A weight that names `a` gets 0."""
-        chosen = Options.of(**options)
+        chosen = self._options(options)
         return analysed(self._given, as_goal(weight, chosen), 0, 0, chosen)
 
     def _smeared(
@@ -56,7 +57,13 @@ class Ensembles:
         its_kernel = as_kernel(kernel)
         if type(its_kernel) is type(as_kernel("lattice_cauchy")):
             its_kernel = as_kernel("cauchy")  # its limit a → 0
-        return analysed(self._given, Smearing(its_kernel, density), E, eps, Options.of(**options))
+        return analysed(self._given, Smearing(its_kernel, density), E, eps, self._options(options))
+
+    def _options(self, given: dict[str, Any]) -> Options:
+        ranges, names = given.get("t_range"), {x.name for x in self._given.members}
+        if isinstance(ranges, Mapping) and (unknown := {*map(str, ranges)} - names):
+            raise InputError(f"`t_range` names {min(unknown)!r}, which is none of the ensembles.")
+        return Options.of(**given)
 
 
 def ensembles(

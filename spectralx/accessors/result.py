@@ -207,11 +207,13 @@ class ResultAccessor:
 
         return plot_kernel(self._with("g"), ax, kernel, point)
 
-    def plot_continuum(self, ax: Any = None, **point: Any) -> Any:
-        """A continuum limit against a², with its fits, at the point with these labels."""
+    def plot_continuum(
+        self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any
+    ) -> Any:
+        """A result at a = 0 beside each ensemble's own, at the point with these labels."""
         from spectralx.plot.continuum import plot_continuum
 
-        return plot_continuum(self._with(), ax, point)
+        return plot_continuum(self._with(), ax, kernel, point)
 
     def plot_budget(self, ax: Any = None, **point: Any) -> Any:
         """The error by source: as bars for one point, and as shares of its square for several."""

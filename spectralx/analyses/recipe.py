@@ -20,7 +20,6 @@ from spectralx.kernels.target import KernelLike, Smearing, as_kernel
 from spectralx.kernels.weights import Weighting
 from spectralx.options import OPTIONS
 from spectralx.results.dataset import SETTINGS, correlator_of
-from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import patchwork_of
 from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
@@ -62,7 +61,7 @@ class Recipe:
         """
         record, *others = patchwork_of(result).records
         analysis = record.history[0].name
-        repeatable = analysis == "standard" or (analysis in KINDS and KINDS[analysis].reconstructed)
+        repeatable = analysis in ("smear", "density", "integral", "standard")
         if others or not (repeatable and record.recipe and "correlator" in result):
             raise NotRepeatable("Only smear, density, integral and standard can be computed again.")
         points = dict(points_of(result).variables)

@@ -10,15 +10,16 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from spectralx.checking import ensemble, methods, settings
+from spectralx.checking import ensemble, joint, methods, settings
 from spectralx.checking.subject import Outcome, Subject
 from spectralx.correlators.model import sample_dim
 from spectralx.errors import InputError, warn
 from spectralx.execution.streaming import progress
+from spectralx.joint.analysis import JOINT
 from spectralx.kernels.target import KernelLike
 from spectralx.results.dataset import TEXTS, described, whole
 from spectralx.results.kinds import KINDS
-from spectralx.results.ledger import Patchwork, patchwork_of
+from spectralx.results.ledger import Patchwork, patchwork_of, record_of
 from spectralx.results.pieces import by_piece
 from spectralx.results.record import notes_of
 
@@ -29,7 +30,7 @@ _LEAST_SHIFT = 1.0  # of the result's error; a smaller one does no harm, however
 
 
 class Check(NamedTuple):
-    run: Callable[[Subject], Outcome]
+    run: Callable[[Any], Outcome]
     remedy: str
 
 
@@ -77,6 +78,28 @@ CHECKS = {
         "The plain sum disagrees. Check `threshold`, and use the default `lam` and `E_max`.",
     ),
 }
+JOINT_CHECKS = {
+    "profile": Check(joint.profile, CHECKS["profile"].remedy),
+    "E_th": CHECKS["E_th"],
+    "t_first": Check(joint.t_first, CHECKS["t_first"].remedy),
+    "t_last": Check(joint.t_last, CHECKS["t_last"].remedy),
+    "known": CHECKS["known"],
+    **{
+        x: CHECKS[x]._replace(run=joint.on_each_ensemble(CHECKS[x].run))
+        for x in ("bin_size", "halves")
+    },
+    "coarsest": Check(
+        joint.coarsest,
+        "The coarsest spacing does not follow the others. Check its `a` and its renormalisation; "
+        "if those are right, leave it out.",
+    ),
+    "continuum_limit": Check(
+        joint.stepwise,
+        "The two ways to a = 0 disagree. Look at plot_continuum, and add their difference to the "
+        "error.",
+    ),
+}
+_REMEDIES = {name: check.remedy for name, check in (JOINT_CHECKS | CHECKS).items()}
 
 
 def cross_check(
@@ -84,24 +107,28 @@ def cross_check(
 ) -> xr.Dataset:
     result = _checkable(result)
     points = result["flags"].drop_vars(TEXTS, errors="ignore").compute()
-    outcomes = by_piece(partial(_outcomes, kernel), result, each_call=True)
+    is_joint = record_of(result).kind == JOINT
+    table, subject = (JOINT_CHECKS, joint.JointSubject) if is_joint else (CHECKS, Subject)
+    outcomes = by_piece(
+        partial(_outcomes, table, partial(subject, kernel=kernel)), result, each_call=True
+    )
     pull, shift = (
         outcomes[name].transpose("check", *points.dims).values for name in ("pull", "shift")
     )
-    changes = outcomes["change"].transpose("check", ...).values.reshape(len(CHECKS), -1)
+    changes = outcomes["change"].transpose("check", ...).values.reshape(len(table), -1)
     limit = _largest_sound_pull(result)
     beyond = (np.abs(pull) > limit) & (np.abs(shift) > _LEAST_SHIFT)
     checks = xr.Dataset(
         {
             "pull": (("check", *points.dims), pull),
             "difference": (("check", *points.dims), shift),
-            "failed": ("check", beyond.reshape(len(CHECKS), -1).any(axis=1)),
-            "applies": ("check", np.isfinite(pull).reshape(len(CHECKS), -1).any(axis=1)),
+            "failed": ("check", beyond.reshape(len(table), -1).any(axis=1)),
+            "applies": ("check", np.isfinite(pull).reshape(len(table), -1).any(axis=1)),
             "change": ("check", [" / ".join(dict.fromkeys(x)) for x in changes]),
             "pull_limit": limit,
             "flags": points,
         },
-        {"check": list(CHECKS)},
+        {"check": list(table)},
     )
     if report and (messages := failures(checks)):
         report(" ".join(messages))
@@ -109,10 +136,12 @@ def cross_check(
     return described(checks, checked, notes_of(result))
 
 
-def _outcomes(kernel: KernelLike | None, piece: xr.Dataset) -> xr.Dataset:
-    subject, missing, outcomes = Subject(piece, kernel), xr.Variable((), np.nan), []
-    with progress(len(CHECKS), "check") as advance:
-        for check in CHECKS.values():
+def _outcomes(
+    table: dict[str, Check], subject_of: Callable[..., Any], piece: xr.Dataset
+) -> xr.Dataset:
+    subject, missing, outcomes = subject_of(piece), xr.Variable((), np.nan), []
+    with progress(len(table), "check") as advance:
+        for check in table.values():
             try:
                 outcomes.append(check.run(subject))
             except InputError as error:
@@ -131,7 +160,7 @@ def failures(checks: xr.Dataset) -> list[str]:
     failed = (checks.sel(check=name) for name in checks["check"].values[checks["failed"].values])
     return [
         f"The cross-check {check['check'].item()!r} ({check['change'].item()}) fails by "
-        f"{abs(check['pull']).max().item():.1f}σ. {CHECKS[check['check'].item()].remedy}"
+        f"{abs(check['pull']).max().item():.1f}σ. {_REMEDIES[check['check'].item()]}"
         for check in failed
     ]
 
@@ -144,7 +173,11 @@ def _checkable(result: xr.Dataset) -> xr.Dataset:
         )
     if "check" in result.coords or "check" in result.dims:
         raise InputError("The name 'check' is needed for the cross-checks. Rename your own.")
-    result = whole(result, "samples", "correlator", "g")
+    if len({x.kind == JOINT for x in patchwork_of(result).records}) > 1:
+        raise InputError("Results of sx.ensembles were joined to others. Check them apart.")
+    result = whole(
+        result, "samples", *(() if record_of(result).kind == JOINT else ("correlator", "g"))
+    )
     if result.sizes[sample_dim(result)] < 2:
         raise InputError("Cross-checks need errors, and this correlator has no noise.")
     return result

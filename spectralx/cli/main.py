@@ -6,8 +6,9 @@ from typing import Any
 import click
 
 from spectralx.cli import options as shared
+from spectralx.cli.ensembles import ensembles
 from spectralx.cli.parameters import GRID, RESONANCE, SETTING, T_RANGE, value_of
-from spectralx.cli.running import deliver, plain_messages, require_writable, scheduler
+from spectralx.cli.running import deliver, names_for, plain_messages, require_writable, scheduler
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -21,6 +22,9 @@ def main() -> None:
       spectralx smear etas.data --period 64 --threshold 0.416 --E 0.3:0.5:5 --eps 0.1,0.2 -o out.nc
       spectralx plot out.nc -o out.png
     """
+
+
+main.add_command(ensembles)
 
 
 @main.command()
@@ -98,10 +102,7 @@ def bounds(
       spectralx bounds etas.data --period 64 --threshold 0.416 --t-range 2:32 \\
           --E 0.3:1.2:19 --eps 0.2 --density -o bounds.nc
     """
-    if options["weight"] is None:
-        shared.require_grid(options)
-    elif options["E"] or options["eps"]:
-        raise click.UsageError("--weight takes the place of --E and --eps. Leave those out.")
+    shared.require_grid_or_weight(options)
     require_writable(output, force)
     with plain_messages(), scheduler(scheduler_name, workers):
         corr, arguments = shared.analysis(options)
@@ -198,16 +199,11 @@ def continuum(archives: tuple[Path, ...], output: Path | None, force: bool, **op
       spectralx continuum A.nc B.nc C.nc --dimension 2 -o limit.nc
     """
     require_writable(output, force)
-    stems = [path.stem for path in archives]
-    names = (
-        stems if len(set(stems)) == len(stems) else [f"{i}: {x}" for i, x in enumerate(archives, 1)]
-    )
+    names = names_for(archives)
     if errors := options.pop("a_error"):
-        if len(errors) not in (1, len(names)):
-            raise click.BadParameter(
-                "give one number, or one for each archive.", param_hint="--a-error"
-            )
-        options["a_error"] = dict(zip(names, errors * len(names), strict=False))
+        options["a_error"] = dict(
+            zip(names, shared.one_for_each(errors, len(names), "a_error"), strict=True)
+        )
     with plain_messages():
         import spectralx as sx
 

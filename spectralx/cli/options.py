@@ -48,16 +48,18 @@ def flag(name: str) -> Callable[[Command], Command]:
     return click.option(*spelling, type=kind, help=option.help + default_text)
 
 
-reading = together(
-    click.argument("files", type=FILE, nargs=-1, required=True, metavar="FILE..."),
+_lattice = together(
     click.option("--period", type=int, help="The time extent, if the correlator is periodic."),
-    click.option("--parity", type=int, help="-1 if C(period - t) = -C(t)."),
     click.option(
         "--a", "a", type=float, help="The lattice spacing in fm; energies are then in GeV."
     ),
     click.option("--a-error", type=float, help="The error of the lattice spacing, in fm."),
     click.option("--norm-error", type=float, help="The relative error of a factor in C."),
     click.option("--L", "L", type=int, help="The spatial extent in sites."),
+)
+files = together(
+    click.argument("files", type=FILE, nargs=-1, required=True, metavar="FILE..."),
+    click.option("--parity", type=int, help="-1 if C(period - t) = -C(t)."),
     click.option("--format", help="The file's format, if it is ambiguous."),
     click.option("--channel", multiple=True, help="A name or a quoted glob. May be repeated."),
     click.option(
@@ -71,6 +73,19 @@ reading = together(
     click.option("--part", type=click.Choice(["real", "imag"]), help="Of a complex correlator."),
     click.option("--bin-size", type=BIN_SIZE, help="Configurations per jackknife bin, or auto."),
 )
+reading = together(_lattice, files)
+#: The options of `files`, but for the files themselves.
+OF_FILES = (
+    "parity",
+    "format",
+    "channel",
+    "samples",
+    "dims",
+    "columns",
+    "t_start",
+    "part",
+    "bin_size",
+)
 grid = together(
     click.option("--E", "E", type=GRID, help="Energies: 0.3,0.4 or start:stop:count."),
     click.option("--eps", type=GRID, help="Smearing widths, in the same way."),
@@ -80,16 +95,14 @@ grid = together(
     ),
 )
 WEIGHT_HELP = "The weight of an integral. See `spectralx plugins`."
-ansatz = together(
-    *(flag(name) for name, option in OPTIONS.items() if option.in_bounds),
-    click.option(
-        "--parameter",
-        "parameters",
-        type=SETTING,
-        multiple=True,
-        help="Of the kernel or the weight, or a coordinate that it names. May be repeated.",
-    ),
+parameters = click.option(
+    "--parameter",
+    "parameters",
+    type=SETTING,
+    multiple=True,
+    help="Of the kernel or the weight, or a coordinate that it names. May be repeated.",
 )
+ansatz = together(*(flag(name) for name, option in OPTIONS.items() if option.in_bounds), parameters)
 solving = together(*(flag(name) for name, x in OPTIONS.items() if x.help and not x.in_bounds))
 output = together(
     click.option("-o", "--output", type=FILE, help="An archive, or a .csv table. Default: print."),
@@ -151,13 +164,34 @@ def require_grid(options: dict[str, Any]) -> None:
             raise click.UsageError(f"Missing option '--{name}'.")
 
 
+def require_grid_or_weight(options: dict[str, Any]) -> None:
+    if options["weight"] is None:
+        require_grid(options)
+    elif options["E"] or options["eps"]:
+        raise click.UsageError("--weight takes the place of --E and --eps. Leave those out.")
+
+
+def one_for_each(values: Any, count: int, name: str) -> list[Any]:
+    if values and len(values) not in (1, count):
+        hint = f"--{name.replace('_', '-')}"
+        raise click.BadParameter("give one number, or one for each file.", param_hint=hint)
+    return (list(values or [None]) * count)[:count]
+
+
 def analysis(options: dict[str, Any]) -> tuple["xr.DataArray", dict[str, Any]]:
     """The correlator, and the arguments of its analysis."""
+    corr = correlator(options)
+    arguments, labels = arguments_of(options)
+    return corr.assign_coords(labels), arguments
+
+
+def arguments_of(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of an analysis, and the coordinates that its kernel or weight names."""
     from spectralx import registry
     from spectralx.io.reading.spectrum_table import read_spectrum
     from spectralx.kernels.parameters import named_by, with_parameters
 
-    corr, arguments = correlator(options), given(options)
+    arguments, labels = given(options), {}
     if "known" in arguments:
         arguments["known"] = read_spectrum(arguments["known"])
     if parameters := {name: value_of(text) for name, text in arguments.pop("parameters", ())}:
@@ -166,6 +200,6 @@ def analysis(options: dict[str, Any]) -> tuple["xr.DataArray", dict[str, Any]]:
             raise click.UsageError("--parameter needs the --kernel or --weight that has it.")
         plugin = registry.find(kind, arguments[kind])
         coordinates = parameters.keys() & named_by(plugin, fixed)
-        corr = corr.assign_coords({name: parameters.pop(name) for name in coordinates})
+        labels = {name: parameters.pop(name) for name in coordinates}
         arguments[kind] = with_parameters(plugin, parameters)
-    return corr, arguments
+    return arguments, labels

@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,6 +42,12 @@ def require_writable(path: Path | None, force: bool) -> None:
         )
     if path is not None and not path.parent.is_dir():
         raise click.ClickException(f"The folder {path.parent} does not exist. Create it first.")
+
+
+def names_for(paths: Sequence[Path]) -> list[str]:
+    """Of the ensembles in these files."""
+    stems = [path.stem for path in paths]
+    return stems if len(set(stems)) == len(stems) else [f"{i}: {x}" for i, x in enumerate(paths, 1)]
 
 
 def deliver(result: "xr.Dataset", path: Path | None) -> None:

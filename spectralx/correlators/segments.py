@@ -38,6 +38,13 @@ class Segment:
     def name(self) -> str:
         return self.ensemble or self.alias or ""
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether its samples are in the order of a Markov chain."""
+        return self.drawn["resampling"] == "jackknife" and "covariance" not in self.drawn.get(
+            "origin", ""
+        )
+
     def on_lattice_of(self, other: "Segment") -> bool:
         pairs = (self.a, other.a), (self.L, other.L)
         return all(not (x and y) or math.isclose(x, y, rel_tol=_SAME_SPACING) for x, y in pairs)

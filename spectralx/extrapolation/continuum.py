@@ -1,26 +1,28 @@
 """The limit a → 0 of results on several ensembles. See docs/method.md#the-limit-a-0."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtrc
 
-from spectralx.arguments import number, reals, require_free
+from spectralx.arguments import number, require_free
 from spectralx.correlators import origin
 from spectralx.correlators.segments import CommonSamples
 from spectralx.errors import InputError, warn
+from spectralx.execution.labelled import Output, applied
 from spectralx.extrapolation import spacing_fits
 from spectralx.extrapolation.continuum_errors import LimitErrors, volume_shifts
 from spectralx.extrapolation.ensembles import (
     Ensemble,
     ensembles_of,
+    labels_of,
     segments_along,
 )
-from spectralx.extrapolation.joint import Joint
 from spectralx.extrapolation.scale import scale_shifts
+from spectralx.extrapolation.spacing_data import SpacingData
+from spectralx.extrapolation.spacing_terms import DEFAULT_POWERS, Ansatz
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.dataset import described
 from spectralx.results.history import Step
@@ -31,17 +33,17 @@ from spectralx.results.terms import KNOWN, SIZE, has_known_part, smeared_terms, 
 from spectralx.uncertainty.shifts import SCALE, VOLUME
 from spectralx.uncertainty.systematics import Systematics, with_systematics
 
-_POOR_P = 0.001
-_NAMES = ("chi2", "dof", "fit", "term", "datum", "other")
+_NAMES = ("chi2", "dof", "fit", "term", "datum", "other", "given_term")
 
 
 def continuum_limit(
     results: Mapping[str, xr.Dataset],
     *,
     dimension: float,
-    powers: Sequence[int] = (2,),
+    powers: Sequence[int] = DEFAULT_POWERS,
     shared: str | None = None,
     a_error: float | Mapping[str, float | xr.Dataset] | None = None,
+    terms: Callable[..., Sequence[float]] | None = None,
 ) -> xr.Dataset:
     """Take results on independent ensembles to a = 0, point by point and in GeV.
 
@@ -54,30 +56,40 @@ def continuum_limit(
         shared: A dimension, such as one of regularisations, whose entries have one limit.
         a_error: The error of each spacing in fm, as one number or by name, in place of the
             correlators' own. Instead of a number it takes the same result computed at a + δa.
+        terms: In place of `powers`, a function that returns the ansatz's terms, each zero at the
+            physical point. It gets the coordinates that it names, with `a` in fm. The ensembles
+            may differ in those.
     """
-    dimension, ansatz = number("dimension", dimension), _checked(powers)
-    given = ensembles_of(results, shared, ())
+    dimension, ansatz = number("dimension", dimension), Ansatz.of(powers, terms)
+    given = ensembles_of(results, shared, ansatz.named)
     first = given[0].result
     if shared is not None and (shared not in first["value"].dims or shared in ("E", "eps", "part")):
         raise InputError(f"shared={shared!r} must be one of the correlators' own dimensions.")
     for ensemble in given:
         require_free(ensemble.result["value"], _NAMES)
         origin.require_one_origin(ensemble.result, [shared] if shared else [])
+    return limit_of(given, dimension, ansatz, shared, a_error)
+
+
+def limit_of(
+    given: list[Ensemble], dimension: float, ansatz: Ansatz, shared: str | None, a_error: Any
+) -> xr.Dataset:
     # At each spacing the largest volume stands for the infinite one.
-    used = [x for x in given if not any(y.a == x.a and y.L > x.L for y in given)]
-    _check_ansatz(used, ansatz)
-    data = Joint(used, dimension, shared)
+    volumes = ansatz.comparable(given)
+    smaller = {x.name for group in volumes for x in group if any(y.L > x.L for y in group)}
+    used = [x for x in given if x.name not in smaller]
+    fits = ansatz.models(used)
+    data = SpacingData(used, dimension, shared)
     common = CommonSamples(segments_along(used, shared))
     errors = LimitErrors.of(data, scale_shifts(used, a_error, dimension))
-    fits = spacing_fits.models(data.a, ansatz)
     fitted = data.fitted(fits, errors.columns())
 
     stat: Any
     samples, stat = data.samples(fitted["weights"], fitted["value"])
-    volume = volume_shifts(given, dimension, shared)
+    volume = volume_shifts(volumes, dimension, shared)
     systematics = errors.of_limit(fitted, samples, common) + Systematics({}, volume)
     syst, lines = systematics.syst + 0 * stat, systematics.shifts.lines
-    poor = chdtrc(fitted["dof"], fitted["chi2"]) < _POOR_P
+    poor = applied(_warned_if_poor, Output({}, bool), chi2=fitted["chi2"], dof=fitted["dof"])
     limit = xr.Dataset(
         {
             "samples": samples,
@@ -85,9 +97,7 @@ def continuum_limit(
             "stat": stat,
             "syst": syst,
             "error": np.hypot(stat, syst),
-            "flags": (data.flags() | (poor & (fitted["dof"] > 0)) * Flag.POOR_FIT.value).astype(
-                FLAG_DTYPE
-            ),
+            "flags": (data.flags() | poor * Flag.POOR_FIT.value).astype(FLAG_DTYPE),
             "chi2": fitted["chi2"],
             "dof": fitted["dof"].astype("int32"),
             **{f"{line}_error": 0 * stat + lines.get(line, 0) for line in (VOLUME, SCALE)},
@@ -95,7 +105,7 @@ def continuum_limit(
             "fit_coefficients": fitted["fit_coefficients"],
             **{f"ensemble_{x}": _by_ensemble(given, x, dimension) for x in ("value", "error")},
         },
-        _labels(given, used, fits, shared) | common.labels(),
+        _labels(given, used, shared) | _of_the_fits(fits, ansatz, given, used) | common.labels(),
     )
     if has_known_part(finest := used[0].result.isel({shared: 0} if shared else {})):
         # Any ensemble's will do, since what it misses is smooth and is extrapolated with the rest.
@@ -109,31 +119,16 @@ def continuum_limit(
     )
 
 
-def _checked(powers: Any) -> tuple[int, ...]:
-    values = np.unique(reals("powers", powers))
-    if not values.size or (values < 1).any() or (values % 1).any():
-        raise InputError(f"`powers` must be positive integers, such as (2, 4), not {powers!r}.")
-    return tuple(values.astype(int).tolist())
-
-
-def _check_ansatz(used: list[Ensemble], powers: tuple[int, ...]) -> None:
-    spacings, records = len({x.a for x in used}), patchwork_of(used[0].result).records
-    if spacings <= len(powers):
-        raise InputError(
-            f"powers={powers} needs {len(powers) + 1} spacings, and there are {spacings}. Use "
-            "fewer."
-        )
-    if spacings == len(powers) + 1:
+def _warned_if_poor(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    if (poor := spacing_fits.is_poor(chi2, dof)).any():
+        worst = np.argmax(np.where(poor, chi2, 0))
         warn(
-            f"With {spacings} spacings the ansatz has no check, and its error is not in `syst`. "
-            "Add a spacing."
+            f"The ensembles do not follow the ansatz at {poor.sum()} of {poor.size} points: χ²/dof "
+            f"reaches {chi2.flat[worst]:.1f}/{dof.flat[worst]:.0f}. The errors there are widened "
+            "to their scatter. Look at plot_continuum. Give the correlators their `a_error` and "
+            "`norm_error`, or name what is mistuned in `terms`."
         )
-    if {x.quantity.time_ordering for x in records} & {"first", "second"} and 1 not in powers:
-        warn(
-            "`lattice_cauchy` and the standard sum leave an O(a) term in one time ordering alone, "
-            "which the ansatz lacks. Add the other ordering to each result first, or use "
-            f"powers={(1, *powers)}."
-        )
+    return poor
 
 
 def _by_ensemble(given: list[Ensemble], name: str, dimension: float) -> xr.Variable:
@@ -142,9 +137,7 @@ def _by_ensemble(given: list[Ensemble], name: str, dimension: float) -> xr.Varia
     return xr.Variable(("ensemble", *dims), np.stack([x.data for x in each]))
 
 
-def _labels(
-    given: list[Ensemble], used: list[Ensemble], fits: list[spacing_fits.Model], shared: str | None
-) -> dict[Any, Any]:
+def _labels(given: list[Ensemble], used: list[Ensemble], shared: str | None) -> dict[Any, Any]:
     first = given[0].result
     kept = {*first["value"].dims, "E", "eps", "part", "k", "channel"}
     labels: dict[Any, Any] = {k: x for k, x in first.coords.variables.items() if k in kept}
@@ -155,21 +148,26 @@ def _labels(
             labels[name] = lowest.min(
                 [d for d in lowest.dims if d in ("ensemble", shared)], keep_attrs=True
             )
-    return labels | {
-        "a": ((), 0.0, {"units": "fm"}),
-        "ensemble": [x.name for x in given],
-        "ensemble_a": ("ensemble", [x.a for x in given], {"units": "fm"}),
-        "ensemble_L": ("ensemble", [x.L for x in given]),
-        "fit_powers": ("fit", [" ".join(map(str, fit.powers)) for fit in fits]),
-        "fit_largest_a": ("fit", [fit.largest for fit in fits], {"units": "fm"}),
+    return labels | labels_of(given)
+
+
+def _of_the_fits(
+    fits: list[spacing_fits.Model], ansatz: Ansatz, given: list[Ensemble], used: list[Ensemble]
+) -> dict[str, Any]:
+    a = np.array([x.a for x in used])
+    labels: dict[str, Any] = {
+        "fit_largest_a": ("fit", [a[x.fitted].max() for x in fits], {"units": "fm"})
     }
+    if ansatz.function:
+        return labels | {"ensemble_terms": (("ensemble", "given_term"), ansatz.terms(given))}
+    return labels | {"fit_powers": ("fit", [" ".join(map(str, x.powers or ())) for x in fits])}
 
 
 def _records(
-    given: list[Ensemble], dimension: float, powers: tuple[int, ...], shared: str | None
+    given: list[Ensemble], dimension: float, ansatz: Ansatz, shared: str | None
 ) -> Patchwork:
     inputs = [variant for x in given for variant in patchwork_of(x.result).along(shared)]
-    choices = {"a_powers": " ".join(map(str, powers)), "shared": shared}
+    choices = ansatz.recorded() | {"shared": shared}
     facts = noted(x.result for x in given)
     step = Step.on(xr.Dataset(), "continuum", choices, ensemble_a=[x.a for x in given], **facts)
 

@@ -1,5 +1,6 @@
 """The systematics of a continuum limit: the ensembles' own, the fits', and the volume's."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,9 @@ from scipy.special import erf
 from spectralx.correlators.segments import CommonSamples
 from spectralx.execution.labelled import Output, Whole, applied
 from spectralx.extrapolation.ensembles import Ensemble
-from spectralx.extrapolation.joint import Joint
+from spectralx.extrapolation.spacing_data import SpacingData
 from spectralx.uncertainty.draws import DRAW, DRAWS, TERM, Draws, fingerprint, number_for
-from spectralx.uncertainty.lattice_errors import held_shifts
+from spectralx.uncertainty.lattice_errors import held_shifts, spacing_in
 from spectralx.uncertainty.shifts import NAME, SCALE, VOLUME, Shifts, in_quadrature, named
 from spectralx.uncertainty.systematics import (
     CONTINUUM,
@@ -27,12 +28,12 @@ from spectralx.uncertainty.systematics import (
 class LimitErrors:
     """Those of each ensemble that is fitted, in physical units."""
 
-    data: Joint
+    data: SpacingData
     drawn: list[dict[str, xr.Variable]]  # the errors on the lines that have draws
     shifts: list[Shifts]
 
     @classmethod
-    def of(cls, data: Joint, scale: list[Shifts]) -> "LimitErrors":
+    def of(cls, data: SpacingData, scale: list[Shifts]) -> "LimitErrors":
         drawn, shifts = [], []
         for ensemble, unit, of_scale in zip(data.used, data.units, scale, strict=True):
             drawn.append({line: x * unit for line, x in drawn_errors(ensemble.result).items()})
@@ -73,6 +74,12 @@ class LimitErrors:
         weights, shifts = fitted["weights"], Shifts()
         for i, its_shifts in enumerate(self.shifts):
             shifts += its_shifts.mapped(lambda x, i=i: self.data.effect(i, x, weights))  # type: ignore[misc]
+            # Another spacing also moves the ensemble along the fit.
+            drift = fitted["drift"].isel(datum=self.data.ensemble == i).sum("datum", skipna=False)
+            spacings = {name: x for name in its_shifts.changes if (x := spacing_in(name))}
+            shifts += Shifts.linear(
+                {name: -drift * error / a for name, (a, error) in spacings.items()}
+            )
         # The spread of the fits, Σ_i P_i (H_i - H)², with the sign of each.
         spread = fitted["fit_share"] ** 0.5 * (
             fitted["fit_coefficients"].isel(term=0) - fitted["value"]
@@ -126,12 +133,12 @@ def _like_all_noise(size: xr.Variable, samples: xr.Variable, residuals: Draws) -
     return Draws(values, source).scaled_to(size, source[{TERM: 0}])
 
 
-def volume_shifts(given: list[Ensemble], dimension: float, shared: str | None) -> Shifts:
-    """Δ·erf(|Δ|/√2σ), for the largest shift Δ between the two largest volumes at one spacing."""
+def volume_shifts(groups: Iterable[list[Ensemble]], dimension: float, shared: str | None) -> Shifts:
+    """Δ·erf(|Δ|/√2σ), for the largest shift Δ between the two largest volumes of a group."""
     largest: Any = xr.Variable((), 0.0)
     volumes = []
-    for ensemble in given:
-        larger = [x for x in given if x.a == ensemble.a and x.L > ensemble.L]
+    for ensemble, group in ((x, each) for each in groups for x in each):
+        larger = [x for x in group if x.L > ensemble.L]
         if len({x.L for x in larger}) != 1:
             continue
         large, small = larger[0].result.variables, ensemble.result.variables

@@ -142,8 +142,8 @@ def require_same_labels(ensembles: list[Ensemble], free: Collection[str] = ()) -
             raise InputError(
                 f"{x.name!r} and {y.name!r} have different {name}, {x.result[name].values} and "
                 f"{y.result[name].values}. Select the same in each. If they do stand for one "
-                f"quantity, drop that label, with .drop_vars({name!r}). If it is mistuned, name it in "
-                "the `terms` of sx.continuum_limit."
+                f"quantity, drop that label, with .drop_vars({name!r}). If it is mistuned, name "
+                "it in the `terms` of sx.continuum_limit."
             )
 
 

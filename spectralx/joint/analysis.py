@@ -37,7 +37,7 @@ from spectralx.uncertainty.systematics import (
     with_systematics,
 )
 
-KIND = "ensembles"
+JOINT = "ensembles"  # the kind of its results
 Report = Callable[[str], Any] | None
 
 
@@ -94,7 +94,7 @@ def _id_of(used: xr.DataArray, shared: str | None) -> xr.Variable:
     return identify(xr.Dataset({"correlator": used.variable.isel({shared: 0} if shared else {})}))
 
 
-def _joined_ids(ids: list[xr.Variable], text: Any = KIND) -> xr.Variable:
+def _joined_ids(ids: list[xr.Variable], text: Any = JOINT) -> xr.Variable:
     inputs = {f"id {i}": x for i, x in enumerate(ids)}
     return applied(lambda **each: fingerprint(*each.values(), number_for(text)), **inputs)
 
@@ -135,7 +135,9 @@ def _of_the_volumes(plan: JointPlan) -> Shifts:
     compared = [x for x in given.members if x.a in spacings]
     alone = each_alone(replace(given, members=compared), plan.goal, plan.E, plan.eps, plan.options)
     ensembles = [Ensemble(x.name, alone[x.name], x.a, x.L) for x in compared]
-    return volume_shifts(ensembles, 0, given.shared)
+    return volume_shifts(
+        ([x for x in ensembles if x.a == a] for a in sorted(spacings)), 0, given.shared
+    )
 
 
 def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
@@ -159,5 +161,5 @@ def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
             {TABLE: tables_of(goal, plan.arguments, lowest, lambda _: span)}
         )
         result = without_grid(result)
-    record = Record.of_analysis(result, KIND, quantity, **recipe)
+    record = Record.of_analysis(result, JOINT, quantity, **recipe)
     return described(result, record)

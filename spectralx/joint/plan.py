@@ -63,14 +63,6 @@ class JointPlan:
     def _plan_of(self, member: Member) -> Plan:
         t_range = self.options.t_range
         if isinstance(t_range, Mapping):
-            if (
-                unknown := {*map(str, t_range)} - {x.name for x in self.given.members}
-                if len(self.given.members) > 1
-                else ()
-            ):
-                raise InputError(
-                    f"`t_range` names {min(unknown)!r}, which is none of the ensembles."
-                )
             t_range = {str(name): x for name, x in t_range.items()}.get(member.name)
         known = None if self.known is None else xr.DataArray(self.known)
         options = replace(self.options, t_range=t_range, known=known, profile="learned")

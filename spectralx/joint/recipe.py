@@ -47,7 +47,7 @@ class JointRecipe:
             )
             for (name, corr), (a, L) in zip(correlators.items(), lattices, strict=True)
         ]
-        options = Options(
+        options = Options.of(
             **{
                 name: result[name].reset_coords(drop=True)
                 for name in ("threshold", "E_th", "E_max")

@@ -1,4 +1,4 @@
-"""One point of a continuum limit against a², with its fits."""
+"""One point of a result at a = 0, with each ensemble's against a², and any fits."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,22 +7,35 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.extrapolation.spacing_fits import Model
+from spectralx.extrapolation.spacing_fits import design
+from spectralx.joint.analysis import JOINT
+from spectralx.joint.held import CORRELATORS
+from spectralx.joint.recipe import JointRecipe
+from spectralx.kernels.target import KernelLike
 from spectralx.plot import common
 from spectralx.results.ledger import record_of
 
 
 def shared_dim(limit: xr.Dataset) -> str | None:
-    step = record_of(limit).last("continuum")
+    step = record_of(limit).last(JOINT) or record_of(limit).last("continuum")
     return step.choices.get("shared") if step else None
 
 
-def plot_continuum(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any:
-    if "ensemble_value" not in result:
+def has_ensembles(result: xr.Dataset) -> bool:
+    return "ensemble_value" in result or CORRELATORS in result
+
+
+def plot_continuum(
+    result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
+) -> Any:
+    if not has_ensembles(result):
         raise InputError(
-            "This figure needs what sx.continuum_limit returned, before any later step."
+            "This figure needs what sx.continuum_limit or sx.ensembles returned, before any later "
+            "step."
         )
     result = common.select(result, {k: x for k, x in point.items() if k != "part"}, ()).compute()
+    if CORRELATORS in result:
+        result = _with_each_alone(result, kernel)
     parts = [point["part"]] if "part" in point else common.parts_of(result)
     panels, ax = common.panels(parts, ax, common.value_label(result), "a² [fm²]")
     shared, a = shared_dim(result), result["ensemble_a"].values
@@ -33,24 +46,53 @@ def plot_continuum(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any
             label = panel.label(common.describe(variant, [shared]) if shared else "ensembles")
             points = a**2, variant["ensemble_value"], variant["ensemble_error"]
             panel.ax.errorbar(*points, fmt="osv^D"[n % 5], ms=4, color="k", lw=0.9, label=label)
-        for n, fit in common.each(of_part, ["fit"]):
-            _draw_fit(panel, fit, a.max(), len(variants), f"C{n}", len(panels) == 1)
+        for n, fit in common.each(of_part, ["fit"]) if "fit" in result.dims else ():
+            _draw_fit(panel, fit, len(variants), f"C{n}", len(panels) == 1)
+        colour, label = ("k", "a = 0") if "fit" in result.dims else ("C3", "all at once, at a = 0")
         panel.ax.errorbar(
-            0, of_part["value"], of_part["error"], fmt="*", ms=9, color="k", label="a = 0", zorder=5
+            0,
+            of_part["value"],
+            of_part["error"],
+            fmt="*",
+            ms=9,
+            color=colour,
+            label=label,
+            zorder=5,
         )
     common.finish(panels, result, common.scalar_labels(result, "E", "eps"))
     return ax
 
 
-def _draw_fit(
-    panel: common.Panel, fit: xr.Dataset, coarsest: float, variants: int, colour: str, alone: bool
-) -> None:
-    model = Model(tuple(map(int, fit["fit_powers"].item().split())), fit["fit_largest_a"].item())
-    a, share = np.linspace(0, model.largest, 60), fit["fit_share"].item()
-    design = model.design(np.tile(a / coarsest, variants), np.repeat(range(variants), a.size))
-    curves = (design @ fit["fit_coefficients"].values[: design.shape[1]]).reshape(variants, -1)
-    terms = ", ".join("a" + {1: "", 2: "²", 3: "³", 4: "⁴"}.get(p, f"^{p}") for p in model.powers)
-    lines = panel.ax.plot(a**2, curves.T, color=colour, lw=0.6 + 2.5 * np.nan_to_num(share))
-    lines[0].set_label(
-        f"{terms or 'constant'} up to {model.largest:g} fm" + f": {share:.0%}" * alone
+def _with_each_alone(result: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
+    alone = JointRecipe.of(result, kernel).each_alone().values()
+    columns = {name: [x.variables[name] for x in alone] for name in ("value", "error")}
+    return result.assign(
+        {f"ensemble_{k}": xr.Variable.concat(x, "ensemble") for k, x in columns.items()}
     )
+
+
+def _draw_fit(
+    panel: common.Panel, fit: xr.Dataset, variants: int, colour: str, alone: bool
+) -> None:
+    """Powers of a make a curve. Other terms are known only at the ensembles."""
+    a, largest, share = (
+        fit["ensemble_a"].values,
+        fit["fit_largest_a"].item(),
+        fit["fit_share"].item(),
+    )
+    if "fit_powers" in fit.coords:
+        powers, coarsest = list(map(int, fit["fit_powers"].item().split())), a.max()
+        a = np.linspace(0, largest, 60)
+        terms, style = (
+            np.power.outer(a / coarsest, powers),
+            {"lw": 0.6 + 2.5 * np.nan_to_num(share)},
+        )
+        name = ", ".join("a" + {1: "", 2: "²", 3: "³", 4: "⁴"}.get(p, f"^{p}") for p in powers)
+    else:
+        terms, a = fit["ensemble_terms"].values[a <= largest], a[a <= largest]
+        terms, a, name = np.vstack([0 * terms[0], terms]), np.r_[0, a], "the terms"
+        style = {"ls": "", "marker": "_", "ms": 14}  # type: ignore[dict-item]
+    columns = design(np.tile(terms, (variants, 1)), np.repeat(range(variants), a.size))
+    curves = (columns @ fit["fit_coefficients"].values[: columns.shape[1]]).reshape(variants, -1)
+    lines = panel.ax.plot(a**2, curves.T, color=colour, **style)
+    lines[0].set_label(f"{name or 'constant'} up to {largest:g} fm" + f": {share:.0%}" * alone)

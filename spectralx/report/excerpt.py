@@ -36,7 +36,7 @@ def reconstruction(result: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
     records = patchwork_of(result).records
     if all(KINDS[x.kind].reconstructed for x in records):
         return result
-    if not all(x.kind == "extrapolation" and x.recipe for x in records):
+    if not all(x.kind == "extrapolation" and x.recipe and not x.last("ensembles") for x in records):
         raise NotRepeatable(
             "They apply to results of smear, density and integral, and their limits."
         )

@@ -17,7 +17,7 @@ from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.kernels.target import KernelLike
 from spectralx.plot import common
-from spectralx.plot.continuum import shared_dim
+from spectralx.plot.continuum import has_ensembles, shared_dim
 from spectralx.report.excerpt import middle, thinned
 from spectralx.results.ledger import record_of
 
@@ -62,11 +62,12 @@ def of_data(result: xr.Dataset) -> Iterator[Figure]:
 
 
 def of_reconstruction(smeared: xr.Dataset, kernel: KernelLike | None) -> Iterator[Figure]:
-    yield Figure.of(
-        "The target at one point, and what the time slices make of it. The gap sets the "
-        "systematic error.",
-        lambda: middle(smeared).hlt.plot_kernel(kernel=kernel),
-    )
+    if "g" in smeared:
+        yield Figure.of(
+            "The target at one point, and what the time slices make of it. The gap sets the "
+            "systematic error.",
+            lambda: middle(smeared).hlt.plot_kernel(kernel=kernel),
+        )
     if "profile" in (shown := thinned(smeared, energies=1, widths=1, cases=4)):
         yield Figure.of(
             "The profile: the prior variance of ρ, relative to its largest.",
@@ -74,10 +75,13 @@ def of_reconstruction(smeared: xr.Dataset, kernel: KernelLike | None) -> Iterato
         )
 
 
-def of_limits(result: xr.Dataset, smeared: xr.Dataset | None) -> Iterator[Figure]:
-    if "ensemble_value" in result:
+def of_limits(
+    result: xr.Dataset, smeared: xr.Dataset | None, kernel: KernelLike | None
+) -> Iterator[Figure]:
+    if has_ensembles(result):
         shared = shared_dim(result) or ""
-        yield Figure.of("The limit a → 0 at one point.", middle(result, shared).hlt.plot_continuum)
+        draw = partial(middle(result, shared).hlt.plot_continuum, kernel=kernel)
+        yield Figure.of("The limit a → 0 at one point.", draw)
     elif smeared is not None and record_of(result).quantity.extrapolated:
         limit, widths = middle(result, "E"), middle(smeared, "E", "eps")
         for i in np.unique(np.array([0.2, 0.8]) * limit["E"].size // 1).astype(int):

@@ -31,6 +31,7 @@ _COVARIANCES = {
     "sample": "The plain sample covariance was used.",
     "matrix": "The covariance in the functional was supplied separately.",
 }
+_KNOWN = "A known part of the spectrum was subtracted from the correlator, and added back."
 Sentences = Iterator[str]
 
 
@@ -107,7 +108,7 @@ def _reconstruction(step: Step, units: str) -> Sentences:
     if "constraint" in choices:
         yield "The reconstruction was constrained to have the kernel's area."
     if choices["known"]:
-        yield "A known part of the spectrum was subtracted from the correlator, and added back."
+        yield _KNOWN
 
 
 def _standard(step: Step, _: str) -> Sentences:
@@ -169,6 +170,10 @@ def _continuum(step: Step, _: str) -> Sentences:
         if "ensemble_a" in step.facts
         else ""
     )
+    if terms := step.choices.get("terms_of"):
+        yield f"We took a → 0{spacings}, by a fit to terms in {as_text(terms.replace(' ', ', '))}."
+        yield "Where it was possible, we averaged it with the fit without the coarsest spacing."
+        return
     powers = step.choices["a_powers"]
     yield f"We took a → 0{spacings}, with the powers {powers} of a."
     if len(step.facts.get("ensemble_a", ())) == len(powers.split()) + 1:
@@ -178,6 +183,23 @@ def _continuum(step: Step, _: str) -> Sentences:
             "Fits with more and fewer terms and spacings were averaged by an information "
             r"criterion \cite{Jay:2020}, and their spread enters the error."
         )
+
+
+def _joint(step: Step, units: str) -> Sentences:
+    choices, spacings = step.choices, brief(step.facts["ensemble_a"])
+    yield (
+        f"We computed {_quantity(step, units)} at a = 0, with one set of coefficients over the "
+        f"time slices of all ensembles, at the spacings {spacings} fm. This extends the "
+        r"Hansen-Lupo-Tantalo method \cite{Hansen:2019}."
+    )
+    yield (
+        "The density on each ensemble was modelled as the continuum's, plus artefacts of the "
+        "orders a² and a⁴, plus a term for mistunings. Each was a white noise with "
+        f"{_PROFILES[choices['profile']]}, and the systematic error is the bias that this expects."
+    )
+    yield _COVARIANCES[choices["covariance"]]
+    if choices["known"]:
+        yield _KNOWN
 
 
 def _always(sentence: str) -> Callable[[Step, str], Sentences]:
@@ -197,6 +219,7 @@ _WORDS = dict.fromkeys(("smear", "density", "integral", "scan"), _reconstruction
     "model": _model,
     "extrapolation": _extrapolation,
     "continuum": _continuum,
+    "ensembles": _joint,
     "sum": _always(f"We added such results, and {_PROPAGATED}."),
     "derived": _always(f"We took a function of such results, and {_PROPAGATED} through it."),
     "unrecorded": _always("[The archive does not say how its inputs were computed.]"),

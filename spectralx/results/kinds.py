@@ -23,7 +23,7 @@ KINDS = {
     "model": Kind("Model"),
     "extrapolation": Kind("Limit ε → 0"),
     "continuum": Kind("Continuum limit"),
-    "ensembles": Kind("Reconstruction at a = 0", has_continuum_limit=False),
+    "ensembles": Kind("Reconstruction at a = 0", reconstructed=True, has_continuum_limit=False),
     "sum": Kind("Sum of results"),
     "derived": Kind("Derived quantity"),
     "cross_check": Kind("Cross-checks", ("pull", "failed"), has_continuum_limit=False),

@@ -66,7 +66,7 @@ def settings(result: xr.Dataset) -> dict[str, str]:
     facts: dict = {name: x.values for name, x in result.coords.items() if name not in result.dims}
     facts |= {
         name: "held in this archive"
-        for name in (*TEXTS, SEGMENTS, RENORMALISATION)
+        for name in (*TEXTS, SEGMENTS, RENORMALISATION, "ensemble_labels")
         if name in facts
     }
     return {printable(name): brief(value) for name, value in (result.attrs | facts).items()}

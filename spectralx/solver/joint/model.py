@@ -62,9 +62,7 @@ def joint_basis(
         t=tuple(np.concatenate([x.times for x in lattices]).tolist()),
         E_th=E_th,
         E_max=E_max,
-        period=int(np.ceil(max(periods)))
-        if periods
-        else None,  # it only sets the mesh's first step
+        period=int(np.ceil(max(periods))) if periods else None,  # for the mesh alone
         family=Family(tuple(bases), partial(_columns, bases)),
         breaks=tuple(edges[1:].tolist()),
     )
@@ -91,7 +89,7 @@ class Model:
         return np.concatenate([x.regularisation for x in self.lattices])
 
     def functions(self, power: int) -> np.ndarray:
-        """x^power/(1 + x^power)·b_t on the mesh, as (node, column); or b_t alone, for the power 0."""
+        """x^power/(1 + x^power)·b_t on the mesh, as (node, column). The power 0 gives b_t."""
         nodes = mesh(self.basis)
         if not power:
             return nodes.sampled

@@ -21,7 +21,7 @@ from spectralx.uncertainty.shifts import NAME
 _COMMON, _COMMON_ON_ONE = 0.35, 0.8
 
 
-class Joint:
+class SpacingData:
     """The ensembles in physical units, with each regularisation of each as one `datum`."""
 
     def __init__(self, used: list[Ensemble], dimension: float, shared: str | None) -> None:
@@ -79,16 +79,17 @@ class Joint:
         if self.variants > 1:
             blocks = xr.Variable.concat(list(map(self._correlations, self.used)), "datum")
             inputs["between_variants"] = Whole(blocks, ["datum", "other"])
-        terms = 1 + self.variants * max(len(fit.powers) for fit in fits)
+        terms = 1 + self.variants * max(fit.terms.shape[1] for fit in fits)
         outputs = dict.fromkeys(("value", "syst", "excess", "chi2", "dof"), Output()) | {
             "weights": Output({"datum": self.a.size}),
+            "drift": Output({"datum": self.a.size}),
             "fit_share": Output({"fit": len(fits)}),
             "fit_coefficients": Output({"fit": len(fits), "term": terms}),
         }
-        return blockwise(partial(_fit, fits, self.a, self.ensemble, self.variant), inputs, outputs)
+        return blockwise(partial(_fit, fits, self.ensemble, self.variant), inputs, outputs)
 
     def samples(self, weights: xr.Variable, value: xr.Variable) -> tuple[xr.Variable, Any]:
-        """One jackknife, in which each ensemble's block varies alone; and its spread."""
+        """One jackknife, in which each ensemble's segment varies alone; and its spread."""
         counts = [x.result.sizes[sample_dim(x.result)] for x in self.used]
         blocks, variance = [], 0 * value
         for i, (ensemble, n) in enumerate(zip(self.used, counts, strict=True)):
@@ -120,7 +121,6 @@ class Joint:
 @one_blas_thread()
 def _fit(
     fits: list[spacing_fits.Model],
-    a: np.ndarray,
     ensemble: np.ndarray,
     variant: np.ndarray,
     values: np.ndarray,
@@ -131,7 +131,7 @@ def _fit(
     between_variants: np.ndarray | None = None,
 ) -> Arrays:
     """`scale` and `inputs` are slopes; the latter as (..., datum, input)."""
-    same, eye = ensemble == ensemble[:, None], np.eye(a.size)
+    same, eye = ensemble == ensemble[:, None], np.eye(ensemble.size)
     correlations = (
         eye if between_variants is None else between_variants[..., variant] * same,
         np.maximum(np.where(same, _COMMON_ON_ONE, _COMMON), eye),
@@ -140,7 +140,7 @@ def _fit(
     errors = zip((stat, syst, scale), correlations, strict=True)
     of_stat, of_syst, of_scale = (x[..., None] * x[..., None, :] * r for x, r in errors)
     covariance = of_stat + of_syst + of_scale + inputs @ inputs.swapaxes(-1, -2)
-    average = spacing_fits.averaged(fits, a, variant, values, covariance)
+    average = spacing_fits.averaged(fits, ensemble, variant, values, covariance)
 
     def through_weights(matrix: np.ndarray) -> np.ndarray:
         return np.einsum("...i,...ij,...j->...", average["weights"], matrix, average["weights"])
