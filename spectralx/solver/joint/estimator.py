@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
-from scipy.special import softmax
+from scipy.special import ndtr, softmax, stdtrit
 
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import Frame, mesh
@@ -47,7 +47,7 @@ class Estimator:
         system = _System.of(sectors, to_modes)
         unknown = np.concatenate([x.unknown for x in model.lattices])
         data = unknown @ system.to_g
-        sizes, shares = _stray_sizes(profiles, system, data)
+        sizes, shares = _stray_sizes(len(model.lattices), profiles, system, data)
         filters = 1 / (1 + np.outer(sizes, system.strays**2))
         mean_filter = shares @ filters
         g = system.g(mean_filter)
@@ -132,7 +132,17 @@ class _System:
         return self.to_g @ (kept[:, None] * self.kernel)
 
 
-def _stray_sizes(profiles: np.ndarray, system: _System, data: np.ndarray) -> tuple[np.ndarray, ...]:
+def _student(ensembles: int) -> float:
+    """The factor for σ² that makes 2σ cover, when σ comes from a line through so few points.
+
+    A mistuned mass moves many modes at once, which white noise takes for as many measurements of σ.
+    """
+    return float(stdtrit(max(ensembles - 2, 2), ndtr(2)) / 2) ** 2
+
+
+def _stray_sizes(
+    ensembles: int, profiles: np.ndarray, system: _System, data: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """The σ² that are tried, and their posterior probabilities."""
     if len(profiles) == 1:
         return np.zeros(1), np.ones(1)
@@ -140,7 +150,7 @@ def _stray_sizes(profiles: np.ndarray, system: _System, data: np.ndarray) -> tup
     sizes = np.exp(STRAYS.mean + STRAYS.width * _SIGMAS - learned)
     variances = 1 + np.outer(sizes, system.strays**2)
     cost = (np.log(variances) + data**2 / variances).sum(axis=1) + _SIGMAS**2
-    return sizes, softmax(-cost / 2)
+    return _student(ensembles) * sizes, softmax(-cost / 2)
 
 
 def _held_out(
