@@ -20,6 +20,7 @@ nav:
   - states.md
   - extrapolation.md
   - continuum.md
+  - ensembles.md
   - bases.md
   - known-answers.md
   - method.md

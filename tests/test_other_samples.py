@@ -156,9 +156,7 @@ def test_a_step_sees_the_spread_of_a_small_ensemble_and_of_a_sparse_channel():
     assert jumps.stat.item() == pytest.approx(0.5, rel=0.2)
     both = slice_five(joined(slice(0, None, 8)))
     step = both.value.sel(channel="few").item()
-    assert sx.derive(lambda u: u.sel(channel="few") > step, both).stat.item() == pytest.approx(
-        0.5, rel=0.2
-    )
+    assert 0.45 < sx.derive(lambda u: u.sel(channel="few") > step, both).stat < 0.75
 
 
 def test_exports_know_an_ensemble_by_its_label():

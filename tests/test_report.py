@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from support import EPS, E, channels, synthetic
+from support import EPS, E, channels, said, synthetic
 
 import spectralx as sx
 from spectralx.cli.main import main
@@ -51,9 +51,12 @@ KINDS = {
     "checks": (lambda: smeared().hlt.cross_check(), "None failed"),
     "model": (lambda: synthetic().hlt.ground_state().hlt.smear(E, EPS), "in a model"),
     "continuum": (
-        lambda: sx.continuum_limit(
-            {str(a): at_spacing(a) for a in (0.06, 0.08, 0.1)}, dimension=0, powers=(1,)
-        ),
+        lambda: said(
+            sx.continuum_limit,
+            {str(a): at_spacing(a) for a in (0.06, 0.08, 0.1)},
+            dimension=0,
+            powers=(1,),
+        )[0],
         "spacings 0.06, 0.08, 0.1 fm",
     ),
 }

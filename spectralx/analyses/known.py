@@ -11,6 +11,7 @@ from spectralx.arguments import along
 from spectralx.correlators.model import is_exact, other_dims
 from spectralx.errors import InputError
 from spectralx.kernels.parameters import coordinate, named_by
+from spectralx.results import dataset
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.quadrature import Target
 from spectralx.spectra import spectrum as spectra
@@ -83,7 +84,7 @@ def as_text(by_case: xr.Variable) -> xr.Variable:
 def held_by(result: xr.Dataset) -> xr.DataArray | None:
     if "known" not in result.coords:
         return None
-    texts = result["known"].reset_coords(drop=True)
+    texts = dataset.by_case(result, "known")
     return texts.copy(data=np.vectorize(spectra.from_text, [object])(texts.values))
 
 

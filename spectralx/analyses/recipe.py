@@ -19,7 +19,7 @@ from spectralx.execution.labelled import refused_where
 from spectralx.kernels.target import KernelLike, Smearing, as_kernel
 from spectralx.kernels.weights import Weighting
 from spectralx.options import OPTIONS
-from spectralx.results.dataset import SETTINGS, correlator_of
+from spectralx.results.dataset import SETTINGS, by_case, correlator_of
 from spectralx.results.ledger import patchwork_of
 from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
@@ -179,7 +179,8 @@ def _options(result: xr.Dataset, record: Record, kernel: KernelLike | None) -> O
     given: dict[str, Any] = (
         {"profile": "flat"}
         | words
-        | {x: result[x].reset_coords(drop=True) for x in (*arrays, *SETTINGS)}
+        | {x: result[x].reset_coords(drop=True) for x in arrays}
+        | {x: by_case(result, x) for x in SETTINGS}
     )
     if "profile" in arrays:
         table = result.isel({dim: 0 for dim in result["profile"].dims if dim != "bin"})

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.origin import SEGMENTS
 from spectralx.errors import InputError
 from spectralx.execution.memory import require_memory
 from spectralx.execution.streaming import stream
@@ -17,6 +18,7 @@ from spectralx.results.entries import MOST_IN_MEMORY, SERIAL
 from spectralx.results.ledger import record_of
 from spectralx.results.record import format_of, notes_of
 from spectralx.uncertainty.budget import with_budget
+from spectralx.uncertainty.shifts import SHIFTS
 from spectralx.version import FORMAT_VERSION, __version__
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
@@ -24,7 +26,8 @@ _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
 
 def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Only this process writes, so workers need no access to the file and cannot corrupt it."""
-    result = with_budget(upgraded(result)).drop_encoding()
+    result = upgraded(result).drop_encoding()
+    result = with_budget(result) if SHIFTS in result or SEGMENTS in result.coords else result
     result.attrs = record_of(result).attrs() | notes_of(result)
     if "config_list" in result.coords:  # it may hold more than its text
         result = result.assign_coords(config_list=result.variables["config_list"].astype(str))

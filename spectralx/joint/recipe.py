@@ -15,6 +15,7 @@ from spectralx.joint import held
 from spectralx.joint.analysis import analysed, each_alone
 from spectralx.joint.given import Given, Member
 from spectralx.kernels.target import KernelLike, Smearing
+from spectralx.results.dataset import by_case
 from spectralx.results.ledger import record_of
 from spectralx.results.points import required_kernel
 
@@ -48,10 +49,7 @@ class JointRecipe:
             for (name, corr), (a, L) in zip(correlators.items(), lattices, strict=True)
         ]
         options = Options.of(
-            **{
-                name: result[name].reset_coords(drop=True)
-                for name in ("threshold", "E_th", "E_max")
-            },
+            **{name: by_case(result, name) for name in ("threshold", "E_th", "E_max")},
             known=held_by(result),
             profile=record.recipe["profile"],
             covariance=record.recipe["covariance"],

@@ -17,9 +17,15 @@ from spectralx.solver.joint import one_theory
 from spectralx.solver.joint.estimator import Estimator
 from spectralx.solver.joint.lattice import Lattice, Regularisation
 from spectralx.solver.joint.model import Model, joint_basis
-from spectralx.solver.joint.solve import solve
+from spectralx.solver.joint.solve import beyond_the_cutoff, solve
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.problem import doubts_about
+
+_BEYOND_THE_CUTOFF = (
+    "The kernel falls so slowly that the result depends on ρ above the finest lattice's cutoff, by "
+    "more than its error. It may have no continuum limit at all. Use a kernel that falls faster, "
+    "such as a subtracted one, or give the high energies as `known`."
+)
 
 
 @dataclass(frozen=True)
@@ -155,10 +161,19 @@ def solve_block(
     )
     solution["flags"] |= sum(learned.doubts)
     solution["flags"][..., np.tile(too_narrow, E.size)] |= Flag.FINITE_VOLUME
+    stat, doubts = (
+        np.sqrt(factor * np.einsum("i...,i...->...", deviations, deviations)),
+        learned.doubts,
+    )
+    if not case.known and len(model.lattices) > 1:
+        error = np.hypot.reduce([stat, solution["reconstruction"], solution["continuum"]])
+        unseen = beyond_the_cutoff(model, case.target, *points) > error
+        solution["flags"][unseen] |= Flag.UNRESOLVED
+        doubts = doubts | {Flag.UNRESOLVED: _BEYOND_THE_CUTOFF} if unseen.any() else doubts
     return solution | {
-        "stat": np.sqrt(factor * np.einsum("i...,i...->...", deviations, deviations)),
+        "stat": stat,
         "samples": np.add(deviations, solution["value"], out=deviations),
         "profile": np.array(learned.estimator.basis.steps),
         "profile_omega": np.array([case.E_th, *model.basis.breaks]),
-        "doubts": learned.doubts,
+        "doubts": doubts,
     }

@@ -198,6 +198,15 @@ def correlator_of(result: xr.Dataset) -> xr.DataArray:
     return corr.rename(record.recipe.get("correlator_name"))
 
 
+def by_case(result: xr.Dataset, name: str) -> xr.DataArray:
+    """A setting of one call. A join along the grid has given it those dimensions too."""
+    setting = result[name].reset_coords(drop=True)
+    repeated = [
+        d for d in ("E", "eps", "part") if d in setting.dims and (setting == setting[{d: 0}]).all()
+    ]
+    return setting.isel(dict.fromkeys(repeated, 0), drop=True)
+
+
 def point_dims(result: xr.Dataset) -> tuple[Hashable, ...]:
     """The dimensions along which a result has its points."""
     main = KINDS[record_of(result).kind].main[0]

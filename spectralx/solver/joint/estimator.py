@@ -49,7 +49,7 @@ class Estimator:
         data = unknown @ system.to_g
         sizes, shares = _stray_sizes(len(model.lattices), profiles, system, data)
         filters = 1 / (1 + np.outer(sizes, system.strays**2))
-        mean_filter = shares @ filters
+        mean_filter = np.minimum(shares @ filters, 1)
         g = system.g(mean_filter)
         # Averaged over σ: Σ_k P_k [Var_k + (H_k - H)²], less what g costs in the other sectors.
         of_strays = np.sqrt(mean_filter * (1 - mean_filter))[:, None] * system.kernel

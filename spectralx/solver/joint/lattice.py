@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import gamma
 
 from spectralx.solver.ansatz import Hypothesis
 from spectralx.solver.basis import NormedBasis
@@ -103,10 +104,24 @@ class Lattice:
         slope = self.to_physical * np.concatenate([x.slope() for x in self.regularisations])
         return -self.dimension * self.mean - slope
 
-    def to_modes(self, modes: Modes) -> np.ndarray:
+    def to_modes(self, modes: Modes, least: float = _VISIBLE) -> np.ndarray:
         """(column, mode): from C in GeV to its visible modes, each with the noise 1."""
-        visible = self.tau * modes.s**2 > min(_VISIBLE, self.tau * modes.s[0] ** 2 / 2)
+        visible = self.tau * modes.s**2 > min(least, self.tau * modes.s[0] ** 2 / 2)
         return modes.to_g[:, visible] / self.to_physical
+
+    def growth(self) -> tuple[float, float] | None:
+        """(c, p) for ρ ≈ c·ω^(p - 1) in GeV, if C is as singular as its dimension allows.
+
+        It is read from the second and third slice, where C ≈ c·Γ(p)/τ^p.
+        """
+        first = self.regularisations[0]
+        t, C = np.array(first.basis.t[1:3]), first.mean[1:3]
+        if t.size < 2 or t[0] > 3 or C[0] * C[1] <= 0:
+            return None
+        power = min(np.log(C[0] / C[1]) / np.log(t[1] / t[0]), self.dimension)
+        if power < max(self.dimension - 1, 0.75):
+            return None
+        return self.to_physical * C[0] * (self.a * t[0]) ** power / gamma(power), power
 
     def sign_excess(self) -> float:
         """How clearly the whole ρ has both signs. Less a known part, the cutoff would give both."""

@@ -48,6 +48,7 @@ class Ratio(NamedTuple):
 ARTEFACTS, STRAYS = Ratio(0, 2, 0.7), Ratio(-14, 4, 0.7)
 # ρ in GeV spans more decades than on one lattice, so the descent needs longer, and a lower floor.
 _ITERATIONS, _FLOOR = 24, 1e-13
+_INFORMATIVE = 1e-2  # the least signal-to-noise ratio, squared, of a mode that is learned from
 
 
 def joint_basis(
@@ -123,7 +124,7 @@ class Model:
         return replace(walk, drift=walk.drift * np.clip(self.lattices[0].dimension - 1, 1, 2))
 
     def _evidence(self, variance: float) -> Evidence:
-        each = [x.to_modes(x.factors.modes) for x in self.lattices]
+        each = [x.to_modes(x.factors.modes, _INFORMATIVE) for x in self.lattices]
         to_modes = block_diag(*each)
         # In units in which a flat profile gives each mode the variance 1.
         scale = 1 / np.sqrt(1 + variance * np.square(self.functions(0) @ to_modes).sum(axis=0))

@@ -75,3 +75,18 @@ def _deviations(
     wanted = variance_factor(len(held_out), False) * np.square(applied(held_out, p)).sum(axis=0)
     present = samples.variance_factor * np.square(in_sample).sum(axis=0)
     return in_sample * np.sqrt(wanted / np.maximum(present, 1e-300))
+
+
+def beyond_the_cutoff(model: Model, target: Target, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+    """|∫Kρ| over the two octaves above π/a, as (part, point), if ρ goes on growing as it does.
+
+    No lattice has any weight there, so the learned profile does not expect any.
+    """
+    finest = min(model.lattices, key=lambda lattice: lattice.a)
+    start, end = np.pi / finest.a, min(4 * np.pi / finest.a, model.basis.E_max)
+    if end <= start or not (growth := finest.growth()):
+        return np.zeros(1)
+    omega = np.geomspace(start, end, 32)
+    with np.errstate(all="ignore"):
+        K = np.array(target.parts(np.tile(omega, (E.size, 1)), E[:, None], eps[:, None], 0.0))
+    return np.abs(np.nan_to_num(K) @ (growth[0] * omega ** (growth[1] - 1) * np.gradient(omega)))

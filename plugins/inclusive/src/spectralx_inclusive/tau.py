@@ -30,10 +30,13 @@ class TauRate(sx.Weight):
         return 24 * np.pi**2 * (per_site(a) / self.mass) ** 3 * spin * (1 - x**2) ** 2 / x
 
 
-def parton_model(R: float, a: float, above: float = 1.0) -> sx.spectra.Spectrum:
+def parton_model(R: float, a: float, above: float = 1.0, width: float = 0.0) -> sx.spectra.Spectrum:
     """ω² R/12π² from `above` on, in GeV, for `known=` at the spacing `a` in fm.
 
-    R is 3 for a current ūγd of massless quarks, and 3 Σq² for the electromagnetic one.
+    R is 3 for a current ūγd of massless quarks, and 3 Σq² for the electromagnetic one. With a
+    `width` it sets in smoothly, as the data do. Use that with `sx.ensembles`, where `a` is 0.
     """
-    omega = np.geomspace(above, 30 * per_site(a) if a else 1e3, 1500)  # to where e^{-ω} is lost
-    return sx.spectra.table(omega, omega**2 * R / (12 * np.pi**2) / per_site(a) ** 3)
+    lowest = max(above - 4 * width, above / 3)
+    omega = np.geomspace(lowest, 30 * per_site(a) if a else 1e3, 1500)  # to where e^{-ω} is lost
+    onset = (1 + np.tanh((omega - above) / width / 2)) / 2 if width > 0 else 1
+    return sx.spectra.table(omega, onset * omega**2 * R / (12 * np.pi**2) / per_site(a) ** 3)
