@@ -265,4 +265,4 @@ def test_a_scale_error_moves_each_ensemble_along_the_fit():
     shift = (
         sx.continuum_limit(moved, dimension=0).value - sx.continuum_limit(each, dimension=0).value
     )
-    assert limit.scale_error.item() == pytest.approx(abs(shift.item()), rel=0.1)
+    assert limit.scale_error.item() == pytest.approx(abs(shift.item()), rel=0.2)

@@ -18,6 +18,7 @@ from spectralx.solver.frame import Frame, mesh
 from spectralx.solver.joint.model import STRAYS, Model
 
 _RANK = 1e-15
+_PROPORTIONAL = 0.2  # the prior size of that part of ρ₂ which is a multiple of ρ₀
 _SIGMAS = np.linspace(
     -3.5, 4.5, 33
 )  # the sizes of the strays that are tried, in their prior's width
@@ -44,8 +45,13 @@ class Estimator:
         basis = replace(model.basis, steps=(tuple((profiles[0] / variance).tolist()),))
         sectors = _Sectors.of(model, profiles)
         to_modes = block_diag(*(x.to_modes(x.factors.modes) for x in model.lattices))
-        system = _System.of(sectors, to_modes)
         unknown = np.concatenate([x.unknown for x in model.lattices])
+        if len(model.lattices) > 1:
+            first = _System.of(sectors, to_modes)
+            in_frame = (unknown @ first.to_g / (1 + first.strays**2)) @ first.kernel
+            proportional = _proportional(model, profiles, sectors.Q @ in_frame)
+            sectors = replace(sectors, artefacts=np.vstack([sectors.artefacts, proportional]))
+        system = _System.of(sectors, to_modes)
         data = unknown @ system.to_g
         sizes, shares = _stray_sizes(len(model.lattices), profiles, system, data)
         filters = 1 / (1 + np.outer(sizes, system.strays**2))
@@ -80,8 +86,7 @@ class _Sectors:
 
     @classmethod
     def of(cls, model: Model, profiles: np.ndarray) -> "_Sectors":
-        bins = np.searchsorted(model.basis.breaks, mesh(model.basis).omega, side="right")
-        roots = np.sqrt(profiles[:, bins, None])
+        roots = _roots(model, profiles)
         Q, target = _compressed(roots[0] * model.functions(0))
         if len(model.lattices) == 1:
             return cls(Q, target, 0 * target[:1], 0 * target[:1], model.directions)
@@ -100,6 +105,22 @@ class _Sectors:
         fourth = apart(roots[1] * model.functions(4), each_correlator)
         strays = apart(roots[2] * model.functions(0), model.ensemble)
         return cls(Q, target, np.vstack([second, fourth]), strays, model.directions)
+
+
+def _proportional(model: Model, profiles: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """ρ₂ as a multiple of ρ₀ = √w₀·`noise`, a first estimate; as (regularisation, column).
+
+    Such an artefact adds up over all energies, where a white noise mostly cancels.
+    """
+    density = _roots(model, profiles)[0, :, 0] * noise
+    variants = [model.regularisation == i for i in np.unique(model.regularisation)]
+    return np.array(variants) * (_PROPORTIONAL * density @ model.functions(2))
+
+
+def _roots(model: Model, profiles: np.ndarray) -> np.ndarray:
+    """√w on the mesh, as (profile, node, 1)."""
+    bins = np.searchsorted(model.basis.breaks, mesh(model.basis).omega, side="right")
+    return np.sqrt(profiles[:, bins, None])
 
 
 def _compressed(functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

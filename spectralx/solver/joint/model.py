@@ -45,7 +45,7 @@ class Ratio(NamedTuple):
 
 
 # Both were set by closure tests, on other seeds than those of docs/ensembles.md.
-ARTEFACTS, STRAYS = Ratio(0, 2, 0.7), Ratio(-14, 4, 0.7)
+ARTEFACTS, STRAYS = Ratio(0, 2, 0.7), Ratio(-15, 4, 0.7)
 # ρ in GeV spans more decades than on one lattice, so the descent needs longer, and a lower floor.
 _ITERATIONS, _FLOOR = 24, 1e-13
 _INFORMATIVE = 1e-2  # the least signal-to-noise ratio, squared, of a mode that is learned from
