@@ -126,3 +126,16 @@ def test_the_version_3_archives_open_whole_and_share_their_draws_with_new_result
     count = amp.hlt.correlator.hlt.integral(lambda omega: omega < 0.6)
     new = sx.derive(lambda H, x: abs(H) ** 2 * x, amp.isel(E=[0]), count)
     assert (old.hlt.add(new, -1).error < 0.01 * old.error).all()
+
+
+def test_the_version_4_archive_opens_whole_and_shares_its_sources_with_new_results():
+    """Written from the function below, of the same synthetic data. Never regenerate it."""
+    old, Z = sx.load(Path(__file__).parent / "data/format_4.nc"), sx.uncertain("Z", 0.75, 0.01)
+    each = [
+        synthetic(seed, n=20, t=range(13))
+        .assign_coords(ensemble=name, norm_error=0.02)
+        .hlt.density(0.5, 0.2)
+        for seed, name in enumerate("AB")
+    ]
+    zero = sx.derive(lambda old, x, y, Z: old - Z * (x + y), old, *each, Z)
+    assert (zero.hlt.budget().values < 0.02 * old.error.item()).all()

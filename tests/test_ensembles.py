@@ -1,5 +1,7 @@
 """One reconstruction from all ensembles, and continuum fits that do not hide a bad χ²."""
 
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -266,3 +268,38 @@ def test_a_scale_error_moves_each_ensemble_along_the_fit():
         sx.continuum_limit(moved, dimension=0).value - sx.continuum_limit(each, dimension=0).value
     )
     assert limit.scale_error.item() == pytest.approx(abs(shift.item()), rel=0.2)
+
+
+def test_the_scale_moves_a_momentum_that_the_weight_names():
+    def weight(omega, k):
+        return k**4 * np.exp(-8 * omega)
+
+    result = joint(changed(lambda x: x.assign_coords(k=0.5, a_error=1e-5 * x.a))).integral(weight)
+    plain, moved = (
+        joint(changed(lambda x, s=s: x.assign_coords(k=0.5 / s, a=s * x.a))).integral(weight)
+        for s in (1, 1.001)
+    )
+    slope = result.syst_shifts.isel(syst_node=-1).sum().item() / 2.3344 / 1e-5
+    assert slope == pytest.approx(1e3 * (moved.value - plain.value).item(), rel=0.15)
+
+
+def test_no_option_hides_the_cutoff_or_a_wrong_dimension():
+    for options in ({"known": sx.spectra.pole(0.8, 0.1)}, {"t_range": (3, 25)}):
+        assert "cutoff" in said(joint().smear, 0.8, 0.3, **options)[1]
+    assert (
+        "one theory"
+        in said(sx.ensembles(EACH, dimension=2).hlt.integral, window, t_range=(1, 7))[1]
+    )
+    close = {str(a): WORLD.correlator(a) for a in (0.066, 0.06, 0.055)}
+    assert "dimension=3" in said(sx.ensembles(close, dimension=4).hlt.integral, window)[1]
+
+
+def test_what_the_terms_name_is_no_label_of_the_limit_and_moves_with_the_scale():
+    each = poles(lambda a, m_pi: 1 + 3 * m_pi, (0.1, 0.09, 0.07, 0.06, 0.05))
+    each = {name: x.rename(m_pi="k") for name, x in each.items()}
+    larger = {name: x.assign_coords(a=1.001 * x.a, k=x.k / 1.001) for name, x in each.items()}
+    limit_of = partial(sx.continuum_limit, dimension=0, terms=lambda a, k: [a**2, k - 0.135])
+    assert "k" not in limit_of(each).coords
+    moved = {name: x.assign_coords(k=each[name].k) for name, x in larger.items()}
+    shift = abs(limit_of(larger).value - limit_of(each).value).item()
+    assert limit_of(each, a_error=moved).scale_error.item() >= 0.9 * shift

@@ -105,7 +105,9 @@ def limit_of(
             "fit_coefficients": fitted["fit_coefficients"],
             **{f"ensemble_{x}": _by_ensemble(given, x, dimension) for x in ("value", "error")},
         },
-        _labels(given, used, shared) | _of_the_fits(fits, ansatz, given, used) | common.labels(),
+        _labels(given, used, shared, ansatz.named)
+        | _of_the_fits(fits, ansatz, given, used)
+        | common.labels(),
     )
     if has_known_part(finest := used[0].result.isel({shared: 0} if shared else {})):
         # Any ensemble's will do, since what it misses is smooth and is extrapolated with the rest.
@@ -137,9 +139,12 @@ def _by_ensemble(given: list[Ensemble], name: str, dimension: float) -> xr.Varia
     return xr.Variable(("ensemble", *dims), np.stack([x.data for x in each]))
 
 
-def _labels(given: list[Ensemble], used: list[Ensemble], shared: str | None) -> dict[Any, Any]:
+def _labels(
+    given: list[Ensemble], used: list[Ensemble], shared: str | None, mistuned: list[str]
+) -> dict[Any, Any]:
+    """The limit is where the terms vanish, so no ensemble's `mistuned` label is its own."""
     first = given[0].result
-    kept = {*first["value"].dims, "E", "eps", "part", "k", "channel"}
+    kept = {*first["value"].dims, "E", "eps", "part"} | ({"k", "channel"} - {*mistuned})
     labels: dict[Any, Any] = {k: x for k, x in first.coords.variables.items() if k in kept}
     for name, of in (("threshold", lambda x: x), ("smeared_threshold", smeared_terms)):
         each = [threshold_of(of(x.result)) for x in used]

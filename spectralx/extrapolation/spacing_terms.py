@@ -1,5 +1,6 @@
 """The ansatz of a continuum limit: powers of a, or the user's own terms."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +13,10 @@ from spectralx.extrapolation.ensembles import Ensemble
 from spectralx.extrapolation.spacing_fits import Model, polynomials
 from spectralx.kernels.parameters import named_by
 from spectralx.results.ledger import patchwork_of
+from spectralx.uncertainty.lattice_errors import OF_THE_SCALE
 
 DEFAULT_POWERS = (2,)
+_SAME_MASS = 0.02  # by which the measured masses of two volumes may differ
 _STEP = 1e-6  # of log a, for a derivative
 
 
@@ -54,17 +57,31 @@ class Ansatz:
 
     def comparable(self, given: list[Ensemble]) -> list[list[Ensemble]]:
         """In groups within which only the volume differs, and has no term of its own."""
-        groups: dict[tuple, list[Ensemble]] = {}
+        groups: list[list[Ensemble]] = []
+
+        def alike(first: Ensemble, other: Ensemble) -> bool:
+            pairs = zip(*(self.coordinates(x).values() for x in (first, other)), strict=True)
+            close = (
+                x == y or (isinstance(x, float) and math.isclose(x, y, rel_tol=_SAME_MASS))
+                for x, y in pairs
+            )
+            return first.a == other.a and "L" not in self.named and all(close)
+
         for ensemble in given:
-            others = (x for name, x in self.coordinates(ensemble).items() if name != "a")
-            groups.setdefault((ensemble.a, *others), []).append(ensemble)
-        return list(groups.values())
+            if not (group := next((x for x in groups if alike(x[0], ensemble)), [])):
+                groups.append(group)
+            group.append(ensemble)
+        return groups
 
     def terms(self, ensembles: list[Ensemble], growth: float = 1) -> np.ndarray:
-        """The user's, as (ensemble, term), with each `a` times `growth`."""
+        """The user's, as (ensemble, term), with `a` times `growth`, and energies over it."""
         rows, function = [], self.function or list
         for ensemble in ensembles:
-            at = {k: x * growth if k == "a" else x for k, x in self.coordinates(ensemble).items()}
+            at = self.coordinates(ensemble)
+            for name in at if growth != 1 else ():
+                in_GeV = ensemble.result[name].attrs.get("units") in ("GeV", "MeV")
+                if power := OF_THE_SCALE.get(name, -in_GeV):
+                    at[name] *= growth**power
             with np.errstate(all="ignore"):
                 rows.append(np.atleast_1d(reals(f"terms on {ensemble.name}", function(**at))))
         if len({x.shape for x in rows}) > 1 or rows[0].ndim > 1 or not rows[0].size:

@@ -21,7 +21,11 @@ from spectralx.joint import tasks
 from spectralx.joint.given import Given, Member
 from spectralx.solver.ridge.profile import BINS
 from spectralx.uncertainty.draws import DRAW, DRAWS
-from spectralx.uncertainty.lattice_errors import factor_shifts, relative_scale_error
+from spectralx.uncertainty.lattice_errors import (
+    factor_shifts,
+    relative_scale_error,
+    with_larger_spacing,
+)
 
 USED, REGULARISATION = "ensemble in use", "its regularisation"  # dimensions of the job alone
 #: The options that must have their defaults, each with the reason.
@@ -66,6 +70,8 @@ class JointPlan:
             t_range = {str(name): x for name, x in t_range.items()}.get(member.name)
         known = None if self.known is None else xr.DataArray(self.known)
         options = replace(self.options, t_range=t_range, known=known, profile="learned")
+        if known is not None:  # it may begin below this ensemble's own threshold
+            options = replace(options, E_th=xr.DataArray(self.settings["E_th"]))
         try:
             return Plan(member.corr, self.goal, self.E, self.eps, options, {})
         except InputError as error:
@@ -131,6 +137,10 @@ class JointPlan:
             tabulate(self.cases, self.arguments),
         )
         each = [self._on_ensemble(x) for x in self.given.used]
+        labels = self.labels.assign_coords(threshold=self.settings["threshold"])
+        larger = with_larger_spacing(labels, xr.Variable((), 1 + tasks.SCALE_STEP))
+        moved = tabulate(self.cases, self.goal.arguments(larger))
+        uncertain = any(relative_scale_error(x.corr) is not None for x in self.given.used)
         return {
             index: tasks.JointCase(
                 [x[index] for x in each],
@@ -141,6 +151,9 @@ class JointPlan:
                 self.options.profile == "flat",
                 self.target_with(arguments[index]),
                 Known(at["known"], 1.0, False) if known else None,
+                self.target_with(moved[index])
+                if uncertain and moved[index] != arguments[index]
+                else None,
             )
             for index, at in settings.items()
         }

@@ -20,11 +20,13 @@ from spectralx.solver.joint.model import Model, joint_basis
 from spectralx.solver.joint.solve import beyond_the_cutoff, solve
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.problem import doubts_about
+from spectralx.spectra.spectrum import states
 
+SCALE_STEP = 1e-3
 _BEYOND_THE_CUTOFF = (
     "The kernel falls so slowly that the result depends on ρ above the finest lattice's cutoff, by "
     "more than its error. It may have no continuum limit at all. Use a kernel that falls faster, "
-    "such as a subtracted one, or give the high energies as `known`."
+    "such as a subtracted one."
 )
 
 
@@ -51,6 +53,8 @@ class JointCase:
     flat: bool
     target: Target
     known: Known | None
+    #: The target at `a` times 1 + SCALE_STEP, if that is another and the scale has an error.
+    at_larger_spacing: Target | None
 
 
 @dataclass(frozen=True)
@@ -144,11 +148,13 @@ def solve_block(
     case: JointCase, E: np.ndarray, eps: np.ndarray, too_narrow: np.ndarray, learned: Learned
 ) -> dict[str, Any]:
     """The variables on the grid of these E and ε, and their `doubts`."""
-    model, points = learned.model, (np.repeat(E, eps.size), np.tile(eps, E.size))
-    solution = solve(model, learned.estimator, case.target, *points)
-    if case.known:
-        solution |= case.known.smeared(case.target, E, eps, model.basis)
-        solution["value"] += solution["known_value"].reshape(solution["value"].shape)
+    model, solution = learned.model, _with_known(case, case.target, E, eps, learned)
+    if case.at_larger_spacing:
+        # The kernel's own momentum or threshold moves too, on each ensemble by its share.
+        moved = _with_known(case, case.at_larger_spacing, E, eps, learned)
+        shares = (moved["by_factor"] - solution["by_factor"]).sum(axis=1)
+        shares[0] += moved["value"] - solution["value"] - shares.sum(axis=0)
+        solution["by_scale"] += shares / SCALE_STEP
     each = [
         x.spread_over_all(y) for x, y in zip(learned.presences, solution["deviations"], strict=True)
     ]
@@ -161,15 +167,12 @@ def solve_block(
     )
     solution["flags"] |= sum(learned.doubts)
     solution["flags"][..., np.tile(too_narrow, E.size)] |= Flag.FINITE_VOLUME
-    stat, doubts = (
-        np.sqrt(factor * np.einsum("i...,i...->...", deviations, deviations)),
-        learned.doubts,
-    )
-    if not case.known and len(model.lattices) > 1:
-        error = np.hypot.reduce([stat, solution["reconstruction"], solution["continuum"]])
-        unseen = beyond_the_cutoff(model, case.target, *points) > error
-        solution["flags"][unseen] |= Flag.UNRESOLVED
-        doubts = doubts | {Flag.UNRESOLVED: _BEYOND_THE_CUTOFF} if unseen.any() else doubts
+    stat = np.sqrt(factor * np.einsum("i...,i...->...", deviations, deviations))
+    error = np.hypot.reduce([stat, solution["reconstruction"], solution["continuum"]])
+    known = states(case.known.spectrum, np.inf) if case.known else None
+    unseen = beyond_the_cutoff(model, case.target, *_points(E, eps), known) > error
+    solution["flags"][unseen] |= Flag.UNRESOLVED
+    doubts = learned.doubts | ({Flag.UNRESOLVED: _BEYOND_THE_CUTOFF} if unseen.any() else {})
     return solution | {
         "stat": stat,
         "samples": np.add(deviations, solution["value"], out=deviations),
@@ -177,3 +180,17 @@ def solve_block(
         "profile_omega": np.array([case.E_th, *model.basis.breaks]),
         "doubts": doubts,
     }
+
+
+def _points(E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.repeat(E, eps.size), np.tile(eps, E.size)
+
+
+def _with_known(
+    case: JointCase, target: Target, E: np.ndarray, eps: np.ndarray, learned: Learned
+) -> dict[str, Any]:
+    solution = solve(learned.model, learned.estimator, target, *_points(E, eps))
+    if case.known:
+        solution |= case.known.smeared(target, E, eps, learned.model.basis)
+        solution["value"] += solution["known_value"].reshape(solution["value"].shape)
+    return solution

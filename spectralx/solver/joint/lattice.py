@@ -116,7 +116,7 @@ class Lattice:
         """
         first = self.regularisations[0]
         t, C = np.array(first.basis.t[1:3]), first.mean[1:3]
-        if t.size < 2 or t[0] > 3 or C[0] * C[1] <= 0:
+        if t.size < 2 or t[0] > 6 or C[0] * C[1] <= 0:
             return None
         power = min(np.log(C[0] / C[1]) / np.log(t[1] / t[0]), self.dimension)
         if power < max(self.dimension - 1, 0.75):

@@ -11,14 +11,21 @@ from spectralx.solver.joint.lattice import Lattice
 
 _SLICES = 4  # of the coarsest lattice, from which on artefacts should be small
 _LARGEST_SPREAD, _LARGEST_STRAY, _SIGMAS = 0.25, 0.04, 4
+_LARGEST_SLOPE = 0.65  # d log C/d log a, which an artefact of half the correlator has
 
 
 def doubt(lattices: Sequence[Lattice], names: Sequence[str]) -> str | None:
     a = np.array([x.a for x in lattices])
-    start = max(_SLICES * a.max(), *(x.times.min() for x in lattices))
-    end = min(1.5 * start, *(x.times.max() for x in lattices))
-    if len(lattices) < 2 or end < start:
+    first, last = max(x.times.min() for x in lattices), min(x.times.max() for x in lattices)
+    if len(lattices) < 2:
         return None
+    if last < first:
+        return (
+            "The ensembles have no distance in common, so nothing tests `dimension` and the "
+            "renormalisations. Use ranges of t that overlap in fm."
+        )
+    start = np.clip(_SLICES * a.max(), first, last)
+    end = min(1.5 * start, last)
     distances = np.linspace(start, end, 4)
     each = (
         _of_regularisation(lattices, names, i, distances)
@@ -38,9 +45,12 @@ def _of_regularisation(
             f"correlators are as {_listed(names, ratio)}. {culprit} off the line in a² through the "
             "others. Check its `a`, its renormalisation and its masses."
         )
-    if (np.abs(ratio - 1) < _LARGEST_SPREAD + _SIGMAS * error).all():
+    slope = np.polyfit(np.log(a), np.log(np.abs(ratio) + 1e-300), 1)[0]
+    # Spacings that lie close together show a wrong dimension only in the slope.
+    allowed = _LARGEST_STRAY if abs(slope) > _LARGEST_SLOPE else _LARGEST_SPREAD
+    if (np.abs(ratio - 1) < allowed + _SIGMAS * error).all():
         return None
-    power = round(np.polyfit(np.log(a), np.log(np.abs(ratio) + 1e-300), 1)[0])
+    power = round(slope)
     other = f" They would agree better with dimension={lattices[0].dimension + power:g}." * bool(
         power
     )

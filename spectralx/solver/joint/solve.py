@@ -14,6 +14,7 @@ from spectralx.solver.ridge.combination import UNRESOLVED_MISFIT
 from spectralx.solver.ridge.projection import Kernels
 from spectralx.solver.ridge.residuals import Residuals
 
+_NOT_KNOWN = 0.1  # of ρ above the cutoff, even where a known part stands for it
 _STREAM = 6  # of the white noise; the residuals and the waves in E have those before it
 
 
@@ -77,16 +78,29 @@ def _deviations(
     return in_sample * np.sqrt(wanted / np.maximum(present, 1e-300))
 
 
-def beyond_the_cutoff(model: Model, target: Target, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+def beyond_the_cutoff(
+    model: Model,
+    target: Target,
+    E: np.ndarray,
+    eps: np.ndarray,
+    known: tuple[np.ndarray, ...] | None,
+) -> np.ndarray:
     """|∫Kρ| over the two octaves above π/a, as (part, point), if ρ goes on growing as it does.
 
-    No lattice has any weight there, so the learned profile does not expect any.
+    No lattice has any weight there, so the learned profile does not expect any. `known` holds the
+    energies and the weights of a known part.
     """
     finest = min(model.lattices, key=lambda lattice: lattice.a)
     start, end = np.pi / finest.a, min(4 * np.pi / finest.a, model.basis.E_max)
-    if end <= start or not (growth := finest.growth()):
+    if len(model.lattices) == 1 or end <= start or not (growth := finest.growth()):
         return np.zeros(1)
     omega = np.geomspace(start, end, 32)
+    weights = growth[0] * omega ** (growth[1] - 1) * np.gradient(omega)
+    if (
+        known
+        and np.real(known[1][(known[0] > start) & (known[0] < end)].sum()) / weights.sum() > 0.5
+    ):
+        weights *= _NOT_KNOWN
     with np.errstate(all="ignore"):
         K = np.array(target.parts(np.tile(omega, (E.size, 1)), E[:, None], eps[:, None], 0.0))
-    return np.abs(np.nan_to_num(K) @ (growth[0] * omega ** (growth[1] - 1) * np.gradient(omega)))
+    return np.abs(np.nan_to_num(K) @ weights)
