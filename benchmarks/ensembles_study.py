@@ -1,4 +1,4 @@
-"""The tables of docs/ensembles.md: python benchmarks/ensembles_study.py [--trials 30] [--cost]
+"""The tables of docs/ensembles.md: python benchmarks/ensembles_study.py [--cost | --o3 FILE]
 
 `sx.ensembles` beside `continuum_limit`, on synthetic channels with random spectra and artefacts.
 """
@@ -37,7 +37,9 @@ class Channel:
         peak = 0.5 * width / ((omega - mass) ** 2 + width**2)
         second = rng.uniform(-0.4, 0.8) * np.exp(-(((omega - bump) / 0.2) ** 2))
         tail = 1.5 * rng.uniform(1.02, 1.12) * expit((omega - onset) / 0.1)
-        R = peak - 8 * abs(second) - tail / omega**2 if self.signed else peak + tail * (1 + second)
+        R = peak + tail * (1 + second)
+        if self.signed:  # as in the paper, it falls at high energies
+            R = (peak - 8 * abs(second) - tail / omega**2) / (1 + omega**2 / 4)
         return omega**2 * R * np.maximum(1 - (THRESHOLD / omega) ** 2, 0) ** 1.5 / (12 * np.pi**2)
 
     def truth(self, weight: np.ndarray) -> np.ndarray:
@@ -135,6 +137,46 @@ def cell(pulls: np.ndarray, errors: np.ndarray) -> str:
     return f"{within:.0f} / {rms:.2f} / {100 * np.median(errors):.2g}"
 
 
+def o3(path: str) -> None:
+    """Real correlators of the 2D O(3) model, in units of its mass gap, against the exact density."""
+    lattices = {1.3: (48, 0.2182), 1.4: (72, 0.14513), 1.5: (112, 0.09025), 1.6: (192, 0.05248)}
+    each = {
+        str(beta): sx.correlator(
+            np.load(path)[f"current_{beta}"], period=L, a=HBAR_C * gap, coords={"threshold": 2.0}
+        )
+        for beta, (L, gap) in lattices.items()
+    }
+
+    def two_particles(omega: np.ndarray) -> np.ndarray:
+        theta = 2 * np.arccosh(omega / 2)
+        ratio = (theta**2 + np.pi**2) / (theta**2 + 4 * np.pi**2)
+        return 3 * np.pi**3 / 8 / theta**2 * ratio * np.tanh(theta / 2) ** 3
+
+    E, omega = np.array([2.5, 3, 4, 5, 6, 8]), np.linspace(2 + 1e-6, 30, 20000)
+    for eps in (0.5, 1, 2, 0):
+        widths = eps or np.geomspace(0.4, 3, 8)
+        results = [
+            sx.continuum_limit({k: x.hlt.density(E, widths) for k, x in each.items()}, dimension=0),
+            sx.ensembles(each, dimension=1).hlt.density(E, widths),
+        ]
+        if eps:
+            peaks = np.exp(-(((omega - E[:, None]) / eps) ** 2) / 2) / (np.sqrt(2 * np.pi) * eps)
+            truth = peaks @ two_particles(omega) * np.diff(omega)[0]
+        else:
+            results, truth = (
+                [x.hlt.extrapolate(Delta=3).squeeze() for x in results],
+                two_particles(E),
+            )
+        cells = (
+            cell(
+                (x.value.values.ravel() - truth) / x.error.values.ravel(),
+                x.error.values.ravel() / truth,
+            )
+            for x in results
+        )
+        print(f"| real O(3), at ε = {eps} gaps | {' | '.join(cells)} |")
+
+
 def cost() -> None:
     grid = np.linspace(0.4, 2, 100), np.geomspace(0.1, 0.5, 10)
     four = {str(a): Channel(0).correlator(a) for a in SPACINGS}
@@ -154,8 +196,11 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=30)
     parser.add_argument("--first-seed", type=int, default=8000)
     parser.add_argument("--cost", action="store_true")
+    parser.add_argument("--o3", metavar="FILE", help="an .npz with current_1.3 to current_1.6")
     args = parser.parse_args()
     warnings.simplefilter("ignore", sx.SpectralWarning)
+    if args.o3:
+        return o3(args.o3)
     if args.cost:
         return cost()
     for name, row in ROWS.items():

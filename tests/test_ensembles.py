@@ -300,6 +300,6 @@ def test_what_the_terms_name_is_no_label_of_the_limit_and_moves_with_the_scale()
     larger = {name: x.assign_coords(a=1.001 * x.a, k=x.k / 1.001) for name, x in each.items()}
     limit_of = partial(sx.continuum_limit, dimension=0, terms=lambda a, k: [a**2, k - 0.135])
     assert "k" not in limit_of(each).coords
-    moved = {name: x.assign_coords(k=each[name].k) for name, x in larger.items()}
+    moved = {name: x.assign_coords(k=each[name].k.item()) for name, x in larger.items()}
     shift = abs(limit_of(larger).value - limit_of(each).value).item()
     assert limit_of(each, a_error=moved).scale_error.item() >= 0.9 * shift

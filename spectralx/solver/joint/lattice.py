@@ -110,16 +110,21 @@ class Lattice:
         return modes.to_g[:, visible] / self.to_physical
 
     def growth(self) -> tuple[float, float] | None:
-        """(c, p) for ρ ≈ c·ω^(p - 1) in GeV, if C is as singular as its dimension allows.
+        """(c, p) for ρ ≈ c·ω^(p - 1) in GeV, if C ≈ c·Γ(p)/τ^p from the second slice on.
 
-        It is read from the second and third slice, where C ≈ c·Γ(p)/τ^p.
+        The effective p of a few states tends to zero with τ, and that of a power stays.
         """
         first = self.regularisations[0]
-        t, C = np.array(first.basis.t[1:3]), first.mean[1:3]
-        if t.size < 2 or t[0] > 6 or C[0] * C[1] <= 0:
+        t, C = np.array(first.basis.t[1:4]), first.mean[1:4]
+        if t.size < 3 or t[0] > 6 or (C * C[0] <= 0).any():
             return None
-        power = min(np.log(C[0] / C[1]) / np.log(t[1] / t[0]), self.dimension)
-        if power < max(self.dimension - 1, 0.75):
+        effective, middle = (
+            -np.diff(np.log(np.abs(C))) / np.diff(np.log(t)),
+            np.sqrt(t[1:] * t[:-1]),
+        )
+        at_zero = effective[0] - middle[0] * np.diff(effective)[0] / np.diff(middle)[0]
+        power = min(effective[0], self.dimension)
+        if power < 0.75 or at_zero < 0.4:
             return None
         return self.to_physical * C[0] * (self.a * t[0]) ** power / gamma(power), power
 
