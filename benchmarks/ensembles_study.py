@@ -138,7 +138,7 @@ def cell(pulls: np.ndarray, errors: np.ndarray) -> str:
 
 
 def o3(path: str) -> None:
-    """Real correlators of the 2D O(3) model, in units of its mass gap, against the exact density."""
+    """Real correlators of the 2D O(3) model, in units of its gap, against the exact density."""
     lattices = {1.3: (48, 0.2182), 1.4: (72, 0.14513), 1.5: (112, 0.09025), 1.6: (192, 0.05248)}
     each = {
         str(beta): sx.correlator(
