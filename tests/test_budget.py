@@ -232,7 +232,14 @@ def test_the_report_of_a_sum_has_the_checks_of_its_terms(tmp_path):
     assert all(x in page.read_text() for x in ("channel = bad", "Input Z_V = 0.7500(60)"))
     assert "failed cross-check" not in page.read_text()
     total.hlt.report(
-        page, made_from={"first": sound, "second": bad, "other": synthetic().hlt.density(0.5, 0.2)}
+        page,
+        made_from={
+            "first": sound,
+            "second": bad,
+            "other": synthetic(1)
+            .hlt.integral(lambda omega: np.exp(-5 * omega))
+            .assign_coords(channel="sound"),
+        },
     )
     assert "a failed cross-check of second" in page.read_text()
     assert page.read_text().count("does not record this") == 1

@@ -303,3 +303,21 @@ def test_what_the_terms_name_is_no_label_of_the_limit_and_moves_with_the_scale()
     moved = {name: x.assign_coords(k=each[name].k.item()) for name, x in larger.items()}
     shift = abs(limit_of(larger).value - limit_of(each).value).item()
     assert limit_of(each, a_error=moved).scale_error.item() >= 0.9 * shift
+
+
+def test_volumes_are_compared_although_their_measured_masses_differ_a_little():
+    each = poles(lambda a, m_pi: 1 + 3 * m_pi, (0.1, 0.09, 0.07, 0.06, 0.05))
+    each = {name: x.assign_coords(L=64) for name, x in each.items()}
+    small = sx.mock.ensemble(
+        sx.spectra.pole(0.8, 1.5), range(1, 20), 60, a=0.09, L=32, seed=9, noise=1e-4
+    )
+    each["small"] = small.assign_coords(m_pi=0.1351).hlt.integral(lambda omega: np.exp(-3 * omega))
+    limit = sx.continuum_limit(each, dimension=0, terms=lambda a, m_pi: [a**2, m_pi - 0.135])
+    assert limit.volume_error.item() == pytest.approx((1.5 - 1.405) * np.exp(-2.4), rel=0.01)
+
+
+def test_a_known_part_may_begin_below_some_ensembles_thresholds():
+    each = EACH | {"0.08": EACH["0.08"].assign_coords(threshold=0.35)}
+    known = sx.spectra.table(OMEGA, 0.9 * WORLD.density(OMEGA))
+    result = said(joint(each).integral, window, known=known)[0]
+    assert pull(result, WEIGHTS @ window(OMEGA)) < 3

@@ -166,3 +166,7 @@ def test_exports_know_an_ensemble_by_its_label():
     assert twice.sdev == pytest.approx(2 * x.error.item())
     binned = slice_five(synthetic().hlt.jackknife(2)).assign_coords(ensemble="P")
     assert "other samples" in said(binned.hlt.to_gvar)[1]
+
+
+def test_a_channel_in_one_bin_is_refused():
+    assert "only one bin" in said(joined([0, 1]).hlt.jackknife, 4)[1]
