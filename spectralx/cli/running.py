@@ -51,18 +51,22 @@ def names_for(paths: Sequence[Path]) -> list[str]:
 
 
 def deliver(result: "xr.Dataset", path: Path | None) -> None:
-    from spectralx.uncertainty.budget import with_budget
-    from spectralx.uncertainty.systematics import HELD_IN
-
-    table = with_budget(result).drop_vars(["samples", "g", *HELD_IN], errors="ignore")
     if path is None:
-        click.echo(table.compute().hlt.summary())
+        click.echo(_for_a_table(result).hlt.summary())
         return
     if path.suffix.lower() == ".csv":
-        table.compute().hlt.to_csv(path)
+        _for_a_table(result).hlt.to_csv(path)
     else:
         result.hlt.save(path)
     click.echo(f"Wrote {path}")
+
+
+def _for_a_table(result: "xr.Dataset") -> "xr.Dataset":
+    """Computed, with its budget and without the large arrays that no table shows."""
+    from spectralx.uncertainty.budget import with_budget
+    from spectralx.uncertainty.systematics import HELD_IN
+
+    return with_budget(result).drop_vars(["samples", "g", *HELD_IN], errors="ignore").compute()
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from spectralx.correlators.origin import SEGMENTS, Data, sample_dim
 from spectralx.errors import InputError
 from spectralx.solver.covariance import variance_factor
 
-_SAME_SPACING = 1e-6
+SAME_SPACING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Segment:
 
     def on_lattice_of(self, other: "Segment") -> bool:
         pairs = (self.a, other.a), (self.L, other.L)
-        return all(not (x and y) or math.isclose(x, y, rel_tol=_SAME_SPACING) for x, y in pairs)
+        return all(not (x and y) or math.isclose(x, y, rel_tol=SAME_SPACING) for x, y in pairs)
 
     def is_ensemble_of(self, other: "Segment") -> bool:
         """Labels decide. In a continuum limit the lattice does, and else all are one."""

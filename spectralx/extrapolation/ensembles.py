@@ -11,7 +11,7 @@ import xarray as xr
 
 from spectralx.correlators.model import LATTICE_ERRORS
 from spectralx.correlators.origin import OF_SAMPLES, Data
-from spectralx.correlators.segments import Segment, segments_of
+from spectralx.correlators.segments import SAME_SPACING, Segment, segments_of
 from spectralx.correlators.units import per_user_unit
 from spectralx.errors import InputError, warn
 from spectralx.extrapolation.one_quantity import require_one_quantity
@@ -22,7 +22,6 @@ from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import record_of, with_dropped_grid
 from spectralx.results.quantity import difference
 
-_SAME_SPACING = 1e-6
 #: The labels that may differ between ensembles.
 _OF_THE_LATTICE = {
     *("a", "L", "period", "parity", "t_W", "threshold", "smeared_threshold"),
@@ -67,7 +66,7 @@ def by_spacing(ensembles: list[Ensemble]) -> list[Ensemble]:
     """From the finest to the coarsest, and the largest volume first."""
     ordered = sorted(ensembles, key=lambda x: x.a)
     for i in range(1, len(ordered)):
-        if ordered[i].a < ordered[i - 1].a * (1 + _SAME_SPACING):
+        if ordered[i].a < ordered[i - 1].a * (1 + SAME_SPACING):
             ordered[i] = replace(ordered[i], a=ordered[i - 1].a)
     if len({x.a for x in ordered}) < 2:
         raise InputError("A continuum limit needs two lattice spacings or more. Add an ensemble.")

@@ -7,11 +7,11 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from spectralx.errors import InputError
 from spectralx.execution.labelled import Arrays
 from spectralx.extrapolation.methods.base import REACH, Extrapolator, Fit, Smeared
+from spectralx.extrapolation.spacing_fits import is_poor
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.kernels.base import Kernel
 from spectralx.kernels.target import as_target
@@ -24,7 +24,6 @@ from spectralx.spectra.spectrum import against
 from spectralx.uncertainty.draws import SOURCE, VALUES, Cause, fingerprint, rms
 from spectralx.uncertainty.shifts import SHIFTS
 
-_POOR_P = 0.001
 _USELESS = 10  # an error of so many times the largest smeared value says nothing
 # Unresolved widths are paid for in `syst`, and those below threshold feel no finite volume.
 _INHERITED_ABOVE = ~int(Flag.UNRESOLVED)
@@ -171,7 +170,7 @@ def _flags_and_Delta(points: Arrays, limit: Arrays, used: np.ndarray) -> tuple[n
     below, stated = (points["threshold"] > points["E"])[:, None], points["Delta"][:, None]
     flags = np.bitwise_or.reduce(used * points["flags"][:, None], axis=(2, 3))
     flags = flags & np.where(below, _INHERITED_BELOW, _INHERITED_ABOVE) | limit["flags"]
-    poor = (limit["dof"] > 0) & (chdtrc(limit["dof"], limit["chi2"]) < _POOR_P)
+    poor = is_poor(limit["chi2"], limit["dof"])
     # A method that says nothing of Δ, and has no model of ρ, cannot go beyond the stated one.
     silent = np.isnan(limit["Delta"])
     poor |= silent & ~below & (limit["eps_max"] > stated) & ~(flags & Flag.MODEL_DEPENDENT > 0)
