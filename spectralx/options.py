@@ -76,6 +76,7 @@ class Declared:
     precision: str | int = _option(
         "auto", "The decimal digits of mpmath.", ("auto",), "a number of digits", spelled_as=int
     )
+    ordering: str = _option("second", "first sums t <= 0, and second t >= 1.", ("second", "first"))
     kernel: Any = _option("lattice_cauchy")  # its flag comes with those of the grid
     chunks: Any = _option(None)
 

@@ -1,6 +1,7 @@
 """`corr.hlt`"""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -41,8 +42,9 @@ class CorrelatorAccessor:
         return model.checked(self._data)
 
     def _options(self, given: dict[str, Any]) -> Options:
-        covariance = in_users_order(given.get("covariance", "auto"), self._data)
-        return Options.of(**given | {"covariance": covariance})
+        options = Options.of(**given)
+        covariance = in_users_order(options.covariance, self._data, options.ordering)
+        return replace(options, covariance=covariance)
 
     def jackknife(self, bin_size: int | str = 1) -> xr.DataArray:
         """Leave-one-bin-out means. Configurations that fill no bin of their own join the last.
@@ -74,6 +76,7 @@ class CorrelatorAccessor:
         *,
         threshold: Labelled | None = None,
         kernel: KernelLike = "lattice_cauchy",
+        ordering: str = "second",
         known: KnownLike = None,
         lam: str | Labelled = "auto",
         profile: str | Callable[[Any], Any] = "auto",
@@ -99,6 +102,8 @@ class CorrelatorAccessor:
             threshold: E*, below which ρ vanishes. The default is the coordinate `threshold`.
             kernel: A name, an `sx.Kernel`, or a function of `(omega, E, eps)` in lattice units.
                 Its further parameters get the coordinates that they name.
+            ordering: `"second"` smears the slices t ≥ 1. `"first"` smears t ≤ 0, as in `standard`,
+                whose states lie at E = -ω. Its `threshold` and `t_range` are those of C(-t).
             known: A part ρ₀ of the spectrum that is known beforehand, from `sx.spectra`. Only
                 ρ - ρ₀ is then reconstructed. It must not be fitted to these data. To vary it,
                 give a DataArray or a dict of spectra, or a function of a coordinate such as `k`.
@@ -262,7 +267,7 @@ class CorrelatorAccessor:
     def amputate(
         self,
         meson: xr.DataArray | xr.Dataset,
-        t_W: int,
+        t_W: Labelled,
         *,
         ordering: str = "second",
         renormalisation: InputLike = 1,
@@ -275,7 +280,8 @@ class CorrelatorAccessor:
         Args:
             meson: The two-point function with the same operator at both ends, or its
                 `ground_state()`.
-            t_W: The time slice of the weak current.
+            t_W: The time slice of the weak current. If it varies along a dimension of the
+                correlator, the slices that all of its values have are kept.
             ordering: `"second"` keeps 0 ≤ t ≤ period/2 - t_W, and `"first"` keeps -t_W < t ≤ 0.
             renormalisation: The product of the currents' renormalisation constants.
             charge: The charge of the quark that emits the photon.

@@ -63,12 +63,19 @@ class ResultAccessor:
 
         Args:
             method: `"auto"` (option `resonances=[(M, Gamma), ...]`), `"polynomial"` (`degree`,
-                `eps_max`, `parity`), `"breit_wigner"` (`M`, `Gamma`, `eps_max`), or a plugin.
+                `eps_max`, `parity`), `"breit_wigner"` (`M`, `Gamma`, `eps_max`, `background`), or a
+                plugin.
             kernel: The kernel that made this result, if it is not registered by name.
             Delta: Your word that ρ has no structure narrower than this near E, but for any
                 known part. Without it, a limit above threshold rests on a guess, and is flagged
                 `ASSUMED_SMOOTH`.
             **options: The method's own. A number may be a DataArray along `E`, `k`, `channel`.
+                It may have an error: from `sx.uncertain`, as a gvar, or as a fitted state, whose
+                energy is then taken.
+
+        Returns:
+            A result without `eps`. With a resonance it has that one's fitted `resonance_weight`,
+            normalised like a state's weight, and its `resonance_weight_error`.
         """
         return extrapolate(self._with("samples", "syst"), method, kernel, Delta, options)
 

@@ -73,7 +73,7 @@ def bounds(
     if (
         isinstance(goal, Smearing)
         and (plan.eps == 0).any()
-        and plan.E.max() >= plan.settings["E_th"].values.min()
+        and plan.kernel_E.max() >= plan.settings["E_th"].values.min()
     ):
         raise InputError("With eps=0, E must lie below E_th. Use eps > 0.")
     parts = ("part",) * (goal.parts - 1)
@@ -100,7 +100,7 @@ def bounds(
 
 
 def _tasks(plan: Plan, level: Level, index: Index, region: Region) -> Tasks:
-    case, E, eps = plan.cases[index], plan.E[region["E"]], plan.eps[region["eps"]]
+    case, E, eps = plan.cases[index], plan.kernel_E[region["E"]], plan.eps[region["eps"]]
     points = np.repeat(E, eps.size) * case.unit, np.tile(eps, E.size) * case.unit
     narrow = np.tile(plan.too_narrow(case)[region["eps"]], E.size)
     block = partial(_block, case, plan.goal.parts, *points, narrow, plan.gate.times)

@@ -10,14 +10,17 @@ import xarray as xr
 from spectralx.arguments import along
 from spectralx.correlators.model import is_exact, other_dims
 from spectralx.errors import InputError
+from spectralx.flags import Flag
 from spectralx.kernels.parameters import coordinate, named_by
 from spectralx.results import dataset
 from spectralx.solver.basis import NormedBasis
+from spectralx.solver.covariance import Samples
 from spectralx.solver.quadrature import Target
 from spectralx.spectra import spectrum as spectra
 from spectralx.spectra.spectrum import Spectrum
 
 KnownLike = Spectrum | xr.DataArray | Mapping[Any, Spectrum] | Any
+_CLEAR_SIGNAL, _COMPARABLE = 5, 3  # in σ, and a factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,21 @@ class Known:
         if not np.isfinite(values[..., : eps.size]).all():
             raise InputError(f"{target.name!r} is not finite where `known` has weight. Set E_max.")
         return {"known_value": values[..., : eps.size], "known_limit": values[..., -1]}
+
+
+def sign_doubt(C_0: np.ndarray, samples: Samples) -> dict[Flag, str]:
+    """If -C₀ is of the size of C on some slices, and C₀ is on none. Both are (component, t)."""
+    power = np.square(samples.mean).sum(axis=0)
+    clear = power > np.square(_CLEAR_SIGNAL * samples.error)
+    ratio = (C_0 * samples.mean).sum(axis=0)[clear] / power[clear]
+    comparable = (abs(ratio) > 1 / _COMPARABLE) & (abs(ratio) < _COMPARABLE)
+    if comparable.sum() < 2 or (ratio[comparable] > 0).any():
+        return {}
+    return {
+        Flag.ANSATZ_MISMATCH: "The correlator has the other sign than its `known` part, and so "
+        "has the result. Euclidean currents often leave a factor -1, as in ⟨J_i J_i⟩: multiply "
+        "the correlator by it. If ρ is truly negative, give -known."
+    }
 
 
 def spectra_for(given: KnownLike, corr: xr.DataArray, E_th: xr.Variable) -> xr.Variable:

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.analyses.options import Options
+from spectralx.analyses.orderings import runs_backward
 from spectralx.analyses.threshold import threshold_for
 from spectralx.arguments import along, reals
 from spectralx.correlators.folding import Fold
@@ -48,12 +49,17 @@ def settings_for(
     return {"threshold": threshold, "E_th": E_th, "E_max": E_max, "alpha": alpha}
 
 
-def in_users_order(covariance: Any, given: xr.DataArray) -> Any:
-    """Ties a matrix without labels to the order of t in `given`, before that is sorted."""
-    labelled = isinstance(covariance, xr.DataArray) and "t" in covariance.indexes
-    if isinstance(covariance, str) or labelled or "t" not in given.coords:
+def in_users_order(covariance: Any, given: xr.DataArray, ordering: str = "second") -> Any:
+    """Ties a matrix to the slices of `given`, before they are sorted or turned into distances."""
+    if isinstance(covariance, str) or "t" not in given.coords:
         return covariance
-    return _Ordered(covariance, given["t"].values.astype(int))
+    sign = -1 if runs_backward(given, ordering) else 1
+    if isinstance(covariance, xr.DataArray) and "t" in covariance.indexes:
+        of_time = [dim for dim in covariance.indexes if dim not in other_dims(given)]
+        return covariance.assign_coords(
+            {dim: sign * covariance[dim] for dim in of_time if sign < 0}
+        )
+    return _Ordered(covariance, sign * given["t"].values.astype(int))
 
 
 class _Ordered(NamedTuple):

@@ -15,8 +15,8 @@ class Options(Declared):
         for name, option in OPTIONS.items():
             given = getattr(self, name)
             if option.words and isinstance(given, str) and given not in option.words:
-                words = ", ".join(map(repr, option.words))
-                raise InputError(f"Unknown {name}={given!r}. Use {words} or {option.other}.")
+                *choices, last = filter(None, (*map(repr, option.words), option.other))
+                raise InputError(f"Unknown {name}={given!r}. Use {', '.join(choices)} or {last}.")
         if not (isinstance(self.profile, str) or callable(self.profile)):
             raise InputError(f"`profile` must be a word or a function of ω, not {self.profile!r}.")
         if self.constraint not in (None, "area"):

@@ -14,6 +14,7 @@ from spectralx import limits, registry
 from spectralx.analyses.known import Known, as_text, spectra_for
 from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.options import Options
+from spectralx.analyses.orderings import by_distance, is_first, owns_slice_zero, slice_zero
 from spectralx.analyses.tasks import Case
 from spectralx.arguments import grid, require_free
 from spectralx.bases.family import as_basis, as_family
@@ -51,7 +52,12 @@ class Plan:
     ) -> None:
         require_free(corr, RESERVED | {*SETTINGS, "threshold"}.intersection(corr.dims))
         (self.E, self.eps), self.options, self.scanned = grid(E, eps, corr), options, scanned
-        self.goal = goal
+        self.goal, self.first = goal, is_first(options.ordering)
+        #: Where the kernel is taken.
+        self.kernel_E = -self.E if self.first else self.E
+        corr = by_distance(corr, options.ordering)
+        self.slice_zero = slice_zero(corr) if owns_slice_zero(options.ordering, goal) else None
+        corr = corr.sel(t=slice(1, None)) if self.first and corr["t"].values[-1] > 0 else corr
         self.grid: dict[Hashable, int] = {"E": self.E.size, "eps": self.eps.size}
         self.extra: dict[Hashable, int] = {name: x.size for name, x in scanned.items()}
         require_few_enough(corr, math.prod(self.extra.values()))
@@ -160,7 +166,7 @@ class Plan:
         """`recipe` holds the options that the plan itself does not know."""
         gate, case = self.gate, next(iter(self.cases.values()))
         # Its largest E may lie below the first case's threshold, and above another's.
-        E = max(self.E.max() * case.unit, case.bins[2] + 0.1)
+        E = max(self.kernel_E.max() * case.unit, case.bins[2] + 0.1)
         quantity = quantity_of_goal(self.goal, case.target, E, case.basis.E_th)
         if gate.is_complex and quantity.eps_parity:  # a complex ρ mixes the parts of K
             quantity = replace(quantity, eps_parity=False)
@@ -170,6 +176,7 @@ class Plan:
             basis=registry.recorded_name("basis", self.basis),
             oscillating=self.options.oscillating or None,
         )
+        quantity = quantity.of_first_ordering() if self.first else quantity
         if isinstance(self.goal, Weighting):
             recipe |= recipe_of_weight(self.goal, self.arguments)
             result = without_grid(result)

@@ -49,7 +49,6 @@ class Recipe:
     options: Options
     points: xr.Coordinates  # E, eps and part, with whatever has been selected from them
     weight: Weighting | None = None
-    ordering: str = "second"
 
     @classmethod
     def of(
@@ -71,13 +70,13 @@ class Recipe:
             *points
         }:
             raise NotRepeatable("This result has lost its E or eps. Select without drop=True.")
+        options = Options() if analysis == "standard" else _options(result, record, kernel)
         recipe = cls(
             analysis,
             correlator_of(result).drop_vars(LATTICE_ERRORS, errors="ignore"),
-            Options() if analysis == "standard" else _options(result, record, kernel),
+            replace(options, ordering=record.quantity.ordering or "second"),
             xr.Coordinates(points),
             weight_of(result) if analysis == "integral" else None,
-            str(record.quantity.ordering),
         )
         again = recipe.run()
         if limit:  # its values are no smeared ones, so its correlator must vouch for it
@@ -100,13 +99,13 @@ class Recipe:
         if self.weight:
             return self._selected(integral(self.corr, self.weight, options, None))
         if self.analysis == "standard":
-            return self._selected(standard(self.corr, self._E, None, self.ordering, None, None))
+            return self._selected(standard(self.corr, self._E, None, options.ordering, None, None))
         return self._selected(
             smear(self.corr, self._E, self._eps, options, density=self._density, report=None)
         )
 
     def bounds(self, level: Level) -> xr.Dataset:
-        """What positivity allows for the same quantity."""
+        """What positivity allows for the same quantity, without a first ordering's C(0)."""
         options = replace(self.options, known=None, constraint=None)
         if self.weight:
             return integral_bounds(self.corr, self.weight, options, level, None)

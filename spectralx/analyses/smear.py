@@ -14,6 +14,7 @@ from spectralx import registry
 from spectralx.analyses import tasks
 from spectralx.analyses.matching import lam_for
 from spectralx.analyses.options import Options
+from spectralx.analyses.orderings import with_slice_zero
 from spectralx.analyses.plan import Plan
 from spectralx.arguments import axis, energies
 from spectralx.correlators.model import require_few_enough
@@ -23,6 +24,7 @@ from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.kernels.target import Smearing, as_kernel
 from spectralx.results.dataset import described
 from spectralx.results.ledger import record_of
+from spectralx.results.points import as_reconstructed
 from spectralx.results.record import Record
 from spectralx.results.terms import KNOWN, as_known
 from spectralx.solver.ridge.profile import BINS
@@ -70,28 +72,37 @@ def solved(plan: Plan, corr: xr.DataArray, report: Callable[[str], Any] | None) 
     if report and (message := plan.finite_volume()):
         report(message)
     result = plan.labelled({name: x for name, x in variables.items() if name not in plan.scanned})
+    by_scale = _of_the_scale(plan, corr, result)
+    if plan.slice_zero is not None:
+        result = with_slice_zero(result, plan.slice_zero)
     result = with_ids(result)
     if plan.known is not None:
         result = result.assign(as_known(*(result.variables[name] for name in KNOWN)))
     # An archive holds no code, so the draws could not be computed later.
     if not (plan.scanned or (plan.goal.by_name and registry.is_registered("basis", plan.basis))):
-        draws = from_residuals(result, plan.goal, plan.family, plan.gate.is_complex, plan.profile)
+        solve = as_reconstructed(result, options.ordering)
+        draws = from_residuals(solve, plan.goal, plan.family, plan.gate.is_complex, plan.profile)
         if draws:
             draws = draws.scaled_to(result.variables["syst"], stand_in(result))
             result = with_systematics(result, Systematics({RECONSTRUCTION: draws}))
-    return with_errors_from(result, _of_the_lattice(plan, corr, result))
+    return with_errors_from(result, _of_the_factors(plan, corr, result) + by_scale)
 
 
-def _of_the_lattice(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
-    """A factor of C multiplies g·C̄, but no known part. Another spacing takes another solve."""
-    value = result.variables["value"]
-    if shifts := factor_shifts(corr):
-        is_density = plan.goal.parts == 1
-        shifts *= value if plan.known is None else applied_to_mean(result, is_density)
-    if moved := plan.at_larger_spacing(corr):
-        again = xr.Variable(*execute(_job(moved, corr), plan.options.chunks, None)["value"])
-        shifts += scale_shifts(corr, again - value)
-    return shifts
+def _of_the_factors(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
+    """A factor of C multiplies g·C̄, but no known part."""
+    if not (shifts := factor_shifts(corr)):
+        return shifts
+    if plan.known is None:
+        return shifts * result.variables["value"]
+    return shifts * applied_to_mean(result, real_kernel=plan.goal.parts == 1)
+
+
+def _of_the_scale(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
+    """Another spacing takes another solve."""
+    if not (moved := plan.at_larger_spacing(corr)):
+        return Shifts()
+    again = xr.Variable(*execute(_job(moved, corr), plan.options.chunks, None)["value"])
+    return scale_shifts(corr, again - result.variables["value"])
 
 
 def _job(plan: Plan, corr: xr.DataArray) -> Job:
@@ -103,7 +114,7 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
 
     def work(index: Index, region: Region) -> Tasks:
         case, rows, columns = plan.cases[index], region["E"], region["eps"]
-        E, eps = plan.E[rows] * case.unit, plan.eps[columns] * case.unit
+        E, eps = plan.kernel_E[rows] * case.unit, plan.eps[columns] * case.unit
         lams = (
             lam
             if isinstance(lam, str)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.orderings import by_distance, is_first
 from spectralx.analyses.threshold import threshold_for
 from spectralx.arguments import Labelled, energies, require_free, require_small_grid, window
 from spectralx.correlators.folding import Fold
@@ -26,12 +27,6 @@ from spectralx.uncertainty.residuals import with_ids
 from spectralx.uncertainty.systematics import with_errors_from
 
 
-def is_first(ordering: str) -> bool:
-    if ordering not in ("first", "second"):
-        raise InputError(f'`ordering` must be "first" or "second", not {ordering!r}.')
-    return ordering == "first"
-
-
 def standard(
     corr: xr.DataArray,
     E: Any,
@@ -43,9 +38,7 @@ def standard(
     first, E = is_first(ordering), energies("E", E, corr)
     require_small_grid(E)
     require_free(corr, ["E", "correlator"])
-    if first and corr["t"].values[0] < 0:
-        corr = corr.isel(t=slice(None, None, -1)).assign_coords(t=-corr["t"].values[::-1])
-    # The first ordering owns t = 0. In the distance |t|, it is the second at the energy -E.
+    corr = by_distance(corr, ordering)
     gate = Gate(corr, partial(_every_slice, 0 if first else 1, t_max))
     signed, lowest = -E if first else E, threshold_for(corr, threshold)
     if signed.max() >= lowest.values.min():

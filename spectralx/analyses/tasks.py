@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spectralx.analyses.known import Known
+from spectralx.analyses.known import Known, sign_doubt
 from spectralx.correlators.missing import Presence
 from spectralx.correlators.series import Admitted, Series
 from spectralx.errors import InputError
@@ -76,8 +76,9 @@ def _problem(case: Case, admitted: Admitted) -> Problem:
         series.require_noise(admitted.samples)
         known = case.known.correlator(case.basis) if case.known else None
         problem = analyse(case.basis, admitted.samples, case.covariance, case.unit, known)
+    doubts = ({} if known is None else sign_doubt(known, admitted.samples)) | problem.doubts
     # The gate knows the more basic cause.
-    return replace(problem, doubts=series.located(problem.doubts) | admitted.doubts)
+    return replace(problem, doubts=series.located(doubts) | admitted.doubts)
 
 
 def solve_block(

@@ -1,9 +1,11 @@
 """From a three-point function to the paper's C^{μν}(t, k)."""
 
+from functools import partial, reduce
+
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.standard import is_first
+from spectralx.analyses.orderings import is_first
 from spectralx.analyses.states import ground_state
 from spectralx.arguments import Labelled, along, integer
 from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims, sample_dim
@@ -15,6 +17,7 @@ from spectralx.correlators.origin import (
 from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
+from spectralx.results.tables import brief
 from spectralx.uncertainty.inputs import InputLike, Uncertain, as_input
 from spectralx.uncertainty.lattice_errors import factor_shifts, with_factors
 from spectralx.uncertainty.shifts import Shifts
@@ -23,13 +26,14 @@ from spectralx.uncertainty.shifts import Shifts
 def amputate(
     three_point: xr.DataArray,
     meson: xr.DataArray | xr.Dataset,
-    t_W: int,
+    t_W: Labelled,
     ordering: str,
     renormalisation: InputLike,
     charge: Labelled,
 ) -> xr.DataArray:
-    t_W = integer("t_W", t_W, 1)
     corr = resampled(three_point)
+    weak = along("t_W", t_W, corr, other_dims(corr))
+    weak = xr.Variable(weak.dims, np.vectorize(partial(integer, "t_W", least=1))(weak.values))
     if isinstance(meson, xr.DataArray):
         meson = ground_state(checked(meson))
     if not isinstance(meson, xr.Dataset) or not {"energy", "weight"} <= set(meson.data_vars):
@@ -42,30 +46,44 @@ def amputate(
     if (meson["weight"] <= 0).any():
         raise InputError("The meson's weight is not positive. Check the two-point function's sign.")
 
-    t = corr["t"].values - t_W
+    t = _common_slices(corr, meson, np.unique(weak.values), ordering)
+
+    # The two-point weight is Z²/2M, and the three-point function carries Z/2M.
+    mass = meson["energy"] * to_lattice(meson)
+    free = [*other_dims(corr), *SAMPLE_DIMS]
+    overlap = along("meson", np.sqrt(meson["weight"] / (2 * mass)), corr, free)
+    overlap = overlap * np.exp(-along("meson", mass, corr, free) * weak)
+    Z, of_Z = as_input("renormalisation", renormalisation).matched("renormalisation", corr, free)
+    factor = Z * along("charge", charge, corr, free) / overlap
+    corr = with_factors(corr, of_Z * (1 / Z.where(Z != 0, np.inf)), _of_overlap(meson, corr))
+    first, *others = np.unique(weak.values)
+    from_weak = corr.sel(t=t + first)
+    data = from_weak.variable
+    for position in others:
+        data = data.where(weak != position, corr.sel(t=t + position).variable)
+    corr = from_weak.copy(deep=False, data=(data * factor).data).assign_coords(t=t, t_W=weak)
+    return corr.drop_vars(["period", "parity"], errors="ignore")
+
+
+def _common_slices(
+    corr: xr.DataArray, meson: xr.Dataset, t_W: np.ndarray, ordering: str
+) -> np.ndarray:
+    """The t - t_W of this ordering that every t_W has."""
+    t = reduce(np.intersect1d, (corr["t"].values - position for position in t_W))
     if is_first(ordering):
-        keep = (t <= 0) & (t > -t_W)
+        t = t[(t <= 0) & (t > -t_W.min())]
     else:
         period = fact(corr if "period" in corr.coords else meson["chi2"], "period")
         if not period.values.all():
             raise InputError("The cut t ≤ T/2 - t_W needs the three-point function's `period`.")
-        keep = (t >= 0) & (t <= period.values.min() // 2 - t_W)
-    if keep.sum() < 2:
+        t = t[(t >= 0) & (t <= period.values.min() // 2 - t_W.max())]
+    if t.size < 2:
         raise InputError(
-            f"t_W={t_W} leaves no time slices of the {ordering} ordering. `t` must be the time of "
-            "the electromagnetic current, counted from the meson's source, and t_W < period/2."
+            f"t_W={brief(t_W)} leaves no time slices of the {ordering} ordering. `t` must be the "
+            "time of the electromagnetic current, counted from the meson's source, and "
+            "t_W < period/2."
         )
-
-    # The two-point weight is Z²/2M, and the three-point function carries Z/2M.
-    mass = meson["energy"] * to_lattice(meson)
-    overlap = np.sqrt(meson["weight"] / (2 * mass)) * np.exp(-mass * t_W)
-    free = [*other_dims(corr), *SAMPLE_DIMS]
-    Z, of_Z = as_input("renormalisation", renormalisation).matched("renormalisation", corr, free)
-    factor = Z * along("charge", charge, corr, free) / along("meson", overlap, corr, free)
-    corr = with_factors(corr, of_Z * (1 / Z.where(Z != 0, np.inf)), _of_overlap(meson, corr))
-    corr = corr.isel(t=keep).assign_coords(t=t[keep], t_W=t_W)
-    corr = corr.copy(deep=False, data=(corr.variable * factor).data)
-    return corr.drop_vars(["period", "parity"], errors="ignore")
+    return t
 
 
 def _of_overlap(meson: xr.Dataset, corr: xr.DataArray) -> Shifts:

@@ -6,6 +6,9 @@ import numpy as np
 import xarray as xr
 
 from spectralx.checking.subject import NotApplicable, Numbers, Outcome, Subject, ratio
+from spectralx.correlators.model import sample_dim
+from spectralx.results.points import as_reconstructed
+from spectralx.results.terms import CONSTANT
 from spectralx.solver.positivity.region import Level
 
 _CONFIDENCE = 0.9545
@@ -19,6 +22,8 @@ def bounds(subject: Subject) -> Outcome:
     if lower.isnull().all():
         raise NotApplicable("no spectrum of one sign fits the data")
     value, error = (subject.result.variables[name] for name in ("value", "error"))
+    if CONSTANT in subject.result:
+        value = value - subject.result.variables[CONSTANT].mean(sample_dim(subject.result))
     outside = (lower.variable - value).clip(min=0) + (upper.variable - value).clip(max=0)
     pull = ratio(outside, error)
     return Outcome("the distance to what positivity allows", pull, pull)
@@ -29,7 +34,8 @@ def standard(subject: Subject) -> Outcome:
     result, quantity = subject.result, subject.record.quantity
     if "E" not in result.coords or quantity.basis not in (None, "exponential"):
         raise NotApplicable("it needs energies, and the exponential basis")
-    below = result.variables["E"].to_base_variable() < _FAR_BELOW * result["E_th"].values.min()
+    E = as_reconstructed(result, quantity.ordering).variables["E"].to_base_variable()
+    below = E < _FAR_BELOW * result["E_th"].values.min()
     if not below.any():
         raise NotApplicable("no energy lies well below the threshold")
     points = result.isel(E=below.values) if below.ndim else result
@@ -42,7 +48,7 @@ def standard(subject: Subject) -> Outcome:
     recipe = subject.recipe.at(E=points.variables["E"], eps=xr.Variable((), 0.0))
     estimates = [
         replace(recipe, analysis="smear").run(kernel="lattice_cauchy", lam=lam, constraint=None),
-        replace(recipe, analysis="standard", ordering="second").run(),
+        replace(recipe, analysis="standard").run(),
     ]
     if not quantity.has_parts:
         estimates = [x.sel(part="real") for x in estimates]

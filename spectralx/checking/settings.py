@@ -8,6 +8,7 @@ import xarray as xr
 from spectralx.checking.subject import NotApplicable, Outcome, Subject, ratio
 from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
+from spectralx.results.points import as_reconstructed
 from spectralx.results.tables import span
 
 _LOWER_E_TH = 0.8  # times the result's
@@ -43,7 +44,8 @@ def alpha(subject: Subject) -> Outcome:
 
 
 def E_th(subject: Subject) -> Outcome:
-    lower, result = _LOWER_E_TH * subject.options.E_th, subject.result
+    lower = _LOWER_E_TH * subject.options.E_th
+    result = as_reconstructed(subject.result, subject.options.ordering)
     if not lower.any():
         raise NotApplicable("E_th is zero")
     if "eps" in result.coords and (result["eps"] == 0).any():  # then E must stay below it
@@ -92,7 +94,7 @@ def known(subject: Subject) -> Outcome:
 
 
 def _slices(subject: Subject) -> list[int]:
-    t = subject.result["t"].values.tolist()
+    t = as_reconstructed(subject.result, subject.options.ordering)["t"].values.tolist()
     if len(t) < _FEWEST_SLICES:
         raise NotApplicable(f"there are only {len(t)} time slices")
     return t

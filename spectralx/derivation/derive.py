@@ -24,7 +24,10 @@ from spectralx.results.history import Step
 from spectralx.results.ingredients import noted
 from spectralx.results.ledger import resting_on
 from spectralx.results.terms import (
-    lowest_threshold,
+    FIRST_THRESHOLD,
+    THRESHOLDS,
+    first_threshold_of,
+    lowest,
     smeared_terms,
     threshold_of,
 )
@@ -139,9 +142,9 @@ def _labels(f: Function) -> dict[Any, Any]:
     for fact, witness in origin.WITNESSES.items():
         if fact in first.coords and fact not in labels:  # a selection has dropped it
             labels.pop(witness, None)
-    for name in ("smeared_threshold", NORM_WITNESS):
+    for name in (*THRESHOLDS, NORM_WITNESS):
         labels.pop(name, None)
-    return labels | _of_several_lattices(f, labels) | _threshold(f)
+    return labels | _of_several_lattices(f, labels) | _thresholds(f)
 
 
 def _of_several_lattices(f: Function, labels: dict[Any, Any]) -> dict[str, Any]:
@@ -158,17 +161,20 @@ def _of_several_lattices(f: Function, labels: dict[Any, Any]) -> dict[str, Any]:
     return unknown
 
 
-def _threshold(f: Function) -> dict[str, xr.Variable]:
+def _thresholds(f: Function) -> dict[str, xr.Variable]:
     """The lowest among the terms that depend on ε, and along any dimension that has changed."""
-    results = [smeared_terms(x) for x in f.results if "eps" in x["value"].dims]
-    thresholds = []
-    for result in results or f.results:
-        if (threshold := threshold_of(result)) is not None:
-            kept = [
-                d
-                for d in threshold.dims
-                if d in f.value.dims and f.value[d].variable.equals(result[d].variable)
-            ]
-            lowest = threshold.min([d for d in threshold.dims if d not in kept], keep_attrs=True)
-            thresholds.append(xr.Dataset(coords={"threshold": lowest}))
-    return lowest_threshold(thresholds)
+    results = [smeared_terms(x) for x in f.results if "eps" in x["value"].dims] or f.results
+
+    def over_changed_dims(threshold: xr.Variable, result: xr.Dataset) -> xr.Variable:
+        changed = [
+            dim
+            for dim in threshold.dims
+            if dim not in f.value.dims or not f.value[dim].variable.equals(result[dim].variable)
+        ]
+        return threshold.min(changed, keep_attrs=True)
+
+    labels: dict[str, xr.Variable] = {}
+    for name, of_result in (("threshold", threshold_of), (FIRST_THRESHOLD, first_threshold_of)):
+        each = ((of_result(x), x) for x in results)
+        labels |= lowest(name, [over_changed_dims(y, x) for y, x in each if y is not None])
+    return labels

@@ -19,8 +19,11 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.results.terms import (
     CONSTANT,
+    FIRST_THRESHOLD,
     KNOWN,
     SIZE,
+    SMEARED_THRESHOLD,
+    THRESHOLDS,
     as_known,
     has_known_part,
     lowest_threshold,
@@ -51,12 +54,15 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: InputLike = 1) -> xr.Data
     flags = x["flags"].variable | y["flags"].variable
     total = from_samples(x["samples"] + y["samples"] * weight, systematics.syst, flags)
     total = with_systematics(total, systematics)
-    total = total.drop_vars(["threshold", "smeared_threshold", NORM_WITNESS], errors="ignore")
+    total = total.drop_vars([*THRESHOLDS, NORM_WITNESS], errors="ignore")
+    smeared = ["eps" in term.coords for term in (first, second)]
     total = total.assign_coords(lowest_threshold([first, second]))
+    total = total.assign_coords(
+        lowest_threshold(compress((first, second), smeared), FIRST_THRESHOLD)
+    )
     if "eps" in total.dims:
         weighted = list(zip(terms, (xr.Variable((), 1.0), weight), strict=True))
         total = _with_constant_terms(total, weighted).assign(_known_parts(weighted))
-    smeared = ["eps" in term.coords for term in (first, second)]
     step = Step.on(xr.Dataset(), "sum", {}, inputs=factor.quoted, **noted([first, second]))
     record = partial(_record, step, smeared, np.unique(weight.values).tolist())
     ranges = [energies_behind(term) for term in compress((first, second), smeared)]
@@ -147,4 +153,5 @@ def _with_constant_terms(
     if not constants:
         return total
     total = total.assign({CONSTANT: sum(constants)})
-    return total.assign_coords(lowest_threshold(smeared, "smeared_threshold"))
+    only_first = {SMEARED_THRESHOLD: np.inf} if FIRST_THRESHOLD in total.coords else {}
+    return total.assign_coords(lowest_threshold(smeared, SMEARED_THRESHOLD) or only_first)

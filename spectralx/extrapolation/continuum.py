@@ -29,7 +29,16 @@ from spectralx.results.history import Step
 from spectralx.results.ingredients import noted
 from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, resting_on
 from spectralx.results.record import Record
-from spectralx.results.terms import KNOWN, SIZE, has_known_part, smeared_terms, threshold_of
+from spectralx.results.terms import (
+    FIRST_THRESHOLD,
+    KNOWN,
+    SIZE,
+    SMEARED_THRESHOLD,
+    first_threshold_of,
+    has_known_part,
+    smeared_terms,
+    threshold_of,
+)
 from spectralx.uncertainty.shifts import SCALE, VOLUME
 from spectralx.uncertainty.systematics import Systematics, with_systematics
 
@@ -146,9 +155,14 @@ def _labels(
     first = given[0].result
     kept = {*first["value"].dims, "E", "eps", "part"} | ({"k", "channel"} - {*mistuned})
     labels: dict[Any, Any] = {k: x for k, x in first.coords.variables.items() if k in kept}
-    for name, of in (("threshold", lambda x: x), ("smeared_threshold", smeared_terms)):
-        each = [threshold_of(of(x.result)) for x in used]
-        if name in first.coords and all(x is not None for x in each):
+    thresholds = {
+        "threshold": threshold_of,
+        SMEARED_THRESHOLD: lambda result: threshold_of(smeared_terms(result)),
+        FIRST_THRESHOLD: first_threshold_of,
+    }
+    for name, of_result in thresholds.items():
+        each = [of_result(x.result) for x in used]
+        if (name in first.coords or name == FIRST_THRESHOLD) and all(x is not None for x in each):
             lowest = xr.Variable.concat(each, "ensemble")  # type: ignore[arg-type]
             labels[name] = lowest.min(
                 [d for d in lowest.dims if d in ("ensemble", shared)], keep_attrs=True

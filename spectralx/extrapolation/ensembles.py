@@ -21,10 +21,12 @@ from spectralx.results.ingredients import inputs_of
 from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import record_of, with_dropped_grid
 from spectralx.results.quantity import difference
+from spectralx.results.terms import THRESHOLDS
 
 #: The labels that may differ between ensembles.
 _OF_THE_LATTICE = {
-    *("a", "L", "period", "parity", "t_W", "threshold", "smeared_threshold"),
+    *("a", "L", "period", "parity", "t_W"),
+    *THRESHOLDS,
     *LATTICE_ERRORS,
     *SETTINGS,
     *TEXTS,

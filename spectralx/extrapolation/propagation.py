@@ -57,6 +57,7 @@ class Extrapolation:
     eps: np.ndarray
     bootstrap: bool
     lines: tuple[np.ndarray, ...]  # the terms of the draws that belong to each line of the budget
+    of_resonance: bool = False  # whether to take the fitted weight, in the place of the limit
 
     def fits(self, points: Arrays) -> Iterator[tuple[Smeared, Fit | None, np.ndarray]]:
         """Each point's input, its fit, and the widths that it has: `where` may have masked some."""
@@ -85,6 +86,7 @@ class Extrapolation:
         for i, data in enumerate(inputs):
             if (fit := fits.get(i)) is not None:
                 require_valid_fit(self.extrapolator, data, fit)
+                fit = fit.resonance if self.of_resonance else fit
             yield data, fit, kept[i]
 
     def _smeared(
@@ -135,7 +137,7 @@ class Extrapolation:
                     limit["flags"][i] |= Flag.POOR_FIT
         flat = weights.reshape(count, parts, -1)
         shifts = _deviations(points) @ flat.swapaxes(1, 2)
-        draws, source = _carried(points, flat)
+        draws, source = _carried(points, flat, with_constants=not self.of_resonance)
         by_line = [rms(draws[:, :, terms]).sum(axis=-1) for terms in self.lines]
         used = (weights != 0).any(axis=2)
         limit |= {
@@ -219,27 +221,38 @@ def _syst_covariance(points: Arrays, lines: tuple[np.ndarray, ...]) -> np.ndarra
     return covariance
 
 
-def _carried(points: Arrays, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The limit's draws as (point, part, term, draw), and their sources.
+def _carried(points: Arrays, weights: np.ndarray, with_constants: bool) -> tuple[np.ndarray, ...]:
+    """The limit's draws as (point, part, term, draw), and their sources as (point, part, term).
 
-    `weights` is (point, part, part × eps).
+    `weights` is (point, part, part × eps). A term's draws δ_i at the widths i become
+
+        Σ_i w_i δ_i,         if all widths share one source;
+        Σ_i |w_i| rms δ_i,   as a new unknown, if they do not, since their correlation is unknown;
+        δ itself,            if it does not depend on ε.
     """
     draws, source = _by_term(points)
-    constant, active = _constant(points), draws.any(axis=2)
-    values = np.moveaxis(draws @ weights[:, None].swapaxes(2, 3), -1, 1)
-    highest = np.where(active, source, -np.inf).max(axis=-1)
-    sources = np.broadcast_to(
-        np.where(active.any(-1), highest, source[..., 0])[:, None], values.shape[:-1]
-    ).copy()
-    # Where the widths have different sources, their effects add linearly.
-    point, term = np.nonzero((active & (source != highest[..., None])).any(axis=-1))
-    worst = (np.abs(weights[point]) * rms(draws[point, term].swapaxes(1, 2))[:, None]).sum(axis=-1)
+    values = np.einsum("qpi,qtdi->qptd", weights, draws, optimize=True)
+    shared_source, is_mixed = _source_of_widths(draws, source)
+    sources = np.repeat(shared_source[:, None], weights.shape[1], axis=1)
+
+    point, term = np.nonzero(is_mixed)
+    size_by_width = rms(draws[point, term].swapaxes(1, 2))
+    worst = (np.abs(weights[point]) * size_by_width[:, None]).sum(axis=-1)
     values[point, :, term] = worst[..., None] * white_noise.number(Cause.UNKNOWN)
     sources[point, :, term] = -fingerprint(worst)
-    point, term = np.nonzero(constant)
-    values[point, :, term] = points[VALUES][point, term, ..., 0].swapaxes(1, 2)
+
+    point, term = np.nonzero(_constant(points))
+    values[point, :, term] = points[VALUES][point, term, ..., 0].swapaxes(1, 2) * with_constants
     sources[point, :, term] = points[SOURCE][point, term, :, 0]
     return values, sources
+
+
+def _source_of_widths(draws: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each (point, term): a source of the widths that have draws, and whether any differs."""
+    has_draws = draws.any(axis=2)
+    highest = np.where(has_draws, source, -np.inf).max(axis=-1)
+    is_mixed = (has_draws & (source != highest[..., None])).any(axis=-1)
+    return np.where(has_draws.any(axis=-1), highest, source[..., 0]), is_mixed
 
 
 def _resonance_through(kernel: Kernel, arguments: Any, at: dict) -> Callable[..., np.ndarray]:

@@ -110,8 +110,8 @@ def averaged(
     }
 
 
-def is_poor(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    return (chdtrc(dof, chi2) < POOR_P) & (dof > 0)
+def is_poor(chi2: np.ndarray | float, dof: np.ndarray | int, p: float = POOR_P) -> np.ndarray:
+    return (chdtrc(dof, chi2) < p) & (dof > 0)
 
 
 def _fitted(

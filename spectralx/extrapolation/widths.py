@@ -1,253 +1,54 @@
 """Runs an extrapolator at every E and channel of a result, lazily if that is lazy."""
 
-import inspect
 import json
-from dataclasses import dataclass, replace
-from functools import partial
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from spectralx import registry
-from spectralx.arguments import Labelled, along, require_free
+from spectralx.arguments import Labelled, require_free
 from spectralx.correlators.model import sample_dim
-from spectralx.correlators.origin import differs_along, require_one_origin
-from spectralx.correlators.units import energy_attrs, in_units_of
-from spectralx.errors import InputError, warn
-from spectralx.execution.blas import one_blas_thread
-from spectralx.execution.labelled import Arrays, Output, Whole, casewise
+from spectralx.correlators.units import LATTICE, energy_attrs, in_units_of
+from spectralx.errors import SpectralWarning
 from spectralx.extrapolation import limit_errors
-from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
-from spectralx.extrapolation.methods.breit_wigner import SHAPES
-from spectralx.extrapolation.propagation import OF_FIT, OUTPUTS, Extrapolation, Slot, mapped
-from spectralx.kernels.parameters import bound_arguments
-from spectralx.kernels.target import KernelLike, as_target, stays_bounded
-from spectralx.results.dataset import PARTS, described, mended
+from spectralx.extrapolation.methods.base import Extrapolator
+from spectralx.extrapolation.preparation import AT_ONE_E, PreparedLimit, prepare
+from spectralx.extrapolation.propagation import OF_FIT, OUTPUTS, mapped
+from spectralx.extrapolation.uncertain_options import UncertainOptions
+from spectralx.kernels.target import KernelLike
+from spectralx.results.dataset import described, mended
 from spectralx.results.history import Step
 from spectralx.results.ingredients import noted
 from spectralx.results.ledger import (
     energies_behind,
     patchwork_of,
-    quantity_of,
     record_of,
     resting_on,
 )
 from spectralx.results.pieces import by_piece
-from spectralx.results.points import kernel_of, settings_of
-from spectralx.results.quantity import Quantity, difference
+from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record, notes_of
-from spectralx.results.terms import SIZE, plus_exact_terms, smeared_terms
-from spectralx.uncertainty.draws import DRAW, SOURCE, TERM, VALUES, Draws
+from spectralx.results.terms import (
+    plus_exact_terms,
+    smeared_terms,
+)
+from spectralx.uncertainty.draws import SOURCE, TERM, VALUES, Draws
 from spectralx.uncertainty.format_2 import TWINS
 from spectralx.uncertainty.residuals import CORRELATOR_ID
 from spectralx.uncertainty.shifts import NAME, SHIFTS, in_quadrature
 from spectralx.uncertainty.systematics import (
     SMEARING,
     Systematics,
-    systematics_of,
-    terms_by_line,
     unstacked,
     with_systematics,
 )
 
-_NUMBERS_AT_ONCE = 2**20  # in a batch's largest array
-_AT_ONE_E = ("part", "eps")
 _ENERGY_OPTIONS = ("eps_max", "M", "Gamma", "resonances")
-
-
-@dataclass(frozen=True)
-class PreparedLimit:
-    extrapolation: Extrapolation
-    inputs: dict[str, Whole]
-    systematics: Systematics
-    terms: np.ndarray  # the labels of the draws' terms
-
-    def limits(self) -> dict[str, xr.Variable]:
-        at_one = {"part": 2} if "part" in self.inputs["value"].dims else {}
-        outputs = {}
-        carried = {SHIFTS: np.dtype(float)} if SHIFTS in self.inputs else {}
-        for name, dtype in (OUTPUTS | carried).items():
-            given = self.inputs.get(name, self.inputs["value"])
-            leading = {d: given.variable.sizes[d] for d in given.dims if d not in ("part", "eps")}
-            outputs[name] = Output(leading | at_one, dtype)
-        return casewise(partial(_in_batches, self.extrapolation), {}, self.inputs, outputs)
-
-    def only_fit(self) -> tuple[Smeared, Fit | None]:
-        """Of a result with a single point."""
-        point = {name: x.transpose(*dims).values[None] for name, (x, dims) in self.inputs.items()}
-        ((data, fit, _),) = self.extrapolation.fits(_with_parts(self.extrapolation, point))
-        return data, fit
-
-
-def _with_parts(extrapolation: Extrapolation, points: Arrays) -> Arrays:
-    """A density gets an axis for its one part."""
-    single = len(extrapolation.parts) == 1
-    return {name: x[..., None, :] if single and x.ndim > 1 else x for name, x in points.items()}
-
-
-@one_blas_thread()
-def _in_batches(extrapolation: Extrapolation, _: dict, points: Arrays) -> Arrays:
-    points = _with_parts(extrapolation, points)
-    count, size = len(points["value"]), points["value"][0].size
-    step = max(1, _NUMBERS_AT_ONCE // max(size**2, points["samples"][0].size))
-    batches = ({k: x[i : i + step] for k, x in points.items()} for i in range(0, count, step))
-    limits = list(map(extrapolation.limits, batches))
-    return {name: np.concatenate([limit[name] for limit in limits]) for name in limits[0]}
-
-
-def prepare(
-    result: xr.Dataset,
-    method: str | Extrapolator,
-    kernel: KernelLike | None,
-    Delta: Labelled | None,
-    options: dict,
-) -> PreparedLimit:
-    quantity = quantity_of(result)
-    _require_widths(result, quantity)
-    _require_one_quantity(result)
-    extrapolator = _extrapolator(method, options)
-    if Delta is not None and "Delta" in inspect.signature(extrapolator).parameters:
-        options = options | {"Delta": Delta}  # a plugin's own option of that name
-    result = result.isel(eps=np.unique(result["eps"].values, return_index=True)[1])
-    places, systematics = _places(smeared_terms(result)), systematics_of(result, kernel)
-    draws, terms = systematics.stacked_draws(result["value"].sizes)
-    shifts = limit_errors.shifts_as_inputs(systematics.shifts, result)
-    if _is_worst_case(draws):
-        warn(
-            "The correlation of `syst` between widths is unknown, so the worst case is taken and "
-            "the errors are too large. Register the kernel and the basis, or pass `kernel=`. If "
-            "this is a sum from an old archive, compute it again from its terms."
-        )
-    result, dim = smeared_terms(result), sample_dim(result["samples"])
-    at_one = ["part", "eps"] if "part" in result["value"].dims else ["eps"]
-    free = [d for d in result["value"].dims if d not in at_one]
-    stated = xr.Variable((), np.nan) if Delta is None else _checked(Delta, result, free, places)
-    inputs = {
-        "samples": Whole(result.variables["samples"], [dim, *at_one]),
-        **{name: Whole(result.variables[name], at_one) for name in ("value", "flags")},
-        VALUES: Whole(draws.values, [TERM, DRAW, *at_one]),
-        SOURCE: Whole(draws.source, [TERM, *at_one]),
-        **{name: Whole(x) for name, x in (places | {"Delta": stated}).items()},
-        **shifts,
-    }
-    if SIZE in result:
-        inputs[SIZE] = Whole(result.variables[SIZE], at_one)
-
-    def slot(given: xr.DataArray | xr.Variable) -> Slot:
-        name = f"option {len(inputs)}"
-        varying = given if isinstance(given, xr.Variable) else along("option", given, result, free)
-        inputs[name] = Whole(varying)
-        return Slot(name)
-
-    smearing = None if quantity.function else kernel_of(result, kernel)
-    arguments = bound_arguments(smearing, result) if smearing else {}
-    if smearing and quantity.eps_step is None:  # older formats do not record it
-        target = as_target(
-            smearing, quantity.is_density, {k: x.values.item(0) for k, x in arguments.items()}
-        )
-        E, lowest = (places[x] * places["unit"] for x in ("E", "threshold"))
-        quantity = replace(
-            quantity, eps_step=stays_bounded(target, float(E.max()), float(lowest.min()))
-        )
-    if (
-        options.get("resonances")
-        and not smearing
-        and (quantity.function or quantity.kernel not in SHAPES)
-    ):
-        warn(
-            "Without this result's kernel a resonance has no model, so the points near it get no "
-            "limit. Pass `kernel=`. If it is derived or a sum, extrapolate its inputs instead."
-        )
-    extrapolation = Extrapolation(
-        extrapolator,
-        mapped(options, xr.DataArray, slot),
-        quantity,
-        smearing,
-        mapped(arguments, xr.Variable, slot),
-        tuple(PARTS.tolist()) if "part" in at_one else ("imag",),
-        result["eps"].values,
-        dim == "bootstrap",
-        tuple(terms_by_line(terms).values()),
-    )
-    return PreparedLimit(extrapolation, inputs, systematics, terms)
-
-
-def _places(result: xr.Dataset) -> dict[str, xr.Variable]:
-    """Where each point lies. A derived one counts as being at the highest E that it rests on."""
-    settings, (lowest, highest) = settings_of(result), energies_behind(result)
-    label = settings["E"]
-    lowest, highest = (x.fillna(label).where(label.notnull()) for x in (lowest, highest))
-    places = {"E": highest, "E_label": label, "E_lowest": lowest}
-    places |= {name: settings[name] for name in ("threshold", "unit")}
-    return {
-        name: (x.max if name == "E" else x.min)([dim for dim in ("part", "eps") if dim in x.dims])
-        for name, x in places.items()
-    }
-
-
-def _require_one_quantity(result: xr.Dataset) -> None:
-    """Widths and parts may have been joined from several results."""
-    labels = [x for x in ("a", "k", "channel", "E", "known") if differs_along(result, x, _AT_ONE_E)]
-    if {"eps"} <= {*result.variables.get("correlator", xr.Variable((), 0)).dims}:
-        held = result.variables["correlator"].compute()
-        labels += ["correlator"] * bool((held.fillna(-np.inf).max("eps") > held).any())
-    first, *others = (record.quantity for record in patchwork_of(result).records)
-    # A dimension `eps` that the user has made, from integrals, is the user's own to judge.
-    differences = [
-        difference({**first.definition, **first.formula}, {**x.definition, **x.formula})
-        for x in others
-        if x.kernel
-    ]
-    if cause := next(filter(None, [*differences, *(f"different `{x}`" for x in labels)]), None):
-        raise InputError(
-            f"These widths or parts have {cause}, so they do not tend to one limit. Compute all "
-            "in one call, or extrapolate each set alone."
-        )
-    require_one_origin(result, _AT_ONE_E)
-
-
-def _require_widths(result: xr.Dataset, quantity: Quantity) -> None:
-    if not ("E" in result.coords or quantity.function or quantity.integrand):
-        raise InputError("This result has lost its coordinates ['E']. Select without drop=True.")
-    if "eps" not in result["value"].dims or quantity.extrapolated:
-        raise InputError("This result has no dimension `eps`, so there is nothing to extrapolate.")
-    if quantity.is_complex and quantity.is_density:
-        raise InputError(
-            "This density is complex. Extrapolate those of corr.real and corr.imag one by one."
-        )
-    if quantity.has_parts and not np.array_equal(result.coords.get("part", []), PARTS):
-        raise InputError("The extrapolation needs both parts. Select along `part` afterwards.")
-
-
-def _extrapolator(method: str | Extrapolator, options: dict) -> Extrapolator:
-    extrapolator = (
-        method if isinstance(method, Extrapolator) else registry.find("extrapolator", method)
-    )
-    signature = inspect.signature(extrapolator)
-    try:
-        signature.bind(None, **options, **{"Delta": 1} if "Delta" in signature.parameters else {})
-    except TypeError as error:
-        known = ", ".join(list(signature.parameters)[1:]) or "none"
-        raise InputError(f"Method {extrapolator.name!r}: {error}. Its options: {known}.") from None
-    return extrapolator
-
-
-def _checked(Delta: Labelled, result: xr.Dataset, free: list[Any], places: dict) -> xr.Variable:
-    """Below threshold it has no use, so there it may be anything, such as E - E*."""
-    stated = along("Delta", Delta, result, free, infinite=True)
-    if ((stated <= 0) & ~(places["threshold"] >= places["E"])).any() or not (stated > 0).any():
-        raise InputError(
-            f"`Delta` is a width, so it must be positive, not {stated.values.min():g}."
-        )
-    return stated
-
-
-def _is_worst_case(draws: Draws) -> bool:
-    if draws.source.chunks or not (draws.source < 0).any():
-        return draws.guessed and bool(draws.source.chunks)
-    stand_ins = draws.source.where((draws.source < 0) & draws.values.any(DRAW))
-    return bool((stand_ins.fillna(0).min("eps") < stand_ins.fillna(-np.inf).max("eps")).any())
+_WEIGHT = {"value": "resonance_weight", "error": "resonance_weight_error"}
 
 
 def extrapolate(
@@ -257,20 +58,26 @@ def extrapolate(
     Delta: Labelled | None,
     options: dict,
 ) -> xr.Dataset:
-    require_free(result, OUTPUTS)
-    Delta, options = with_energies_converted(result, Delta, options)
+    require_free(result, [*OUTPUTS, *_WEIGHT.values()])
     # A setting along an unlabelled dimension must follow the pieces of a joined result.
     unlabelled = {dim: result[dim] for dim in result["value"].dims if dim not in result.coords}
-    by_position = partial(
-        mapped,
-        kind=xr.DataArray,
-        change=lambda x: x.assign_coords(
-            {dim: labels for dim, labels in unlabelled.items() if x.sizes.get(dim) == labels.size}
-        ),
-    )
-    Delta, options = by_position([Delta, options])
-    step = partial(_limit_of_piece, method, kernel, Delta, options)
-    limit = by_piece(step, result.assign_coords(unlabelled), uncut=_AT_ONE_E)
+
+    def by_position(setting: xr.DataArray) -> xr.DataArray:
+        return setting.assign_coords(
+            {dim: x for dim, x in unlabelled.items() if setting.sizes.get(dim) == x.size}
+        )
+
+    def of_piece(piece: xr.Dataset) -> xr.Dataset:
+        def prepared_with(plain: dict) -> PreparedLimit:
+            settings = mapped(
+                with_energies_converted(result, Delta, plain), xr.DataArray, by_position
+            )
+            return prepare(piece, method, kernel, *settings)
+
+        return _limit(piece, prepared_with, uncertain)
+
+    uncertain = UncertainOptions(options, result)
+    limit = by_piece(of_piece, result.assign_coords(unlabelled), uncut=AT_ONE_E)
     return mended(limit.drop_vars(unlabelled))
 
 
@@ -286,45 +93,80 @@ def with_energies_converted(result: xr.Dataset, Delta: Any, options: dict) -> tu
     return converted("Delta", Delta), options | energies
 
 
-def _limit_of_piece(
-    method: str | Extrapolator,
-    kernel: KernelLike | None,
-    Delta: Labelled | None,
-    options: dict,
-    result: xr.Dataset,
+def _limit(
+    result: xr.Dataset, prepared_with: Callable[[dict], PreparedLimit], options: UncertainOptions
 ) -> xr.Dataset:
-    prepared = prepare(result, method, kernel, Delta, options)
+    """`prepared_with` takes the options as plain numbers."""
+    prepared = prepared_with(options.at())
+    record = _record(result, prepared, options.quoted)
+
+    def estimate(of_resonance: bool) -> tuple[xr.Dataset, Systematics]:
+        def fitted(prepared: PreparedLimit) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
+            outputs = prepared.limits(of_resonance)
+            carried = {x: outputs.pop(x) for x in (VALUES, SOURCE, SHIFTS, OF_FIT) if x in outputs}
+            limit = _labelled(outputs, result)
+            return limit if of_resonance else plus_exact_terms(limit, result), carried
+
+        def value_with(moved: dict) -> xr.Variable:
+            with warnings.catch_warnings(action="ignore", category=SpectralWarning):  # said already
+                return fitted(prepared_with(moved))[0].variables["value"]
+
+        limit, carried = fitted(prepared)
+        limit, of_options = options.carried_to(limit, value_with)
+        draws = unstacked(Draws(carried[VALUES], carried[SOURCE]), prepared.terms)
+        shifts = limit_errors.shifts_of_limit(prepared.systematics.shifts, result, carried, limit)
+        of_fit = limit_errors.of_the_fit(carried[OF_FIT], prepared.inputs, limit, record, result)
+        systematics = Systematics(draws, shifts) + Systematics({SMEARING: of_fit}, of_options)
+        limit = limit.assign(syst=systematics.syst.transpose(*limit["value"].dims))
+        error = in_quadrature(limit.variables[x] for x in ("stat", "syst"))
+        return limit.assign(error=error), systematics
+
+    limit = with_systematics(*estimate(of_resonance=False))
+    if prepared.names_a_resonance:
+        limit = limit.assign(_resonance_weight(estimate(of_resonance=True)[0], record.quantity))
+    hidden = resting_on(limit, [energies_behind(result)])
+    return described(limit, record, notes_of(result), hidden)
+
+
+def _labelled(outputs: dict[str, xr.Variable], result: xr.Dataset) -> xr.Dataset:
     limit, dim = smeared_terms(result), sample_dim(result["samples"])
     kept = {name: limit.variables[name] for name in ("correlator", CORRELATOR_ID) if name in limit}
     limit = limit.drop_vars([*limit.data_vars, *TWINS.values()], errors="ignore")
     limit = limit.drop_dims(
         ["eps", "fit", "sector", "ensemble_sample", TERM, NAME], errors="ignore"
     )
-    outputs = prepared.limits()
-    carried = {x: outputs.pop(x) for x in (VALUES, SOURCE, SHIFTS, OF_FIT) if x in outputs}
     for name, values in outputs.items():
         limit[name] = values.transpose(dim, "part", "E", ..., missing_dims="ignore")
     limit = limit.assign({name: x.max("eps") if "eps" in x.dims else x for name, x in kept.items()})
     if "threshold" in result.coords and "threshold" not in limit.coords:  # it varied along ε
-        limit = limit.assign_coords(threshold=prepared.inputs["threshold"].variable)
+        limit = limit.assign_coords(
+            threshold=result.variables["threshold"].min("eps", keep_attrs=True)
+        )
     for name, end in (("eps_min", "smallest"), ("eps_max", "largest")):
         limit[name].attrs = energy_attrs(result, f"{end} width in the fit")
     limit["Delta"].attrs = energy_attrs(result, "width of the narrowest structure in rho")
-    limit, record = plus_exact_terms(limit, result), _record(result, prepared, options)
-    draws = unstacked(Draws(carried[VALUES], carried[SOURCE]), prepared.terms)
-    shifts = limit_errors.shifts_of_limit(prepared.systematics.shifts, result, carried, limit)
-    of_fit = limit_errors.of_the_fit(carried[OF_FIT], prepared.inputs, limit, record, result)
-    systematics = Systematics(draws, shifts) + Systematics({SMEARING: of_fit})
-    limit = limit.assign(syst=systematics.syst.transpose(*limit["value"].dims))
-    limit = limit.assign(error=in_quadrature(limit.variables[x] for x in ("stat", "syst")))
-    limit = with_systematics(limit, systematics)
-    hidden = resting_on(limit, [energies_behind(result)])
-    return described(limit, record, notes_of(result), hidden)
+    return limit
 
 
-def _record(result: xr.Dataset, prepared: PreparedLimit, options: dict) -> Record:
+def _resonance_weight(weight: xr.Dataset, quantity: Quantity) -> dict[str, xr.Variable]:
+    """A has the units of C, and so one power of energy more than H."""
+    if "part" in weight["value"].dims and not quantity.is_complex:
+        weight = weight.sel(part="real")
+    units = LATTICE
+    if quantity.dimension is not None:
+        units = replace(quantity, dimension=quantity.dimension + 1).value_units
+    meanings = {"value": "fitted weight of the resonance", "error": "its total error"}
+    return {
+        name: xr.Variable(
+            weight[x].dims, weight[x].data, {"long_name": meanings[x], "units": units}
+        )
+        for x, name in _WEIGHT.items()
+    }
+
+
+def _record(result: xr.Dataset, prepared: PreparedLimit, inputs: tuple[str, ...]) -> Record:
     smeared, extrapolation = record_of(result), prepared.extrapolation
-    plain = mapped(options, xr.DataArray, lambda given: given.values)
+    plain = mapped(prepared.options, xr.DataArray, lambda given: given.values)
     choices: dict[str, Any] = {
         "method": registry.recorded_name("extrapolator", extrapolation.extrapolator),
         "method_options": json.dumps(
@@ -336,7 +178,12 @@ def _record(result: xr.Dataset, prepared: PreparedLimit, options: dict) -> Recor
     stated = Delta.where(above).values
     choices["above_threshold"] = bool(above.any())
     step = Step.on(
-        result, "extrapolation", choices, Delta=stated[~np.isnan(stated)], **noted([result])
+        result,
+        "extrapolation",
+        choices,
+        Delta=stated[~np.isnan(stated)],
+        inputs=inputs,
+        **noted([result]),
     )
     single_recipe = (
         smeared.recipe and len({repr(x.recipe) for x in patchwork_of(result).records}) == 1

@@ -34,6 +34,7 @@ _FIXED = {
     "basis": "its model is for exponentials",
     "oscillating": "its model is for exponentials",
     "constraint": "no one lattice has the kernel's area",
+    "ordering": "its kernels are the continuum's, whose first ordering is the second at -E",
     "alpha": "the profiles take the place of e^(alpha ω)",
     "precision": "noise keeps it within float64",
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spectralx.analyses.known import Known
+from spectralx.analyses.known import Known, sign_doubt
 from spectralx.analyses.tasks import Case
 from spectralx.correlators.missing import Presence, in_any
 from spectralx.execution.job import Doubts
@@ -101,8 +101,9 @@ def _lattice(
             case.series.require_noise(samples := its_data.among(presence))
             flat = Hypothesis.of(case.basis, samples, shrunk_noise(samples, hold_out=False))
             of_ansatz = doubts_about(flat, case.covariance, case.unit)
-        doubts |= case.series.located(of_ansatz) | its_data.doubts
         known = case.known.correlator(case.basis) * case.unit**dimension if case.known else 0.0
+        of_sign = sign_doubt(np.asarray(known), samples)
+        doubts |= case.series.located(of_sign | of_ansatz) | its_data.doubts
         regularisations.append(Regularisation(case.basis, flat, known))
     with cases[0].series.explaining(admitted[0]):
         return (

@@ -23,16 +23,16 @@ class RadiativeDecay(NamedTuple):
     spectra: dict[tuple[float, str], Spectrum]
 
 
-def radiative_decay(seed: int = 0) -> RadiativeDecay:
+def radiative_decay(seed: int = 0, t_W: int = _T_W) -> RadiativeDecay:
     """Synthetic correlators of D_s → ℓνγ*, and the truth behind them.
 
     There are 300 configurations, with the paper's lattice, momenta and masses. The weights are
-    invented.
+    invented. One `seed` is one set of configurations, whatever the slice `t_W` of the weak current.
 
     Returns:
         A named tuple. `three_point` is bare, over (config, t, k, channel), with ±k in GeV, the
-        channels `strange` and `charm`, and the weak current at t = 22. `two_point` is the D_s
-        meson's. `spectra[k, channel]`, for k > 0, is the spectrum of the renormalised second
+        channels `strange` and `charm`. `two_point` is the D_s meson's.
+        `spectra[k, channel]`, for k > 0, is the spectrum of the renormalised second
         time ordering.
     """
     rng, unit = np.random.default_rng(seed), per_user_unit(_A)
@@ -50,14 +50,13 @@ def radiative_decay(seed: int = 0) -> RadiativeDecay:
         seed=int(rng.integers(2**31)),
     ).drop_vars("threshold")
     # The same gauge fields shake the meson in both functions.
-    shaken = two_point.values[:, [_T_W]] / meson.correlator(_T_W, period=_PERIOD, a=_A)
-    overlap = np.sqrt(_MESON_WEIGHT / (2 * _M_DS * unit)) * np.exp(-_M_DS * unit * _T_W)
+    shaken = two_point.values[:, [t_W]] / meson.correlator(t_W, period=_PERIOD, a=_A)
+    overlap = np.sqrt(_MESON_WEIGHT / (2 * _M_DS * unit)) * np.exp(-_M_DS * unit * t_W)
 
     def measured(spectrum: Spectrum, slices: int) -> np.ndarray:
         noise: dict[str, Any] = {"noise": 2e-3, "growth": 0.08, "correlation_length": 8.0}
-        return ensemble(
-            spectrum, range(slices), _CONFIGS, a=_A, seed=int(rng.integers(2**31)), **noise
-        ).values
+        its_seed = int(rng.integers(2**31)) ^ t_W ^ _T_W  # each t_W has noise of its own
+        return ensemble(spectrum, range(slices), _CONFIGS, a=_A, seed=its_seed, **noise).values
 
     momenta = np.round(_M_DS * np.array([0.1, 0.25, 0.35]), 6)
     spectra, signed = {}, np.r_[-momenta[::-1], momenta]
@@ -67,7 +66,7 @@ def radiative_decay(seed: int = 0) -> RadiativeDecay:
         spectra[k, channel] = after = _second_ordering(k, channel)
         # One state, with the weight that joins the two orderings at t = 0.
         before = pole(np.hypot(_M_DS_STAR, k) - _M_DS, after.correlator(0, a=_A)[0])
-        both = np.hstack([measured(before, _T_W + 1)[:, :0:-1], measured(after, _PERIOD - _T_W)])
+        both = np.hstack([measured(before, t_W + 1)[:, :0:-1], measured(after, _PERIOD - t_W)])
         data[:, :, i, j] = (
             np.sign(signed[i]) * both * shaken * overlap / (_Z_A_Z_V * _CHARGES[channel])
         )

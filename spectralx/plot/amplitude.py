@@ -25,6 +25,7 @@ from spectralx.plot.layers import (
 )
 from spectralx.plot.numbers import plot_numbers
 from spectralx.results.ledger import quantity_of
+from spectralx.results.terms import above_threshold, first_threshold_of, threshold_of
 
 _DENSE = 45  # energies, from which a band reads better than error bars
 
@@ -125,8 +126,8 @@ def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> 
     ax.axhline(0, color="0.85", lw=0.8, zorder=0)
     for energy in resonances:
         ax.axvline(energy, color="0.5", lw=0.8, ls="--", zorder=0)
-    if "threshold" in result.coords and not len(resonances):
-        for energy in np.unique(result["threshold"]):
+    for sign, threshold in ((1, threshold_of(result)), (-1, first_threshold_of(result))):
+        for energy in () if threshold is None or len(resonances) else sign * np.unique(threshold):
             if E[0] <= energy <= E[-1]:
                 ax.axvline(energy, color="0.5", lw=0.8, ls="-.", zorder=0, label="E*")
     flags = result["flags"].transpose("E", ...).values.reshape(E.size, -1)
@@ -147,7 +148,7 @@ def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> 
 
 def _note_Delta(ax: Any, limit: xr.Dataset) -> None:
     """In the legend: how smooth ρ was taken to be above threshold, and on whose word."""
-    above = ~(limit.coords.get("threshold", -np.inf) > limit["E"]) & limit["Delta"].notnull()
+    above = limit["Delta"].notnull() & above_threshold(limit)
     assumed = (limit["flags"] & Flag.ASSUMED_SMOOTH) > 0
     for word, points in (("assumed", above & assumed), ("stated", above & ~assumed)):
         if points.any():

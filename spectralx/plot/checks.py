@@ -15,7 +15,13 @@ from spectralx.kernels.target import KernelLike, Smearing
 from spectralx.plot import common
 from spectralx.results.dataset import whole
 from spectralx.results.ledger import quantity_of
-from spectralx.results.points import Coefficients, family_of, required_kernel, settings_of
+from spectralx.results.points import (
+    Coefficients,
+    as_reconstructed,
+    family_of,
+    required_kernel,
+    settings_of,
+)
 
 _VARIED = ("alpha", "E_th")
 
@@ -74,8 +80,9 @@ def plot_stability(
 def plot_kernel(
     result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
 ) -> Any:
-    result = common.select(result, point, ())
-    quantity = quantity_of(result)
+    labelled = common.select(result, point, ())
+    quantity = quantity_of(labelled)
+    result = as_reconstructed(labelled, quantity.ordering)
     goal: Any = (
         weight_of(result)
         if quantity.integrand
@@ -119,7 +126,7 @@ def plot_kernel(
             label=panel.label(f"reconstructed, A[g]/A[0] = {of_part['misfit'].values.item():.2g}"),
         )
         panel.ax.legend(fontsize="small")
-    common.finish(panels, result, common.scalar_labels(result, "E", "eps"))
+    common.finish(panels, labelled, common.scalar_labels(labelled, "E", "eps"))
     return ax
 
 

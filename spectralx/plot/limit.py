@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import SpectralWarning
-from spectralx.extrapolation.widths import extrapolate, prepare, with_energies_converted
+from spectralx.extrapolation.preparation import prepare
+from spectralx.extrapolation.uncertain_options import UncertainOptions
+from spectralx.extrapolation.widths import extrapolate, with_energies_converted
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, draw_model, draw_standard
 from spectralx.results.terms import smeared_terms
@@ -60,7 +62,9 @@ def _draw_fit(
         options.pop("Delta", None),
     )
     limit = extrapolate(result, *arguments, options)
-    Delta, options = with_energies_converted(result, arguments[2], options)
+    Delta, options = with_energies_converted(
+        result, arguments[2], UncertainOptions(options, result).at()
+    )
     with warnings.catch_warnings(action="ignore", category=SpectralWarning):  # said just now
         data, fit = prepare(result, *arguments[:2], Delta, options).only_fit()
     scalars = xr.Dataset({k: v for k, v in options.items() if isinstance(v, int | float)})

@@ -20,6 +20,7 @@ from spectralx.plot import common
 from spectralx.plot.continuum import has_ensembles, shared_dim
 from spectralx.report.excerpt import middle, thinned
 from spectralx.results.ledger import record_of
+from spectralx.results.terms import above_threshold
 
 
 class Figure(NamedTuple):
@@ -96,7 +97,7 @@ def _against_eps(limit: xr.Dataset, smeared: xr.Dataset) -> Any:
     fit = {"method": choices.get("method"), **json.loads(choices.get("method_options") or "{}")}
     if not (limit["flags"] & Flag.MODEL_DEPENDENT).any():
         fit.pop("resonances", None)  # they play no part here, and may be those of many channels
-    if (limit["E"] > limit["threshold"]) & ~(limit["flags"] & Flag.ASSUMED_SMOOTH).any():
+    if above_threshold(limit) and not (limit["flags"] & Flag.ASSUMED_SMOOTH).any():
         fit["Delta"] = limit["Delta"].values.flat[0]
     with suppress(InputError):
         again = smeared.hlt.extrapolate(**fit)

@@ -95,6 +95,8 @@ def _reconstruction(step: Step, units: str) -> Sentences:
         f"We computed {_quantity(step, units)} by the Hansen-Lupo-Tantalo method "
         rf"\cite{{{papers}}}, in the {as_text(choices.get('basis', 'exponential'))} basis."
     )
+    if choices.get("ordering") == "first":
+        yield "This was the first time ordering, with t counted backward and the kernel at -E."
     if "E_th" in facts:
         yield (
             f"The functional A[g] runs from ω = {span(facts['E_th'])} to {span(facts['E_max'])} "
@@ -155,6 +157,7 @@ def _extrapolation(step: Step, units: str) -> Sentences:
     options = options and f" ({options})"
     widths = f" from ε = {span(step.facts['eps'])} ({units})" if "eps" in step.facts else ""
     yield rf"We took ε → 0 at each energy{widths} \cite{{Frezzotti:2023}}, with {how}{options}."
+    yield from _inputs(step)
     if "Delta" in step.facts:
         yield (
             "Above threshold we assumed that ρ has no structure narrower than "
@@ -202,11 +205,15 @@ def _joint(step: Step, units: str) -> Sentences:
         yield _KNOWN
 
 
+def _inputs(step: Step) -> Sentences:
+    if inputs := step.facts.get("inputs"):
+        yield f"The inputs were {as_text('; '.join(inputs))}."
+
+
 def _always(sentence: str) -> Callable[[Step, str], Sentences]:
     def words(step: Step, _: str) -> Sentences:
         yield sentence
-        if inputs := step.facts.get("inputs"):
-            yield f"The inputs were {as_text('; '.join(inputs))}."
+        yield from _inputs(step)
 
     return words
 

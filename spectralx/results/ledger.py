@@ -18,7 +18,8 @@ from spectralx.results.record import Record
 
 #: Labels that only an analysis can give. Where a point has none, another's is not its own.
 _FROM_ANALYSIS = {
-    *("known", "weight_table", "smeared_threshold", "period", "parity", "E_th", "E_max", "alpha"),
+    *("known", "weight_table", "period", "parity", "E_th", "E_max", "alpha"),
+    *("smeared_threshold", "first_threshold"),
     *NAMES,
     "exact_covariance",
     SEGMENTS,

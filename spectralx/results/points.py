@@ -55,6 +55,14 @@ def required_kernel(result: xr.Dataset, given: KernelLike | None) -> Kernel:
     return kernel
 
 
+def as_reconstructed(result: xr.Dataset, ordering: str | None) -> xr.Dataset:
+    """As the solver saw it: the first ordering at -E, and without its slice t = 0."""
+    if ordering != "first":
+        return result
+    mirrored = {"E": -result.variables["E"].to_base_variable()} if "E" in result.coords else {}
+    return result.sel(t=slice(1, None)).assign_coords(mirrored)
+
+
 def settings_of(result: xr.Dataset) -> dict[str, xr.Variable]:
     """The numbers that define each point's basis. A period of zero means none."""
     needed = ["threshold", "E_th", "E_max", "alpha"] if "g" in result else []

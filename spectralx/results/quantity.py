@@ -67,6 +67,11 @@ class Quantity:
             formula=united(x.formula for x in inputs),
         )
 
+    def of_first_ordering(self) -> "Quantity":
+        kernels = [f"{name} at -E" for name in self.traits.get("kernels", ())]
+        traits = {**self.traits, **({"kernels": kernels} if kernels else {})}
+        return replace(self, ordering="first", traits=traits)
+
     def through(self, step: Traits, **changes: Any) -> "Quantity":
         """After one more function or factor."""
         return replace(self, formula=united([self.formula, step]), **changes)
@@ -104,8 +109,18 @@ class Quantity:
     @property
     def time_ordering(self) -> str | None:
         """Which slices it sums, if it is such a sum or smears one: first, second or both."""
-        smears_a_sum = "lattice_cauchy" in self.kernels and not self.function
-        return None if self.is_density else self.ordering or ("second" if smears_a_sum else None)
+        if self.is_combined:
+            smears_a_sum = "lattice_cauchy" in self.kernels and not self.function
+            ordering = self.ordering or ("second" if smears_a_sum else None)
+        else:
+            is_sum = self.kernel == "lattice_cauchy" or (self.ordering and not self.kernel)
+            ordering = self.ordering or "second" if is_sum else None
+        return ordering if self.name not in ("density", "integral") else None
+
+    @property
+    def is_combined(self) -> bool:
+        """Whether it is a sum or a function of other results."""
+        return bool(self.terms or self.function or len(self.kernels) > 1)
 
     @property
     def is_density(self) -> bool:

@@ -4,6 +4,7 @@ A result keeps two kinds apart: a sum's unsmeared terms, as `constant_samples`, 
 Its limit ε → 0 is the limit of the others, plus those.
 """
 
+import operator
 from collections.abc import Iterable
 from functools import reduce
 from typing import Any
@@ -20,13 +21,23 @@ CONSTANT = "constant_samples"
 #: The size of ρ behind a sum or a function, which may cancel in its value but not in its bias.
 SIZE = "size_of_terms"
 KNOWN = ("known_value", "known_limit")  # at each ε, and at ε = 0
+#: A sum's or a function's thresholds besides `threshold`: of the second ordering's smeared terms,
+#: which is infinite if there are none, and of the first ordering's.
+SMEARED_THRESHOLD, FIRST_THRESHOLD = "smeared_threshold", "first_threshold"
+THRESHOLDS = ("threshold", SMEARED_THRESHOLD, FIRST_THRESHOLD)
+
+
+def _is_first_ordering(result: xr.Dataset) -> bool:
+    """Whether its coordinate `threshold` is that of the first ordering."""
+    quantity = record_of(result).quantity
+    return quantity.ordering == "first" and not quantity.is_combined
 
 
 def threshold_of(result: xr.Dataset) -> xr.Variable | None:
-    """Where ρ sets in. The first ordering's `threshold` is only the rate at which C falls."""
-    record = record_of(result)
-    if "threshold" not in result.coords or record.quantity.ordering == "first":
+    """The E above which ρ of the second ordering sets in."""
+    if "threshold" not in result.coords or _is_first_ordering(result):
         return None
+    record = record_of(result)
     threshold = result.variables["threshold"].to_base_variable()
     if record.kind == "sum" and record.quantity.terms is None and "E_th" in result.coords:
         # Format 1 took that rate for a threshold. ρ is known to vanish below E_th.
@@ -35,22 +46,42 @@ def threshold_of(result: xr.Dataset) -> xr.Variable | None:
     return threshold
 
 
+def first_threshold_of(result: xr.Dataset) -> xr.Variable | None:
+    """The -E above which ρ of the first ordering sets in, if that is smeared."""
+    name = "threshold" if _is_first_ordering(result) else FIRST_THRESHOLD
+    if name not in result.coords or not record_of(result).quantity.kernel:
+        return None
+    return result.variables[name].to_base_variable()
+
+
+def above_threshold(result: xr.Dataset) -> Any:
+    """Whether ρ of either ordering may have weight at each E. It may, if no threshold is known."""
+    E = result.variables["E"].to_base_variable()
+    sides = (E, threshold_of(result)), (-E, first_threshold_of(result))
+    above = [~(threshold > energy) for energy, threshold in sides if threshold is not None]
+    return reduce(operator.or_, above) if above else E.notnull()
+
+
 def lowest_threshold(results: Iterable[xr.Dataset], name: str = "threshold") -> dict[str, Any]:
     """As a coordinate, if any of them has one."""
-    thresholds: list[Any] = [x for x in map(threshold_of, results) if x is not None]
+    of_result = first_threshold_of if name == FIRST_THRESHOLD else threshold_of
+    return lowest(name, [x for x in map(of_result, results) if x is not None])
+
+
+def lowest(name: str, thresholds: list[Any]) -> dict[str, Any]:
     if not thresholds:
         return {}
-    lowest: Any = reduce(np.minimum, thresholds)
-    return {name: xr.Variable(lowest.dims, lowest.values, thresholds[0].attrs)}
+    least: Any = reduce(np.minimum, thresholds)
+    return {name: xr.Variable(least.dims, least.values, thresholds[0].attrs)}
 
 
 def smeared_terms(result: xr.Dataset) -> xr.Dataset:
     """The samples and value of the terms that need an extrapolation, and their threshold."""
     threshold = threshold_of(result)
-    if (of_smeared := result.variables.get("smeared_threshold")) is not None:
+    if (of_smeared := result.variables.get(SMEARED_THRESHOLD)) is not None:
         threshold = of_smeared if threshold is None else of_smeared.fillna(threshold)
     result = result if threshold is None else result.assign_coords(threshold=threshold)
-    result = result.drop_vars("smeared_threshold", errors="ignore")
+    result = result.drop_vars(SMEARED_THRESHOLD, errors="ignore")
     samples, value = result.variables["samples"], result.variables["value"]
     if CONSTANT in result:
         constant = result.variables[CONSTANT]

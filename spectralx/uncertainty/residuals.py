@@ -19,7 +19,13 @@ from spectralx.kernels.target import KernelLike, Smearing
 from spectralx.kernels.weights import Weighting
 from spectralx.results.dataset import PARTS, as_complex, correlator_of, in_parts
 from spectralx.results.ledger import Ledger, record_of, with_dropped_grid
-from spectralx.results.points import Coefficients, family_of, kernel_of, settings_of
+from spectralx.results.points import (
+    Coefficients,
+    as_reconstructed,
+    family_of,
+    kernel_of,
+    settings_of,
+)
 from spectralx.solver.basis import Family
 from spectralx.solver.ridge.residuals import Residuals
 from spectralx.uncertainty import format_2
@@ -58,7 +64,7 @@ def residual_draws(result: xr.Dataset, kernel: KernelLike | None) -> Draws | Non
     if not (smearing and family and {"g", "misfit", "correlator"} <= set(result.data_vars)):
         return None
     goal, profile = Smearing(smearing, record.quantity.is_density), record.recipe.get("profile")
-    result = with_dropped_grid(result)
+    result = as_reconstructed(with_dropped_grid(result), record.quantity.ordering)
     return from_residuals(result, goal, family, record.quantity.is_complex, profile, bool(kernel))
 
 

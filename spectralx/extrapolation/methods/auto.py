@@ -23,9 +23,13 @@ class Auto(Extrapolator):
     name = "auto"
 
     def __call__(
-        self, data: Smeared, *, resonances: Sequence[tuple[float, float]] | None = None
+        self,
+        data: Smeared,
+        *,
+        resonances: Sequence[tuple[float, float]] | None = None,
+        background: int | None = None,
     ) -> Fit | None:
-        return self._together([(data, {"resonances": resonances})])[0]
+        return self._together([(data, {"resonances": resonances, "background": background})])[0]
 
     def _each(self, points: Sequence[tuple[Smeared, dict[str, Any]]]) -> list[Fit | None]:
         # A subclass may have a __call__ of its own.
@@ -43,7 +47,10 @@ class Auto(Extrapolator):
         return fits
 
     def _chosen(
-        self, data: Smeared, resonances: Sequence[tuple[float, float]] | None = None
+        self,
+        data: Smeared,
+        resonances: Sequence[tuple[float, float]] | None = None,
+        background: int | None = None,
     ) -> Fit | PendingSeries | None:
         if data.eps.size < 2:
             raise InputError(
@@ -66,7 +73,9 @@ class Auto(Extrapolator):
             M, Gamma = min(distances, key=distances.__getitem__)
             if count_below(data, REACH * distances[M, Gamma]) < _ENOUGH:
                 eps_max = data.eps[:_MODEL_WIDTHS][-1]
-                return BreitWignerFit()(data, M=M, Gamma=Gamma, eps_max=eps_max)
+                return BreitWignerFit()(
+                    data, M=M, Gamma=Gamma, eps_max=eps_max, background=background
+                )
         if data.Delta and not (below or data.step) and Delta > data.eps[0] and data.value.any():
             return smooth_limit(data, data.Delta, Delta)
         if n < 2:

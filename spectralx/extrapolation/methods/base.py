@@ -70,6 +70,8 @@ class Fit:
             (m, part, part, eps).
         Delta: The Δ that it assumes. The default is its largest width over 0.7.
         poor: Whether the data contradict its assumptions in a way that χ² does not show.
+        resonance: The weight A of a resonance that it has fitted, as a `Fit` of its own. Its
+            parts are Re A and Im A, or A alone for a density.
     """
 
     value: np.ndarray
@@ -82,6 +84,7 @@ class Fit:
     curve: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]] | None = None
     Delta: float | None = None
     poor: bool = False
+    resonance: "Fit | None" = None
 
 
 class Extrapolator(ABC):

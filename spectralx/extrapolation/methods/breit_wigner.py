@@ -1,12 +1,19 @@
-"""One resonance of known position and width, and a constant in the real part."""
+"""One resonance of known position and width, on a background that is smooth in ε.
+
+    H(ε) = A·peak(ε) + Σ_{p < b} c_p ε^p
+
+With b = 0 the background is a real constant, as in the paper. Precise data see that the rest of the
+spectrum is smeared too, so b is the lowest that describes them.
+"""
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import wofz
 
-from spectralx.arguments import number
+from spectralx.arguments import integer, number
 from spectralx.errors import InputError
 from spectralx.extrapolation.methods.base import Extrapolator, Fit, Smeared
 from spectralx.extrapolation.methods.linear import (
@@ -17,6 +24,7 @@ from spectralx.extrapolation.methods.linear import (
     largest_shift,
 )
 from spectralx.extrapolation.methods.polynomial import count_below
+from spectralx.extrapolation.spacing_fits import is_poor
 
 #: A Breit-Wigner of unit weight, smeared by each kernel; x = M - E - iΓ.
 SHAPES = {
@@ -24,13 +32,21 @@ SHAPES = {
     "lattice_cauchy": lambda x, eps: 1 / np.expm1(x - 1j * eps),
     "gaussian": lambda x, eps: 1j * np.sqrt(np.pi / 2) / eps * wofz(-x / (np.sqrt(2) * eps)),
 }
+_MOST_POWERS = 3
+_GOOD_ENOUGH = 0.05  # a p-value, well above that which is flagged
 
 
 class BreitWignerFit(Extrapolator):
     name = "breit_wigner"
 
     def __call__(
-        self, data: Smeared, *, M: float, Gamma: float, eps_max: float | None = None
+        self,
+        data: Smeared,
+        *,
+        M: float,
+        Gamma: float,
+        eps_max: float | None = None,
+        background: int | None = None,
     ) -> Fit | None:
         M, Gamma = checked_resonance(data, M, Gamma)
         if (shape := shape_of(data)) is None:
@@ -44,18 +60,47 @@ class BreitWignerFit(Extrapolator):
         if Gamma == 0 and M == data.E:
             return None
 
-        def fit(background: int, cut: int) -> LinearFit | None:
-            design = _design(data, partial(shape, M, Gamma), background)
+        peak = cache(lambda eps: shape(M, Gamma, np.array(eps)))
+
+        @cache
+        def fit(powers: int, cut: int) -> LinearFit | None:
+            design = _design(data, lambda eps: peak(tuple(eps)), powers)
             if design(data.eps[:1]).shape[-1] > cut * len(data.parts):
                 return None
             return fit_linear(data, range(len(data.parts)), design, cut)
 
-        central = fit(0, n)
-        assert central is not None
-        # The rest of the spectrum is smooth in ε, but it is neither real nor constant.
-        variants = [x for x in (fit(0, max(2, n // 2)), fit(2, n)) if x is not None]
-        syst = largest_shift(data, central, variants, richer=fit(1, n))
-        return as_fit(data, [central], [syst], self.name, model=True)
+        powers = (
+            _powers_needed(fit, n) if background is None else integer("background", background, 0)
+        )
+        if (central := fit(powers, n)) is None:
+            raise InputError(f"{n} widths are too few for background={powers}. Lower that.")
+        fewer_widths = fit(powers, max(2, n // 2)) or fit(powers, n - 1)
+        variants, richer = [x for x in (fewer_widths, fit(powers + 2, n)) if x], fit(powers + 1, n)
+
+        def estimate(of: Callable[[LinearFit], LinearFit]) -> Fit:
+            syst = largest_shift(data, of(central), list(map(of, variants)), richer and of(richer))
+            return as_fit(data, [of(central)], [syst], self.name, model=True)
+
+        return replace(estimate(lambda x: x), resonance=estimate(partial(_weight_of_peak, data)))
+
+
+def _powers_needed(fit: Callable[[int, int], LinearFit | None], n: int) -> int:
+    """A richer fit must remain, to give the error. If none fits, the model is at fault."""
+    for powers in range(_MOST_POWERS + 1):
+        if (tried := fit(powers, n)) is None or fit(powers + 1, n) is None:
+            break
+        if not is_poor(tried.chi2, tried.dof, _GOOD_ENOUGH):
+            return powers
+    return 0
+
+
+def _weight_of_peak(data: Smeared, fit: LinearFit) -> LinearFit:
+    """The same fit, whose "limit" is A. A density is Im H/π, and so has fitted A/π."""
+    picked = np.zeros((len(data.parts), 1, len(fit.estimator)))
+    picked[0, 0, 0] = 1 if "real" in data.parts else np.pi
+    if data.complex_correlator:
+        picked[1, 0, len(fit.estimator) // 2] = 1
+    return replace(fit, design=lambda eps: picked.repeat(eps.size, axis=1))
 
 
 def shape_of(data: Smeared) -> Callable[[float, float, np.ndarray], np.ndarray] | None:
@@ -72,7 +117,7 @@ def checked_resonance(data: Smeared, M: float, Gamma: float) -> tuple[float, flo
     M, Gamma = number("M", M), number("Gamma", Gamma)
     if Gamma < 0:
         raise InputError(f"`Gamma` is a width, so it cannot be {Gamma:g}.")
-    if M + Gamma < 0.97 * data.threshold:
+    if M + Gamma < 0.97 * max(data.threshold, 0):
         raise InputError(
             f"The resonance at M={M:g} lies below the threshold {data.threshold:g}. M is its "
             "position in E: at momentum k give √(M² + k²), as a DataArray along k."
