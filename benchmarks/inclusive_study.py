@@ -7,11 +7,14 @@ import argparse
 import runpy
 import sys
 import warnings
+from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 from coverage_study import CHECKS, cell
+from scipy.integrate import fixed_quad
 from spectralx_inclusive import TauRate, VacuumPolarisation, parton_model, semileptonic
 from spectralx_inclusive.constants import HBAR_C, M_D_S
 
@@ -78,50 +81,68 @@ def vector(seeds: range) -> None:
         )
 
 
-def final_states(rng: np.random.Generator) -> tuple:
-    """W_p at each k and power, of two mesons and a continuum; and a model of the last, 10% off."""
-    vector_mass, height, onset = rng.uniform(1, 1.1), rng.uniform(0.5, 1), rng.uniform(1.3, 1.5)
+def final_states(rng: np.random.Generator, vector_mass: float) -> tuple:
+    """W_p at each k and power: of two narrow mesons and a continuum, and of a model of all three.
 
-    def continuum(k: float, power: int, height: float, onset: float) -> sx.spectra.Spectrum:
-        return sx.spectra.continuum(np.hypot(onset, k), height * (1, 3, 1.5)[power], cutoff=6)
+    The model's weights are 10% off, and its continuum starts elsewhere.
+    """
+    height, onset = rng.uniform(0.5, 1), rng.uniform(1.3, 1.5)
+    pole_masses, strength = rng.uniform(1.9, 2.6, 2), rng.lognormal(0, 0.5)
 
-    def whole(k: float, power: int) -> sx.spectra.Spectrum:
-        E = np.hypot(LIGHTEST, k)
-        ground = ((M_D_S + E + k) ** 2, 2 * k * (M_D_S + E + k), k**2)[power] / (8 * M_D_S * E)
-        excited = sx.spectra.pole(np.hypot(vector_mass, k), (0.3, 1.6, 0.8)[power])
-        return sx.spectra.pole(E, ground) + excited + continuum(k, power, height, onset)
+    def spectrum(k: float, power: int, factors: np.ndarray, onset: float) -> sx.spectra.Spectrum:
+        E = np.hypot([LIGHTEST, vector_mass], k)
+        form_factors = 1 / (1 - ((M_D_S - E) ** 2 - k**2) / pole_masses**2)
+        ground = ((M_D_S + E[0] + k) ** 2, 2 * k * (M_D_S + E[0] + k), k**2)[power] / (8 * M_D_S)
+        weights = [ground, strength * (0.3, 1.6, 0.8)[power]] * form_factors**2 / E * factors[:2]
+        rest = factors[2] * height * (1, 3, 1.5)[power]
+        return sum(map(sx.spectra.pole, E, weights)) + sx.spectra.continuum(
+            np.hypot(onset, k), rest, cutoff=6
+        )
 
-    return whole, partial(continuum, height=height * rng.normal(1, 0.1), onset=1.4)
+    return (
+        partial(spectrum, factors=np.ones(3), onset=onset),
+        partial(spectrum, factors=rng.normal(1, 0.1, 3), onset=1.4),
+    )
+
+
+def exact_rate(whole: Callable, vector_mass: float) -> float:
+    weight, largest = semileptonic.PhaseSpace(), (M_D_S**2 - LIGHTEST**2) / (2 * M_D_S)
+
+    def integrand(k: float) -> float:
+        return 2 * k**2 * sum(whole(k, p).integral(partial(weight, k=k, power=p)) for p in range(3))
+
+    jump = (M_D_S**2 - vector_mass**2) / (2 * M_D_S)
+    total = sum(
+        fixed_quad(np.vectorize(integrand), *x, n=24)[0] for x in pairwise((0, jump, largest))
+    )
+    return semileptonic.G_FERMI**2 / (24 * np.pi**3) * total
 
 
 def semileptonic_rate(seeds: range) -> None:
-    k, a, weight = np.linspace(0.1, 0.8, 8), 0.06, semileptonic.PhaseSpace()
-    x, w = np.polynomial.legendre.leggauss(60)
-    largest, rows = (M_D_S**2 - LIGHTEST**2) / (2 * M_D_S), []
-    for seed in seeds:
-        whole, model = final_states(np.random.default_rng(seed))
-        X = [
-            sum(whole(q, p).integral(partial(weight, k=q, power=p)) for p in range(3))
-            for q in largest * (x + 1) / 2
-        ]
-        truth = semileptonic.G_FERMI**2 / (24 * np.pi**3) * largest**3 * (w * (x + 1) ** 2 / 4) @ X
-        data = [
-            [
-                sx.mock.ensemble(whole(q, p), range(1, 25), 200, a=a, seed=[seed, i, p]).values
-                for p in range(3)
+    """The largest momentum is 0.7 to 0.85 GeV, and the phase space ends at 0.86 GeV."""
+    print('| momenta | error of C | nothing known | known to 10% | the same, fixed="energy" |')
+    for count, noise in ((6, 1e-3), (10, 1e-3), (6, 1e-5), (8, 1e-5), (10, 1e-5)):
+        rows = []
+        for seed in seeds:
+            rng = np.random.default_rng(seed)
+            vector_mass = rng.uniform(0.8, 1.3)
+            whole, model = final_states(rng, vector_mass)
+            k = rng.uniform(0.7, 0.85) * np.arange(1, count + 1) / count
+            measure = partial(sx.mock.ensemble, t=range(1, 25), n=200, a=0.06, noise=noise)
+            data = [
+                [measure(whole(q, p), seed=[seed, i, p]).values for p in range(3)]
+                for i, q in enumerate(k)
             ]
-            for i, q in enumerate(k)
-        ]
-        corr = sx.correlator(
-            data, ("k", "power", "config", "t"), t=range(1, 25), coords={"k": k}, a=a
-        )
-        corr = corr.hlt.with_threshold(LIGHTEST)
-        integrals = (corr.hlt.integral(weight, known=known) for known in (None, model))
-        rows.append([scored(semileptonic.rate(x, LIGHTEST), truth) for x in integrals])
-    print(
-        "| semileptonic: nothing, the continuum to 10% |",
-        *(cell(*x) + " |" for x in np.transpose(rows, (1, 2, 0))),
-    )
+            dims = ("k", "power", "config", "t")
+            corr = sx.correlator(data, dims, t=range(1, 25), coords={"k": k}, a=0.06)
+            corr = corr.hlt.with_threshold(LIGHTEST)
+            alone, helped = (corr.hlt.integral("semileptonic", known=x) for x in (None, model))
+            rates = [semileptonic.rate(x, LIGHTEST) for x in (alone, helped)]
+            rates.append(semileptonic.rate(helped, LIGHTEST, fixed="energy"))
+            truth = exact_rate(whole, vector_mass)
+            rows.append([scored(x, truth) for x in rates])
+        cells = " | ".join(cell(*x) for x in np.transpose(rows, (1, 2, 0)))
+        print(f"| {count} | {noise:.3%} | {cells} |", flush=True)
 
 
 def levels(seeds: range) -> None:

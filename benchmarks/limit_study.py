@@ -82,12 +82,47 @@ def scored(limit: xr.Dataset, truth: xr.DataArray, size: xr.DataArray) -> list[n
     return [(abs(limit.value - truth) / limit.error).values, (limit.error / size).values]
 
 
+def near_a_resonance(seeds: range) -> None:
+    """Five energies within 0.08 of a narrow peak of unit weight, below a bump and a continuum."""
+    rows: dict[str, list] = {"default": [], "background=0": [], "M off by 0.01": []}
+    for seed in seeds:
+        rng = np.random.default_rng([9, seed])
+        M, Gamma = rng.uniform(0.35, 0.5), rng.choice([0, 0.002, 0.01])
+        onset = M + rng.uniform(0.08, 0.3)
+        spectrum = S.resonance(M, Gamma, threshold=M - 0.2) if Gamma else S.pole(M)
+        spectrum += S.resonance(
+            onset + rng.uniform(0.05, 0.3), 0.04, rng.uniform(0, 1.5), threshold=onset
+        )
+        spectrum += S.continuum(onset, rng.uniform(0.2, 3), cutoff=3)
+        corr = sx.mock.ensemble(spectrum, range(43), noise=10 ** rng.uniform(-3.3, -1.7), seed=seed)
+        E = M + np.array([-0.08, -0.05, -0.02, 0.02, 0.05])
+        amp = corr.hlt.smear(E, np.linspace(0.02, 0.1, 5))
+        H = spectrum.amplitude(E, 1e-7).squeeze("eps", drop=True)
+        for name, options in zip(rows, ({}, {"background": 0}, {"M": M + 0.01}), strict=True):
+            limit = amp.hlt.extrapolate("breit_wigner", **{"M": M, "Gamma": Gamma} | options)
+            weight, error = limit.resonance_weight.values, limit.resonance_weight_error.values
+            poor = (limit.flags & sx.Flag.POOR_FIT).any("part").values
+            rows[name].append(
+                [
+                    scored(limit.sel(part="real"), H.real, abs(H)),
+                    scored(limit.sel(part="imag"), H.imag, abs(H)),
+                    [abs(weight - 1) / error, error],
+                    [poor, poor],
+                ]
+            )
+    print("| | Re H | Im H | weight | flagged |")
+    for name, row in rows.items():
+        *estimates, poor = np.moveaxis(row, 0, 2)
+        print(f"| {name} | {' | '.join(cell(*x) for x in estimates)} | {poor.mean():.0%} |")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=60)
     parser.add_argument("--kernels", nargs="*", default=["lattice_cauchy", "gaussian"])
     args = parser.parse_args()
     warnings.simplefilter("ignore", sx.SpectralWarning)
+    near_a_resonance(range(5000, 5000 + args.trials))
     print("| family | kernel | Δ | Re H | Im H | density | flagged |")
     for family in FAMILIES:
         for kernel in args.kernels:

@@ -16,6 +16,8 @@ from spectralx.extrapolation.widths import extrapolate
 from spectralx.io import archive, csv_table, libraries
 from spectralx.io.to_gvar import to_gvar
 from spectralx.kernels.target import KernelLike
+from spectralx.kernels.weights import WeightLike
+from spectralx.other_integral import other_integral
 from spectralx.results import dataset, latex, tables
 from spectralx.results.ledger import quantity_of
 from spectralx.uncertainty.budget import budget, with_budget
@@ -102,6 +104,10 @@ class ResultAccessor:
     ) -> xr.Dataset:
         """Of fitted states: their share of the smeared density."""
         return smeared_states(self._with("energy"), E, eps, kernel, density=True)
+
+    def integral(self, weight: WeightLike) -> xr.Dataset:
+        """Of an integral: that of another weight, from the same data with the same options."""
+        return other_integral(self._with("samples"), weight)
 
     def cross_check(self, *, kernel: KernelLike | None = None) -> xr.Dataset:
         """Analyse the result's own correlator in other ways, and warn if any disagrees.

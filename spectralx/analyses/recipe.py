@@ -25,6 +25,7 @@ from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
 from spectralx.solver.positivity.region import Level
 from spectralx.solver.ridge.profile import interpolated
+from spectralx.uncertainty.lattice_errors import OF_THE_SCALE
 from spectralx.uncertainty.residuals import CORRELATOR_ID
 
 # In the result's errors. A profile that was a function is held only as a coarse table.
@@ -124,7 +125,7 @@ class Recipe:
 
     def with_scale_error(self, a_error: float) -> "Recipe":
         # A table holds a weight for the old values of the coordinates that it names.
-        if isinstance(self.weight, Tabulated) and {"a", "k", "threshold"} & {*self.weight.named}:
+        if isinstance(self.weight, Tabulated) and OF_THE_SCALE.keys() & self.weight.named:
             raise NotRepeatable("An archive holds no code for this weight.")
         return replace(self, corr=self.corr.assign_coords(a_error=a_error))
 

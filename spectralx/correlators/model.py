@@ -26,6 +26,8 @@ _FACTS = {
 RENORMALISATION = "renormalisation"
 #: xarray drops a coordinate on which the terms of a sum disagree. This one stays, and tells.
 NORM_WITNESS = "uncertain_factors"
+#: The measured mass of the hadron that decays. Like `threshold`, it differs between ensembles.
+MESON_MASS = "meson_mass"
 LATTICE_ERRORS = ("a_error", "norm_error", RENORMALISATION, NORM_WITNESS)
 LARGEST_SCALE_ERROR = 0.2  # of `a`; a larger one was meant in other units
 

@@ -18,6 +18,7 @@ from spectralx.extrapolation.ensembles import (
     Ensemble,
     ensembles_of,
     labels_of,
+    mean_meson_mass,
     segments_along,
 )
 from spectralx.extrapolation.scale import scale_shifts
@@ -167,6 +168,9 @@ def _labels(
             labels[name] = lowest.min(
                 [d for d in lowest.dims if d in ("ensemble", shared)], keep_attrs=True
             )
+    for name, mass in mean_meson_mass([x.result for x in used]).items():
+        if name not in mistuned and shared not in mass.dims:
+            labels[name] = mass
     return labels | labels_of(given)
 
 

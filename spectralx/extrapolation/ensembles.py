@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import LATTICE_ERRORS
+from spectralx.correlators.model import LATTICE_ERRORS, MESON_MASS
 from spectralx.correlators.origin import OF_SAMPLES, Data
 from spectralx.correlators.segments import SAME_SPACING, Segment, segments_of
 from spectralx.correlators.units import per_user_unit
@@ -24,8 +24,8 @@ from spectralx.results.quantity import difference
 from spectralx.results.terms import THRESHOLDS
 
 #: The labels that may differ between ensembles.
-_OF_THE_LATTICE = {
-    *("a", "L", "period", "parity", "t_W"),
+OF_THE_LATTICE = {
+    *("a", "L", "period", "parity", "t_W", MESON_MASS),
     *THRESHOLDS,
     *LATTICE_ERRORS,
     *SETTINGS,
@@ -131,7 +131,7 @@ def _agree(x: np.ndarray, y: np.ndarray) -> bool:
 def require_same_labels(ensembles: list[Ensemble], free: Collection[str] = ()) -> None:
     """Those that a selection has left, and any others that say what the quantity is."""
     names = (
-        {name for x in ensembles for name in x.result["value"].coords} - _OF_THE_LATTICE - {*free}
+        {name for x in ensembles for name in x.result["value"].coords} - OF_THE_LATTICE - {*free}
     )
     for name in sorted(names, key=str):
         pairs = list(combinations([x for x in ensembles if name in x.result.coords], 2))
@@ -188,6 +188,14 @@ def segments_along(used: Sequence[Ensemble], shared: str | None) -> list[Segment
     # A label that several have, such as that of their collaboration, tells none apart.
     uses = Counter(x.ensemble for x in segments)
     return [x if uses[x.ensemble] == 1 else replace(x, ensemble=None) for x in segments]
+
+
+def mean_meson_mass(each: Sequence[Data]) -> dict[str, xr.Variable]:
+    """As a label at a = 0. The ensembles are tuned to one mass, and stray from it."""
+    if not all(MESON_MASS in x.coords for x in each):
+        return {}
+    masses = xr.Variable.concat([x.coords.variables[MESON_MASS] for x in each], "ensemble")
+    return {MESON_MASS: masses.mean("ensemble", keep_attrs=True)}
 
 
 def labels_of(ensembles: Sequence[Any]) -> dict[str, Any]:

@@ -14,9 +14,11 @@ from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import has_units, in_units_of
 from spectralx.errors import InputError, warn
 from spectralx.extrapolation.ensembles import (
+    OF_THE_LATTICE,
     Ensemble,
     by_spacing,
     lattice_of,
+    mean_meson_mass,
     require_independent,
     require_same_labels,
     same_labels_along,
@@ -83,17 +85,7 @@ class Given:
             name
             for name, label in first.coords.variables.items()
             if not {"t", *origin.SAMPLE_DIMS} & {*label.dims}
-            and name
-            not in (
-                "a",
-                "L",
-                "period",
-                "parity",
-                "t_W",
-                "threshold",
-                *origin.OF_SAMPLES,
-                *model.LATTICE_ERRORS,
-            )
+            and name not in OF_THE_LATTICE
             and all(
                 name in x.corr.coords and same_labels_along(first, x.corr, name)
                 for x in self.members
@@ -101,6 +93,8 @@ class Given:
         ]
         sizes = {dim: first.sizes[dim] for dim in model.other_dims(first)}
         labels: dict[Any, Any] = {name: first.coords.variables[name] for name in common}
+        for name, mass in mean_meson_mass([x.corr for x in self.members]).items():
+            labels[name] = mass.mean({self.shared} & {*mass.dims}, keep_attrs=True)
         return xr.DataArray(np.zeros(tuple(sizes.values())), labels | {"a": 0.0}, tuple(sizes))
 
 

@@ -59,9 +59,11 @@ class Weight(ABC):
 
     Attributes:
         name: What `integral` and `--weight` call it.
+        optional: Parameters with a default that get the coordinate of their name, if there is one.
     """
 
     name: str
+    optional: tuple[str, ...] = ()
 
     @abstractmethod
     def __call__(self, omega: np.ndarray, *args: Any, **coordinates: Any) -> np.ndarray:

@@ -47,8 +47,11 @@ class Weighting:
         return False  # it may be found again, but its result has no E and ε to draw `syst` at
 
     def arguments(self, data: xr.DataArray | xr.Dataset) -> dict[str, xr.Variable]:
-        named = {name: coordinate(data, name, self.name) for name in named_by(self.weight, 1)}
-        return named | {UNIT: to_lattice(data)}
+        optional = self.weight.optional if isinstance(self.weight, Weight) else ()
+        names = [*named_by(self.weight, 1), *(name for name in optional if name in data.coords)]
+        return {name: coordinate(data, name, self.name) for name in names} | {
+            UNIT: to_lattice(data)
+        }
 
     def target(self, arguments: Mapping[str, Any]) -> Target:
         return Target(self.name, partial(self._parts, arguments), None, None, of_weight=True)

@@ -19,7 +19,7 @@ from spectralx.uncertainty.shifts import NODE, SEPARATOR, Shifts, in_quadrature
 ROW = "derive_sample"  # the dimension along which `derive` gives its function the samples
 _OUR_LINES = (
     *("statistics", "reconstruction", "smearing", "continuum"),
-    *("volume", "scale", "normalisation", "quadrature"),
+    *("volume", "scale", "normalisation"),
 )
 _NOT_A_CONSTANT = (
     "An uncertain input cannot multiply data directly, since its error would be lost. Pass it to "

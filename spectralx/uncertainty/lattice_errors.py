@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import NORM_WITNESS, RENORMALISATION
+from spectralx.correlators.model import MESON_MASS, NORM_WITNESS, RENORMALISATION
 from spectralx.correlators.units import LATTICE
 from spectralx.uncertainty.shifts import (
     NAME,
@@ -27,7 +27,7 @@ from spectralx.uncertainty.shifts import (
 Data = xr.DataArray | xr.Dataset
 _SPACING = re.compile(named(SCALE, r"a = ([\d.e+-]+) ± ([\d.e+-]+) fm"))
 #: The labels that the lattice fixes in its own units, with the power of `a` that each goes with.
-OF_THE_SCALE = {"a": 1, "k": -1, "threshold": -1}
+OF_THE_SCALE = {"a": 1, "k": -1, "threshold": -1, MESON_MASS: -1}
 _ON = " on "  # comes before the ensemble, in the name of a normalisation
 
 
