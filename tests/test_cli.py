@@ -134,6 +134,13 @@ def test_the_demo_finds_the_exact_amplitude():
     # The points below threshold share one fluctuation for each k, so all k are counted together.
     assert np.mean(np.array(pulls) < 2) > 0.85
     assert max(pulls) < 3
+    assert not (limit.flags & sx.Flag.POOR_FIT).any()
+    assert "Do not quote" not in Path("demo-output/report.html").read_text("utf-8")
+    number = sx.load("demo-output/number.nc")
+    assert (
+        abs(number.value - float(number.title.split()[-1])) < 3 * number.error < 0.02 * number.value
+    )
+    assert {"Z_A", "Z_V"} <= set(number.hlt.budget().source.values)
     assert "--force" in run("demo", 1)
 
 

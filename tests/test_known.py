@@ -238,3 +238,19 @@ def test_on_the_command_line(tmp_path, monkeypatch):
 )
 def test_what_makes_no_sense_is_refused(call, message):
     assert message in said(call)[1]
+
+
+def test_a_correlator_of_the_other_sign_than_its_known_part_is_named():
+    known = sx.spectra.pole(0.75, 0.8) + sx.spectra.pole(1.3, 2.0)
+    with pytest.warns(sx.SpectralWarning, match="other sign"):
+        flipped = (-synthetic()).hlt.density(0.8, 0.2, known=known)
+    assert flipped.flags & sx.Flag.ANSATZ_MISMATCH
+    for corr, part in ((-synthetic(), known * -1), (synthetic(), known * -0.05)):
+        assert not corr.hlt.density(0.8, 0.2, known=part).flags & sx.Flag.ANSATZ_MISMATCH
+
+
+def test_an_integral_takes_another_weight_with_its_own_options():
+    corr = sx.correlator(synthetic(), norm_error=0.01)
+    options = {"known": sx.spectra.pole(1.3, 1.9), "t_range": (2, 20)}
+    again = corr.hlt.integral(lambda x: x < 1, **options).hlt.integral(lambda x: np.exp(-(x**2)))
+    assert_same(again, corr.hlt.integral(lambda x: np.exp(-(x**2)), **options))

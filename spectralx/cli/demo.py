@@ -10,6 +10,8 @@ import xarray as xr
 
 import spectralx as sx
 from spectralx.cli.figures import save
+from spectralx.mock.decay import RadiativeDecay
+from spectralx.results.tables import with_error
 
 _FIGURES = (
     "model",
@@ -26,6 +28,8 @@ _FIGURES = (
 )
 FILES = (
     "report.html",
+    "number.nc",
+    "amplitude.html",
     "smeared.nc",
     "amplitude.nc",
     "total.csv",
@@ -34,7 +38,9 @@ FILES = (
 
 M_PHI, GAMMA_PHI, M_PHI_PRIME, M_J_PSI = 1.019, 0.005, 1.680, 3.097  # GeV
 DELTA = 0.075  # GeV: the half width of φ(1680), the narrowest structure after φ(1019)
-T_W, Z_V, Z_A = 22, 0.70638, 0.7428
+M_D_S, M_D_S_STAR, T_W = 1.990, 2.112, 22
+Z_V, Z_A = sx.uncertain("Z_V", 0.70638, 0.00002), sx.uncertain("Z_A", 0.7428, 0.0003)
+BELOW_PHI = slice(0.2, 0.7)  # the energies of the final number
 E = np.round(np.linspace(0.04, 2.0, 50), 6)
 EPS = np.array([0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6])
 
@@ -50,27 +56,55 @@ def run(folder: Path) -> None:
     strange = corr.sel(channel="strange").hlt.with_threshold(M_PHI)
     charm = corr.sel(channel="charm").hlt.with_threshold(M_J_PSI)
 
+    earlier = bare.hlt.amputate(
+        meson, T_W, ordering="first", renormalisation=Z_A * Z_V, charge=charge
+    )
+    earlier = earlier.sum("channel").assign_coords(
+        threshold=np.hypot(M_D_S_STAR, corr["k"]) - M_D_S
+    )
+
     smeared = strange.hlt.smear(E, EPS)
     limit = smeared.hlt.extrapolate(
         resonances=[(np.hypot(M_PHI, corr["k"]), GAMMA_PHI)], Delta=DELTA
     )
-    earlier = bare.hlt.amputate(
-        meson, T_W, ordering="first", renormalisation=Z_A * Z_V, charge=charge
-    )
-    first = earlier.sum("channel").hlt.standard(E, ordering="first", threshold=0.12)
+    first = earlier.hlt.smear(E, 0, ordering="first").squeeze("eps", drop=True)
+    total = limit.hlt.add(charm.hlt.standard(E)).hlt.add(first)
     smeared.hlt.save(folder / "smeared.nc")
     limit.hlt.save(folder / "amplitude.nc")
-    limit.hlt.add(charm.hlt.standard(E)).hlt.add(first).hlt.to_csv(folder / "total.csv")
+    total.hlt.to_csv(folder / "total.csv")
 
     k = corr["k"].values[0]
-    limit.sel(k=k).hlt.report(folder / "report.html")
+    limit.sel(k=k).hlt.report(folder / "amplitude.html")
     figures = _figures(
         strange.sel(k=k), smeared.sel(k=k), limit.sel(k=k), decay.spectra[k, "strange"]
     )
     for name, axes in zip(_FIGURES, figures, strict=True):
         save(axes, folder / f"{name}.png")
-    click.echo(limit.sel(k=k, E=[0.28, 0.64, 1.44]).hlt.summary())
+
+    used = {"k": k, "E": BELOW_PHI}
+    number = sx.derive(integral_of_H_squared, total.sel(used))
+    exact = integral_of_H_squared(_exact_amplitude(decay, k).sel(E=BELOW_PHI)).item()
+    what = f"∫dE |H|² of both time orderings, from E = 0.2 to 0.68 GeV at k = {k:g} GeV"
+    number.attrs["title"] = f"{what}, on synthetic data. The exact value is {exact:.5g}"
+    number.hlt.save(folder / "number.nc")
+    made_from = {"strange": limit.sel(used), "first ordering": first.sel(used)}
+    number.hlt.report(folder / "report.html", made_from=made_from)
+    click.echo(f"\n{what}:\n{number.hlt.summary()}\n")
+    quoted = with_error(number["value"].item(), number["error"].item())
+    click.echo(f"The result is {quoted}, and the exact value is {exact:.5g}.")
     click.echo(f"Wrote {len(FILES)} files to {folder}. Start with {folder / 'report.html'}.")
+
+
+def integral_of_H_squared(H: xr.DataArray) -> xr.DataArray:
+    return (abs(H) ** 2).integrate("E")
+
+
+def _exact_amplitude(decay: RadiativeDecay, k: float) -> xr.DataArray:
+    """Of both orderings, below the φ."""
+    a, energies = decay.two_point["a"].item(), E[E < M_PHI]
+    second, first = decay.spectra[k, "strange"] + decay.spectra[k, "charm"], decay.first_ordering(k)
+    earlier = first.amplitude(-energies, 0, a=a).values + first.correlator(0, a=a)
+    return (second.amplitude(energies, 0, a=a) + earlier).squeeze("eps", drop=True)
 
 
 def _figures(

@@ -22,6 +22,10 @@ class RadiativeDecay(NamedTuple):
     two_point: xr.DataArray
     spectra: dict[tuple[float, str], Spectrum]
 
+    def first_ordering(self, k: float) -> Spectrum:
+        """The spectrum of the renormalised C(-t), summed over both channels."""
+        return sum((_first_ordering(k, channel) for channel in _CHARGES), Spectrum())
+
 
 def radiative_decay(seed: int = 0, t_W: int = _T_W) -> RadiativeDecay:
     """Synthetic correlators of D_s → ℓνγ*, and the truth behind them.
@@ -64,8 +68,7 @@ def radiative_decay(seed: int = 0, t_W: int = _T_W) -> RadiativeDecay:
     for i, j in np.ndindex(data.shape[2:]):
         k, channel = abs(float(signed[i])), list(_CHARGES)[j]
         spectra[k, channel] = after = _second_ordering(k, channel)
-        # One state, with the weight that joins the two orderings at t = 0.
-        before = pole(np.hypot(_M_DS_STAR, k) - _M_DS, after.correlator(0, a=_A)[0])
+        before = _first_ordering(k, channel)
         both = np.hstack([measured(before, t_W + 1)[:, :0:-1], measured(after, _PERIOD - t_W)])
         data[:, :, i, j] = (
             np.sign(signed[i]) * both * shaken * overlap / (_Z_A_Z_V * _CHARGES[channel])
@@ -74,6 +77,12 @@ def radiative_decay(seed: int = 0, t_W: int = _T_W) -> RadiativeDecay:
     dims = ("config", "t", "k", "channel")
     three_point = correlator(data, dims, coords=coords, period=_PERIOD, a=_A, L=_L)
     return RadiativeDecay(three_point.assign_attrs(source="synthetic"), two_point, spectra)
+
+
+def _first_ordering(k: float, channel: str) -> Spectrum:
+    """One state, with the weight that joins the two orderings at t = 0."""
+    weight = _second_ordering(k, channel).correlator(0, a=_A)[0]
+    return pole(np.hypot(_M_DS_STAR, k) - _M_DS, weight)
 
 
 def _second_ordering(k: float, channel: str) -> Spectrum:

@@ -48,7 +48,7 @@ def write(
         undefined=jinja2.StrictUndefined,
     )
     page = environment.get_template("page.html").render(
-        title=KINDS[record.kind].title,
+        title=tables.printable(result.attrs.get("title", KINDS[record.kind].title)),
         name=record.recipe.get("correlator_name"),
         units=tables.units_of(result),
         doubts=sorted(doubts, key=lambda doubt: not doubt.serious),

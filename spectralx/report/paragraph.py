@@ -22,7 +22,7 @@ _RULES = {
     "auto": f"λ maximises the Bayesian evidence, and {_EXPECTED_BIAS}.",
     "stability": f"λ follows from the stability analysis, and {_KAPPA}.",
     "truncation": "The sum over eigenmodes ends after two in a row that are compatible with zero "
-    rf"\cite{{{{Truncation:2026}}}}, and {_EXPECTED_BIAS}.",
+    rf"\cite{{{{Lupo:2026}}}}, and {_EXPECTED_BIAS}.",
     "fixed": f"λ was fixed by hand, and {_KAPPA}.",
     "scanned": "λ was scanned.",
 }

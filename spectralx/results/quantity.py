@@ -141,10 +141,10 @@ class Quantity:
 
     @property
     def value_unit_name(self) -> str:
+        if self.name == "integral" and self.dimension != 0:
+            return f"{self.value_units if self.dimension else 'lattice units'}, times the weight's"
         if self.dimension is not None:
             return self.value_units if self.dimension else "no units"
-        if self.name == "integral":
-            return "lattice units, times the weight's"
         return "the function's units" if self.function else "lattice units"
 
     @property

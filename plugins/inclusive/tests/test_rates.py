@@ -95,7 +95,7 @@ def test_the_ground_state_alone_gives_its_exclusive_rate():
     exclusive = quad(spectrum, 0, (M_D_S - LIGHTEST) ** 2, epsabs=0)[0]
     assert abs(rate.value - exclusive) < 3 * rate.error < 0.03 * exclusive
     with pytest.warns(sx.SpectralWarning, match="Add momenta"):
-        semileptonic.rate(integrals.isel(k=slice(4)), LIGHTEST)
+        semileptonic.rate(integrals.isel(k=slice(4)), LIGHTEST, fixed="energy")
     with pytest.raises(sx.InputError, match="phase space ends"):
         semileptonic.rate(integrals, 1.5)
 
