@@ -121,7 +121,7 @@ def exact_rate(whole: Callable, vector_mass: float) -> float:
 def semileptonic_rate(seeds: range) -> None:
     """The largest momentum is 0.7 to 0.85 GeV, and the phase space ends at 0.86 GeV."""
     print('| momenta | error of C | nothing known | known to 10% | the same, fixed="energy" |')
-    for count, noise in ((6, 1e-3), (10, 1e-3), (6, 1e-5), (8, 1e-5), (10, 1e-5)):
+    for count, noise in ((6, 1e-5), (8, 1e-5), (10, 1e-5), (6, 1e-3), (10, 1e-3)):
         rows = []
         for seed in seeds:
             rng = np.random.default_rng(seed)

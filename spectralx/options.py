@@ -71,6 +71,9 @@ class Declared:
     oscillating: bool = _option(
         False, "Smear a staggered correlator's (-1)^t states.", spelled_as=bool
     )
+    constant: bool = _option(
+        False, "C has a term that does not depend on t.", spelled_as=bool, in_bounds=True
+    )
     alpha: Any = _option(0, "The exponent of A[g]'s weight.", spelled_as=float)
     kappa: float = _option(10, "For the paper's systematic error.", spelled_as=float)
     precision: str | int = _option(

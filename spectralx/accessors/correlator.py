@@ -82,6 +82,7 @@ class CorrelatorAccessor:
         profile: str | Callable[[Any], Any] = "auto",
         basis: BasisLike = "exponential",
         oscillating: bool = False,
+        constant: bool = False,
         constraint: str | None = None,
         covariance: str | ArrayLike = "auto",
         t_range: tuple[int, int] | None = None,
@@ -115,6 +116,7 @@ class CorrelatorAccessor:
                 flat otherwise.
             basis: `"exponential"`, `"thermal"`, `"staggered"`, or a plugin's `sx.Basis`.
             oscillating: With a staggered basis, smear the states that go as (-1)^t instead.
+            constant: Whether C has a term that does not depend on t. It is no part of the result.
             constraint: `"area"` gives Σ g_t b_t the kernel's area from `E_th` to `E_max`.
             covariance: `"auto"` (shrunk, with held-out errors), `"sample"` (the paper's), or
                 the covariance matrix of the mean.
@@ -176,6 +178,7 @@ class CorrelatorAccessor:
         E_th: Labelled | None = None,
         E_max: Labelled | None = None,
         basis: BasisLike = "exponential",
+        constant: bool = False,
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
         """`lower` and `upper` bounds that assume nothing but a ρ of one sign.
@@ -227,6 +230,7 @@ class CorrelatorAccessor:
         t_range: tuple[int, int] | str | None = None,
         *,
         basis: str = "auto",
+        constant: bool | str = "auto",
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
         """The lowest state in C(t) = Σ weight·b_t(energy): `states(1)`, without `state`.
@@ -235,9 +239,10 @@ class CorrelatorAccessor:
             t_range: For a fit of one state on this window instead. `"plateau"` chooses one
                 window by its χ², whose error is often too small.
             basis: As in `states`. With `"staggered"`, `t_range` only limits the windows.
+            constant: As in `states`. With True, `t_range` only limits the windows.
             chunks: As in `smear`.
         """
-        return ground_state(self._corr, t_range, basis, chunks)
+        return ground_state(self._corr, t_range, basis, chunks, constant)
 
     def states(
         self,
@@ -246,6 +251,7 @@ class CorrelatorAccessor:
         t_range: tuple[int, int] | None = None,
         shared: str | Sequence[str] | None = None,
         basis: str = "auto",
+        constant: bool | str = "auto",
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
         """The lowest `n` states, averaged over windows and numbers of states.
@@ -256,13 +262,15 @@ class CorrelatorAccessor:
             shared: A dimension, such as `"channel"`, along which the energies are the same.
             basis: `"staggered"` fits oscillating states too, and `"exponential"` does not. `"auto"`
                 does so if the data clearly oscillate.
+            constant: Whether to fit a term that does not depend on t, besides the states. `"auto"`
+                does so where the data clearly ask for one, as `has_constant` then shows.
             chunks: As in `smear`.
 
         Returns:
             `energy` and `weight` per sample, with `energy_error`, `weight_error` and `flags`,
             along `state`; and the best fit's `chi2`, `dof`, `t_first` and `t_last`.
         """
-        return states(self._corr, n, t_range, shared, basis, chunks)
+        return states(self._corr, n, t_range, shared, basis, chunks, constant=constant)
 
     def amputate(
         self,

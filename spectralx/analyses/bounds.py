@@ -13,6 +13,7 @@ from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Plan
 from spectralx.analyses.tasks import Case, on_all_slices
 from spectralx.arguments import number
+from spectralx.correlators.energies import real_valued
 from spectralx.correlators.model import is_exact
 from spectralx.errors import InputError, warn
 from spectralx.execution.blocks import execute
@@ -21,6 +22,8 @@ from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.kernels.piecewise import Piecewise
 from spectralx.kernels.target import Smearing
 from spectralx.solver import ansatz
+from spectralx.solver.basis import NormedBasis
+from spectralx.solver.constant import less_the_last_slice, with_last_slice
 from spectralx.solver.covariance import Samples, shrunk_noise
 from spectralx.solver.positivity import bounds as solver
 from spectralx.solver.positivity.region import Cone, Level
@@ -57,11 +60,11 @@ def bounds(
 ) -> xr.Dataset:
     if not 0 < number("confidence", level.confidence) < 1:
         raise InputError(f"`confidence` must lie between 0 and 1, not at {level.confidence}.")
-    if corr.dtype.kind == "c":
-        raise InputError(
-            "A complex ρ is not positive, so it has no bounds. Take corr.real or corr.imag, if "
-            "that has a density of one sign."
-        )
+    corr = real_valued(
+        corr,
+        "A complex ρ is not positive, so it has no bounds. Take corr.real or corr.imag, if that "
+        "has a density of one sign.",
+    )
     if is_exact(corr):
         raise InputError("Bounds need errors. For a mean, use sx.correlator(mean, covariance=...).")
     plan = Plan(corr, goal, E, eps, replace(options, profile="flat"), {})
@@ -132,9 +135,9 @@ def _prepare(case: Case, level: Level, values: np.ndarray) -> _Prepared:
     samples = admitted.samples
     with series.explaining(admitted):
         series.require_noise(samples)
-        cone = Cone.best(case.basis, samples, case.covariance)
+        cone = _cone(case.basis, samples, case.covariance)
         region = solver.Region.of(cone, cone.radius(level)) if cone.fits else None
-        shrunk = cone.noise if cone.noise.held_out else shrunk_noise(samples, hold_out=False)
+        shrunk = shrunk_noise(samples, hold_out=False)
         doubts = {
             Flag.ANSATZ_MISMATCH: ansatz.mismatch(
                 ansatz.Hypothesis.of(case.basis, samples, shrunk), case.unit
@@ -144,6 +147,12 @@ def _prepare(case: Case, level: Level, values: np.ndarray) -> _Prepared:
     return _Prepared(region, cone.chi2, series.located(doubts) | admitted.doubts)
 
 
+def _cone(basis: NormedBasis, samples: Samples, covariance: str | np.ndarray) -> Cone:
+    if basis.constant:
+        return Cone.best(*less_the_last_slice(basis, samples, covariance))
+    return Cone.best(basis, samples, covariance)
+
+
 def _not_positive(case: Case, samples: Samples, chi2: float) -> str:
     t, remedy = case.basis.t, "Use `smear` or `density`, which allow ρ to change sign."
     for first in range(1, min(len(t) // 2, 12)):
@@ -151,7 +160,7 @@ def _not_positive(case: Case, samples: Samples, chi2: float) -> str:
         covariance = (
             case.covariance if isinstance(case.covariance, str) else case.covariance[later, later]
         )
-        if Cone.best(replace(case.basis, t=t[later]), samples.only(later), covariance).fits:
+        if _cone(replace(case.basis, t=t[later]), samples.only(later), covariance).fits:
             remedy = (
                 f"One does from t={t[first]} on. If you know that ρ is positive but for lattice "
                 f"artefacts, as of an improved action, use t_range=({t[first]}, {t[-1]})."
@@ -193,6 +202,8 @@ def _block(
     solution |= {"flags": np.zeros(shape, FLAG_DTYPE), "radius": np.nan, "sign": np.nan}
     if region:
         solution |= solver.bounds(region, _with_hint(case), E, eps)
+        if case.basis.constant:
+            solution |= {name: with_last_slice(solution[name]) for name in ("g_lower", "g_upper")}
         solution |= {"radius": region.radius, "sign": float(region.cone.sign)}
     doubts = {flag: text for flag, text in _MESSAGES.items() if (solution["flags"] & flag).any()}
     solution["flags"] |= sum(prepared.doubts) | (narrow * Flag.FINITE_VOLUME).astype(FLAG_DTYPE)

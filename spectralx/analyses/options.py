@@ -21,6 +21,8 @@ class Options(Declared):
             raise InputError(f"`profile` must be a word or a function of ω, not {self.profile!r}.")
         if self.constraint not in (None, "area"):
             raise InputError(f'Unknown constraint={self.constraint!r}. Use "area" or None.')
+        if self.constant not in (True, False):
+            raise InputError(f"`constant` must be True or False, not {self.constant!r}.")
         if number("kappa", self.kappa) <= 1:
             raise InputError(f"`kappa` must be above 1, not {self.kappa}. The paper uses 10.")
         if (self.digits or 0) > limits.DIGITS:

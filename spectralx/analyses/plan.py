@@ -122,6 +122,8 @@ class Plan:
             raise InputError(
                 f"(-1)^t does not repeat after period={series.period}. Check `period`."
             )
+        if self.options.constant:
+            self._require_free_constant(series.t.size)
         bins = lower_edges(*(at[name] * at["unit"] for name in ("threshold", "E_th", "E_max")))
         basis = NormedBasis(
             t=tuple(series.t.tolist()),
@@ -134,6 +136,7 @@ class Plan:
             area=self.options.constraint == "area",
             weight=self._weight,
             breaks=tuple(bins[1:].tolist()) if self.profile == "learned" else (),
+            constant=bool(self.options.constant),
         )
         if (
             isinstance(data, np.ndarray)
@@ -146,6 +149,15 @@ class Plan:
         known = self._known(at["known"], at["unit"]) if "known" in at else None
         target = self._target(arguments)
         return Case(series, basis, covariance, bins, at["unit"], at["L"], target, known)
+
+    def _require_free_constant(self, slices: int) -> None:
+        if slices < 2:
+            raise InputError("A constant takes up one time slice, and none is left. Widen t_range.")
+        if self.slice_zero is not None or self.gate.data.dtype == object:
+            raise InputError(
+                "A constant cannot be left free in a noise-free correlator, nor in the C(0) of the "
+                'first ordering. Subtract it; or, for the latter, use kernel="cauchy".'
+            )
 
     def too_narrow(self, case: Case) -> np.ndarray:
         """The widths that may resolve the finite volume."""
@@ -181,6 +193,7 @@ class Plan:
             recipe |= recipe_of_weight(self.goal, self.arguments)
             result = without_grid(result)
         recipe |= gate.recipe | {"constraint": self.options.constraint}
+        recipe |= {"constant": bool(self.options.constant) or None}
         return described(result, Record.of_analysis(result, kind, quantity, **recipe))
 
     def labelled(self, variables: dict[str, Any]) -> xr.Dataset:

@@ -12,6 +12,7 @@ from spectralx.correlators.series import Admitted, Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.solver.covariance import Samples, sample_noise, shrunk_noise, variance_factor
+from spectralx.solver.states.windows import NoState
 
 PLATEAU = "plateau"  # as a `t_range`: search for the window
 _SHORTEST = 3
@@ -49,7 +50,7 @@ def one_state(
     )
     fit = data.best_fit() if search else data.fit(slice(None))
     if fit is None:
-        raise InputError(
+        raise NoState(
             f"No ground state can be fitted: it needs {_SHORTEST} or more noisy time slices on "
             "which the signal decays. Choose another `t_range`."
         )

@@ -1,5 +1,6 @@
 """`states` and `ground_state`: energies and weights, per sample."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
@@ -11,7 +12,7 @@ import xarray as xr
 from spectralx.analyses.plateau import PLATEAU, one_state
 from spectralx.arguments import integer, require_free
 from spectralx.correlators import origin
-from spectralx.correlators.energies import real_valued
+from spectralx.correlators.energies import needs_real, real_valued
 from spectralx.correlators.gate import Gate, slices_in_use
 from spectralx.correlators.missing import in_any
 from spectralx.correlators.model import is_exact
@@ -26,7 +27,7 @@ from spectralx.results.dataset import described
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.states import averaging
-from spectralx.solver.states.windows import oscillates, prepare
+from spectralx.solver.states.windows import NoState, oscillates, prepare
 from spectralx.uncertainty.shifts import in_quadrature
 from spectralx.uncertainty.states import shifts_of_states
 
@@ -34,7 +35,7 @@ from spectralx.uncertainty.states import shifts_of_states
 _TABLE = tuple(
     f"fit_{x}" for x in ("share", "energy", "energy_error", "t_first", "t_last", "states")
 )
-_COUNTS = ("dof", "t_first", "t_last", "oscillating_states")
+_COUNTS = ("dof", "t_first", "t_last", "oscillating_states", "has_constant")
 _COST = 4000  # of a fit, in points of `smear`
 _DISTINCT = 3  # σ, by which two channels must differ in a state's relative weight
 
@@ -45,6 +46,7 @@ class Fitter(NamedTuple):
     fit: Callable[[list[Series], list[Admitted]], tuple[dict[str, Any], dict[Flag, Any]]]
     states: int
     extra_variables: dict[str, tuple[Hashable, ...]]
+    constant: bool | str | None = None  # as it is recorded
 
 
 def states(
@@ -55,7 +57,10 @@ def states(
     basis: str = "auto",
     chunks: Any = None,
     report: Callable[[str], Any] = warn,
+    constant: bool | str = "auto",
 ) -> xr.Dataset:
+    if constant not in (True, False, "auto"):
+        raise InputError(f'`constant` must be True, False or "auto", not {constant!r}.')
     if integer("n", n, 1) > averaging.MOST_STATES:
         raise InputError(
             f"No correlator determines over {averaging.MOST_STATES} states. Lower `n`."
@@ -65,16 +70,23 @@ def states(
             f'States are sums of exponentials, so basis={basis!r} has none. Use "exponential", '
             '"staggered" or "auto".'
         )
-    extra: dict[str, Any] = {"oscillating_states": ()} | dict.fromkeys(_TABLE, ("state", "fit"))
-    fitter = Fitter(partial(_averaged, int(n), basis), int(n), extra)
+    extra: dict[str, Any] = dict.fromkeys(("oscillating_states", "has_constant"), ())
+    extra |= dict.fromkeys(_TABLE, ("state", "fit"))
+    choice = None if constant == "auto" else bool(constant)
+    fit = partial(_averaged, int(n), basis, choice)
+    fitter = Fitter(fit, int(n), extra, "auto" if choice is None else choice or None)
     return _fitted(corr, t_range, shared, fitter, chunks, report)
 
 
 def ground_state(
-    corr: xr.DataArray, t_range: Any = None, basis: str = "auto", chunks: Any = None
+    corr: xr.DataArray,
+    t_range: Any = None,
+    basis: str = "auto",
+    chunks: Any = None,
+    constant: bool | str = "auto",
 ) -> xr.Dataset:
-    if t_range is None or basis not in ("auto", "exponential"):
-        fit = states(corr, 1, t_range, None, basis, chunks)
+    if t_range is None or basis not in ("auto", "exponential") or constant not in ("auto", False):
+        fit = states(corr, 1, t_range, None, basis, chunks, constant=constant)
     else:
         searched = isinstance(t_range, str) and t_range == PLATEAU
         fitter = Fitter(partial(one_state, searched), 1, {})
@@ -93,15 +105,16 @@ def _fitted(
     if is_exact(corr):
         raise InputError("A fit weighs the slices by their noise, and mpmath numbers have none.")
     require_free(corr, ["energy_error", "weight_error"])
-    gate = Gate(real_valued(corr, "A fit of states"), partial(slices_in_use, t_range))
+    gate = Gate(real_valued(corr, needs_real("A fit of states")), partial(slices_in_use, t_range))
     together = _shared_dims(gate, shared, corr)
     order = [*(dim for dim in gate.cases if dim not in together), *together]
     axes = [order.index(dim) for dim in gate.cases]
+    is_alone = len(gate.series) == math.prod(together.values())
 
     def tasks(outer: Index, _: Region) -> Tasks:
         positions = (outer + inner for inner in np.ndindex(*together.values()))
         series = [gate.series[tuple(position[axis] for axis in axes)] for position in positions]
-        return Tasks(Stage(outer, partial(_fit_together, fitter, series)), dict)
+        return Tasks(Stage(outer, partial(_fit_together, fitter, series, is_alone)), dict)
 
     variables: dict[str, tuple[Hashable, ...]] = {
         "energy": (gate.dim, "state"),
@@ -119,7 +132,9 @@ def _fitted(
         dtypes=dict.fromkeys(_COUNTS, np.dtype(int)),
         cost=_COST,
     )
-    return _labelled(xr.Dataset(execute(job, chunks, report), gate.labels()), gate, together)
+    result = _labelled(xr.Dataset(execute(job, chunks, report), gate.labels()), gate, together)
+    recipe = gate.recipe | {"constant": fitter.constant}
+    return described(result, Record.of_analysis(result, "states", Quantity("states"), **recipe))
 
 
 def _shared_dims(gate: Gate, shared: Any, corr: xr.DataArray) -> dict[Hashable, int]:
@@ -133,19 +148,38 @@ def _shared_dims(gate: Gate, shared: Any, corr: xr.DataArray) -> dict[Hashable, 
     return {dim: gate.cases[dim] for dim in dims}
 
 
-def _fit_together(fitter: Fitter, series: list[Series], values: np.ndarray) -> dict[str, Any]:
+def _fit_together(
+    fitter: Fitter, series: list[Series], is_alone: bool, values: np.ndarray
+) -> dict[str, Any]:
+    """Only a fit that `is_alone` is refused for want of a signal."""
     by_channel = values.reshape(len(series), *values.shape[-2:])
     admitted = [channel.admit(x) for channel, x in zip(series, by_channel, strict=True)]
     presence = in_any([x.presence for x in admitted])
     with series[0].explaining(admitted[0]):
-        variables, of_fit = fitter.fit(
-            series, [replace(x, samples=x.among(presence)) for x in admitted]
-        )
+        admitted = [replace(x, samples=x.among(presence)) for x in admitted]
+        try:
+            variables, of_fit = fitter.fit(series, admitted)
+        except NoState as error:
+            if is_alone:
+                raise
+            variables = _without_states(fitter, len(admitted[0].samples.deviations), len(series))
+            of_fit = {Flag.UNRESOLVED: f"{error} Its states are NaN."}
     variables |= {name: presence.spread_over_all(variables[name]) for name in ("energy", "weight")}
     of_gate = {flag: _for_states(text) for x in admitted for flag, text in x.doubts.items()}
     doubts = series[0].located(of_fit) | of_gate
     flags = variables["flags"] | sum(doubts.keys() - {Flag.UNRESOLVED})
     return variables | {"flags": flags, "doubts": doubts}
+
+
+def _without_states(fitter: Fitter, samples: int, channels: int) -> dict[str, Any]:
+    variables: dict[str, Any] = {
+        "energy": np.full((samples, fitter.states), np.nan),
+        "weight": np.full((samples, fitter.states, channels), np.nan),
+        "flags": np.full(fitter.states, Flag.UNRESOLVED.value),
+        "chi2": np.nan,
+    }
+    variables |= dict.fromkeys(_TABLE, np.full((fitter.states, averaging.KEPT), np.nan))
+    return variables | dict.fromkeys(_COUNTS, 0)
 
 
 def _for_states(remedy: str) -> str:
@@ -154,14 +188,14 @@ def _for_states(remedy: str) -> str:
 
 
 def _averaged(
-    n: int, basis: str, series: list[Series], admitted: list[Admitted]
+    n: int, basis: str, constant: bool | None, series: list[Series], admitted: list[Admitted]
 ) -> tuple[dict[str, Any], dict[Flag, Any]]:
     size = min(channel.t.size for channel in series)  # an odd correlator lacks period/2
     period, parity = np.array([(channel.period or 0, channel.parity) for channel in series]).T
     t = series[0].t[:size]
     channels = prepare([x.samples.only(slice(size)) for x in admitted], t, period, parity)
     staggered = basis == "staggered" or (basis == "auto" and oscillates(channels))
-    average = averaging.average(channels, n, staggered)
+    average = averaging.average(channels, n, staggered, constant)
     samples = np.full((len(channels.deviations), n, 1 + len(series)), np.nan)
     tables = np.full((n, averaging.KEPT, len(_TABLE)), np.nan)
     flags = np.full(n, Flag.UNRESOLVED.value)
@@ -178,6 +212,7 @@ def _averaged(
         "flags": flags,
         "chi2": best.fits.chi2[best.at],
         "oscillating_states": best.fits.towers.oscillating,
+        "has_constant": int(average.constant),
         "dof": round(best.dof),
         "t_first": best.t[0],
         "t_last": best.t[1],
@@ -185,10 +220,11 @@ def _averaged(
     last = average.bad_tail_after
     doubts = {
         Flag.ANSATZ_MISMATCH: last
-        and "The last slices do not follow the states before them, as at a boundary, under an "
-        "around-the-world term or a backward state. Look at the effective mass, and end earlier, "
+        and "The last slices do not follow the states before them, as at a boundary or under a "
+        "backward state. Look at the effective mass, and end earlier, "
         f"with states({n}, t_range=({t[0]}, {last})). If they show a true, lighter state, give "
-        "`states` those slices alone.",
+        "`states` those slices alone."
+        + " If C has a constant term, leave `constant` out." * (constant is False),
         Flag.POOR_FIT: average.poor
         and not last
         and f"No sum of states describes the data: χ²/dof = {variables['chi2']:.1f}/"
@@ -227,6 +263,4 @@ def _labelled(result: xr.Dataset, gate: Gate, together: dict[Hashable, int]) -> 
             error = result[f"{name}_error"]
             total = in_quadrature([error.variable, *shifts.lines.values()])
             result[f"{name}_error"] = error.copy(data=total.transpose(*error.dims).data)
-    result = result.assign_coords(state=np.arange(result.sizes["state"]))
-    record = Record.of_analysis(result, "states", Quantity("states"), **gate.recipe)
-    return described(result, record)
+    return result.assign_coords(state=np.arange(result.sizes["state"]))

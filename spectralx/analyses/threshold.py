@@ -9,6 +9,7 @@ from spectralx.correlators.units import in_units_of
 from spectralx.errors import InputError
 from spectralx.results.ledger import quantity_of
 from spectralx.results.tables import with_error
+from spectralx.solver.ansatz import NO_FERMIONS
 
 
 def threshold_for(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
@@ -23,7 +24,9 @@ def threshold_for(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
     else:
         threshold = along("threshold", given, corr, other_dims(corr))
     if (threshold.values < 0).any():
-        raise InputError(f"`threshold` must not be a negative energy, as {threshold.values} is.")
+        raise InputError(
+            f"`threshold` must not be a negative energy, as {threshold.values} is. {NO_FERMIONS}"
+        )
     return in_units_of(corr, threshold, "threshold E*")
 
 

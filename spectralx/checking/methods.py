@@ -34,6 +34,8 @@ def standard(subject: Subject) -> Outcome:
     result, quantity = subject.result, subject.record.quantity
     if "E" not in result.coords or quantity.basis not in (None, "exponential"):
         raise NotApplicable("it needs energies, and the exponential basis")
+    if subject.options.constant:
+        raise NotApplicable("the sum over time slices would hold the constant")
     E = as_reconstructed(result, quantity.ordering).variables["E"].to_base_variable()
     below = E < _FAR_BELOW * result["E_th"].values.min()
     if not below.any():

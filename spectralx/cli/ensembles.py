@@ -29,7 +29,7 @@ _for_each = shared.together(
         for name, words in _EACH.items()
     )
 )
-_SOLVING = ("threshold", "covariance", "E_th", "E_max", "t_range", "known", "profile")
+_SOLVING = ("threshold", "covariance", "E_th", "E_max", "t_range", "known", "profile", "constant")
 
 
 @click.command()

@@ -114,6 +114,7 @@ def bounds(
 @main.command()
 @click.option("-n", "--n", "n", type=int, default=1, help="How many states. Default: 1.")
 @click.option("--basis", help="staggered, exponential or auto (default).")
+@click.option("--constant/--no-constant", default=None, help="Default: if the data ask for it.")
 @click.option("--shared", help="A dimension, such as channel, along which the energies are equal.")
 @click.option("--t-range", type=T_RANGE, help="The time slices within which the windows lie.")
 @shared.reading

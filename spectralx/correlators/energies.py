@@ -7,11 +7,14 @@ import xarray as xr
 
 from spectralx.arguments import Labelled, along
 from spectralx.correlators.folding import folded_if_periodic
-from spectralx.correlators.model import fact, other_dims
+from spectralx.correlators.model import fact, other_dims, sample_dim
 from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import energy_attrs, in_units_of, to_lattice
 from spectralx.errors import InputError
-from spectralx.execution.labelled import applied
+from spectralx.execution.labelled import applied, refused_where
+
+# What rounding may leave in Im C: of each slice in single precision, and of the largest in double.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-14
 
 
 def log_decay(energy: Any, t: Any, period: Any, parity: Any) -> Any:
@@ -20,16 +23,24 @@ def log_decay(energy: Any, t: Any, period: Any, parity: Any) -> Any:
     return -energy * t + np.log1p(backward)
 
 
-def real_valued(corr: xr.DataArray, purpose: str) -> xr.DataArray:
-    if corr.dtype.kind == "c":
-        raise InputError(
-            f"{purpose} needs a real correlator. Take corr.real or corr.imag (--part)."
-        )
-    return corr
+def real_valued(corr: xr.DataArray, refusal: str) -> xr.DataArray:
+    """Without an imaginary part that is zero or mere rounding. Any other gets the refusal."""
+    if corr.dtype.kind != "c":
+        return corr
+    real, imaginary = (
+        abs(x).max(sample_dim(corr)) for x in (corr.variable.real, corr.variable.imag)
+    )
+    rounding = _SINGLE_ROUNDING * real + _DOUBLE_ROUNDING * real.max("t")
+    zero = refused_where((imaginary > rounding).any("t"), refusal)
+    return corr.copy(deep=False, data=(corr.variable.real + zero).data)
+
+
+def needs_real(purpose: str) -> str:
+    return f"{purpose} needs a real correlator. Take corr.real or corr.imag (--part)."
 
 
 def ratio_energies(corr: xr.DataArray) -> xr.DataArray:
-    corr = folded_if_periodic(real_valued(resampled(corr), "The effective mass"))
+    corr = folded_if_periodic(real_valued(resampled(corr), needs_real("The effective mass")))
     if corr.sizes["t"] < 2:
         raise InputError("The effective mass needs two time slices or more.")
     now, later = corr.isel(t=slice(None, -1)), corr.variable.isel(t=slice(1, None))

@@ -149,14 +149,14 @@ class Series:
             )
         if (lost := samples.lost).any() and constant[lost].any():
             first = np.argmax(lost)
-            remedy = (
-                f"End earlier, with t_range=({self.t[0]}, {self.t[first - 1]})"
-                if first and lost[-1]
-                else "Leave that slice out with t_range or drop_sel"
-            )
+            earlier = f"t_range=({self.t[0]}, {self.t[first - 1]})"
+            remedy = "Leave that slice out with t_range or drop_sel"
+            if first:
+                at_boundary = f"{remedy}; or, at an open boundary, end before it, with {earlier}"
+                remedy = f"End earlier, with {earlier}" if lost[-1] else at_boundary
             raise InputError(
                 f"The correlator{self.where} has zero variance at t={self.t[lost & constant][0]}, "
-                f"where it is unset or lost to rounding. {remedy}."
+                f"where it is unset, lost to rounding or on a boundary. {remedy}."
             )
         largest = np.maximum(size, np.abs(samples.deviations).max(axis=(0, 1)))
         if largest.max() > 1e100 or largest.min() < 1e-130:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
+from spectralx.solver.ansatz import NO_FERMIONS, rises_again
 from spectralx.solver.covariance import Samples
 
 _FALSE_ALARM = 1e-9  # for each pair of slices
@@ -25,7 +26,7 @@ class Mirror:
     def doubt(self, period: int | None, parity: int, used: np.ndarray) -> str | None:
         """`used` holds the folded slices that the analysis takes."""
         if period is None:
-            symmetry = self._symmetry() if self._rises() else None
+            symmetry = self._symmetry() if rises_again(self.samples) else None
             if symmetry and 2 * used[-1] > symmetry[0]:
                 sign = " and parity=-1" * (symmetry[1] < 0)
                 return (
@@ -44,7 +45,7 @@ class Mirror:
 
     def _remedy(self, period: int, parity: int) -> str:
         symmetry = self._symmetry()
-        if symmetry is None and not self._rises():
+        if symmetry is None and not rises_again(self.samples):
             return (
                 "It never rises again. If it is folded already, give the lattice's whole time "
                 f"extent as `period`, such as {2 * self.t[-1]}. If it has no backward signal, "
@@ -53,7 +54,8 @@ class Mirror:
         if symmetry is None:
             return (
                 "No other `period` or `parity` fits. If the backward signal is another state, as "
-                f"for a baryon, leave `period` out and end before it{self._forward_range()}."
+                f"for a baryon, leave `period` out and end before it{self._forward_range()}. "
+                f"{NO_FERMIONS}"
             )
         centre, sign = symmetry
         remedies = [f"give parity={sign}"] * (sign != parity)
@@ -104,7 +106,3 @@ class Mirror:
                 if not lopsided.any() and clear.sum() > best:
                     best, symmetry = clear.sum(), (period, parity)
         return symmetry
-
-    def _rises(self) -> bool:
-        size, error = np.linalg.norm(self.samples.mean, axis=0), self.samples.error
-        return bool(size[-1] - 5 * error[-1] > size[size.size // 3 :].min())

@@ -106,6 +106,7 @@ def _draws(
     of_rho = unknown_of(result)
     slices = [x.gate.times.tolist() for x in plan.plans.values()]
     settings = slices, plan.options.profile == "flat", plan.options.covariance, plan.given.dimension
+    settings += ("constant",) * plan.options.constant  # type: ignore[assignment]
     bounds = (plan.settings[name] for name in ("E_th", "E_max"))
     sources = {RECONSTRUCTION: of_rho, CONTINUUM: _joined_ids([of_rho, *ids, *bounds], settings)}
     draws = {}
@@ -145,6 +146,7 @@ def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
     recipe = {
         "profile": "flat" if options.profile == "flat" else "learned",
         "covariance": options.covariance,
+        "constant": bool(options.constant) or None,
         "shared": given.shared,
         "dimension_of_C": given.dimension,
     }

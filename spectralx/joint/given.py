@@ -10,6 +10,7 @@ import xarray as xr
 
 from spectralx.arguments import number
 from spectralx.correlators import model, origin
+from spectralx.correlators.energies import real_valued
 from spectralx.correlators.resampling import resampled
 from spectralx.correlators.units import has_units, in_units_of
 from spectralx.errors import InputError, warn
@@ -99,12 +100,11 @@ class Given:
 
 
 def _checked(name: str, corr: xr.DataArray) -> xr.DataArray:
-    corr = model.checked(corr)
-    if corr.dtype.kind == "c":
-        raise InputError(
-            f"{name!r} is complex, and sx.ensembles takes real correlators. Analyse corr.real and "
-            "corr.imag one by one."
-        )
+    corr = real_valued(
+        model.checked(corr),
+        f"{name!r} is complex, and sx.ensembles takes real correlators. Analyse corr.real and "
+        "corr.imag one by one.",
+    )
     if model.is_exact(corr):
         raise InputError(f"{name!r} has no noise, by which to weigh it. Use sx.continuum_limit.")
     if "k" in corr.coords and has_units(corr["k"]):

@@ -53,6 +53,7 @@ class JointRecipe:
             known=held_by(result),
             profile=record.recipe["profile"],
             covariance=record.recipe["covariance"],
+            constant=bool(record.recipe.get("constant")),
             t_range={name: x["t"].values[[0, -1]] for name, x in correlators.items()},
         )
         goal: Goal = (

@@ -71,6 +71,10 @@ def _data(step: Step) -> Sentences:
         count = facts.get("slices", [0])[-1]
         some = f"{count} of " * (0 < count <= facts["t"][-1] - facts["t"][0])
         yield f"We used {some}the time slices {span(facts['t'])}{folded}."
+    if step.choices.get("constant") == "auto":
+        yield "A term that does not depend on time was left free where the data asked for one."
+    elif step.choices.get("constant"):
+        yield "A term of the correlator that does not depend on time was left free."
     if any(facts.get("a_error", ())):
         yield f"We propagated an error of {span(facts['a_error'])} fm in the lattice spacing."
     if any(facts.get("norm_error", ())):
@@ -201,6 +205,8 @@ def _joint(step: Step, units: str) -> Sentences:
         f"{_PROFILES[choices['profile']]}, and the systematic error is the bias that this expects."
     )
     yield _COVARIANCES[choices["covariance"]]
+    if choices.get("constant"):
+        yield "A term of each correlator that does not depend on time was left free."
     if choices["known"]:
         yield _KNOWN
 

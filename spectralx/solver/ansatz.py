@@ -24,6 +24,16 @@ _EXCESS_CHI2 = 10  # per time slice
 _DECISIVE_GAIN = 7  # in log likelihood
 _LOWER = 0.8  # E_th, as a test
 _FEWEST_SLICES = 4
+_CLEAR, _STEEPER = 5, 1.3  # in σ, and a factor
+_CONSTANT = 2  # the prior width of a constant, in the size of the last slices
+
+
+NO_FERMIONS = "A fermion's thermal G(τ), whose ρ has ω < 0 too, is not supported."
+
+
+def rises_again(samples: Samples) -> bool:
+    size, error = np.linalg.norm(samples.mean, axis=0), samples.error
+    return bool(size[-1] - 5 * error[-1] > size[size.size // 3 :].min())
 
 
 def natural_variance(basis: NormedBasis, samples: Samples) -> float:
@@ -65,8 +75,17 @@ class Hypothesis:
         return natural_variance(self.basis, self.samples)
 
     @cached_property
+    def _root_of_rest(self) -> np.ndarray:
+        """Of all that is not ρ: the noise, and any constant."""
+        if not self.basis.constant:
+            return self.root
+        tail = self._size[-1 - len(self.root) // 4 :]
+        constant = np.full(len(self.root), _CONSTANT * tail.max())
+        return np.asarray(np.linalg.qr(np.vstack([self.root.T, constant]), mode="r")).T
+
+    @cached_property
     def factors(self) -> Factors:
-        noise = Noise(lapack.dtrtri(self.root, lower=True)[0])
+        noise = Noise(lapack.dtrtri(self._root_of_rest, lower=True)[0])
         return factorise(frame(self.basis).R, noise, self.samples.mean)
 
     @cached_property
@@ -76,7 +95,7 @@ class Hypothesis:
     @cached_property
     def score(self) -> float:
         """The log of the evidence, over that of knowing only each slice's size."""
-        ratio = np.abs(np.diag(self.root)) / self._size
+        ratio = np.abs(np.diag(self._root_of_rest)) / self._size
         return float(log_likelihood(self.factors, self.tau) - (np.log(ratio) - 0.5).sum())
 
     @cached_property
@@ -96,7 +115,9 @@ class Hypothesis:
         """`score` for the first 1, 2, ... slices, as each is predicted from those before it."""
         scores = []
         for tau in self.tau * 30.0 ** -np.arange(3):
-            stacked = np.vstack([np.sqrt(tau) * frame(self.basis).R, self.root.T]) / self._size
+            stacked = (
+                np.vstack([np.sqrt(tau) * frame(self.basis).R, self._root_of_rest.T]) / self._size
+            )
             total = np.asarray(np.linalg.qr(stacked, mode="r"))
             surprise = solve_triangular(total.T, (self.samples.mean / self._size).T, lower=True)
             each = (1 - np.square(surprise).sum(axis=1)) / 2 - np.log(np.abs(np.diag(total)))
@@ -109,6 +130,11 @@ def mismatch(given: Hypothesis, unit: float) -> str | None:
     if given.holds():
         return None
     ranked = sorted(_remedies(given, unit), key=lambda remedy: -remedy[0].score)
+    if _falls_away(given) and any(
+        x.basis.t[-1] < given.basis.t[-1] and x.holds() for x, _ in ranked
+    ):
+        # Light states of both signs can follow a boundary, but a true one would flatten the tail.
+        ranked = [x for x in ranked if x[0].basis.E_th == given.basis.E_th]
     best, cause = (
         ranked[0] if ranked else (given, "unknown. Check the threshold against the effective mass.")
     )
@@ -120,7 +146,27 @@ def mismatch(given: Hypothesis, unit: float) -> str | None:
     keeping_all = (text for x, text in ranked if x.basis.t == given.basis.t and x.holds())
     if best.basis.t != given.basis.t and (other := next(keeping_all, None)):
         cause += f" Another cause that fits, and keeps every slice, is {other}"
+    # A constant is the end of ever lighter states, so the data may not tell it from one.
+    with_constant = (text for x, text in ranked if x.basis.constant and x.holds())
+    if best.basis.E_th < given.basis.E_th and (other := next(with_constant, None)):
+        cause += f" Another cause that fits is {other}" * (not given.basis.constant)
+    if given.basis.period is None and rises_again(given.samples):
+        cause += f" {NO_FERMIONS}"
     return f"The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω). The likeliest cause is {cause}"
+
+
+def _falls_away(given: Hypothesis) -> bool:
+    """Whether C keeps its sign, and ends far more steeply than it falls in the middle."""
+    C, t = given.samples.mean[np.abs(given.samples.mean).sum(axis=1).argmax()], given.basis.t
+    middle, last = len(t) // 2, len(t) - 1
+    if given.basis.period or middle < 2 or (C[middle // 2 :] * C[-1] <= 0).any():
+        return False
+
+    def rate(early: int, late: int) -> float:
+        return np.log(C[early] / C[late]) / (t[late] - t[early])
+
+    is_clear = abs(C[-1]) > _CLEAR * given.samples.error[-1]
+    return bool(is_clear and rate(last - 1, last) > _STEEPER * rate(middle // 2, middle))
 
 
 def _remedies(given: Hypothesis, unit: float) -> Iterator[tuple[Hypothesis, str]]:
@@ -147,6 +193,12 @@ def _remedies(given: Hypothesis, unit: float) -> Iterator[tuple[Hypothesis, str]
             given.within(E_th=E_th),
             "a state below the threshold: lower `threshold` to "
             f"{E_th / unit:.3g}, and check that against the effective mass.",
+        )
+    if not basis.constant and (basis.period is None or basis.parity > 0):
+        yield (
+            given.within(constant=True),
+            "a term that does not depend on t, as of two particles on a periodic lattice, of a "
+            "vacuum expectation value or of a thermal zero mode. Use constant=True.",
         )
     if basis.E_max < np.inf and basis.alpha < 2 * t[0]:
         yield given.within(E_max=np.inf), "ρ above `E_max`. Raise that."

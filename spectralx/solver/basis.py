@@ -72,6 +72,7 @@ class NormedBasis:
     weight: ProfileFunction | None = None
     breaks: tuple[float, ...] = ()
     steps: tuple[tuple[float, ...], ...] | None = None  # (sector, bin); all 1 if None
+    constant: bool = False  # whether C has a constant term besides, to which g must be blind
 
     def __post_init__(self) -> None:
         if self.E_max == np.inf and self.alpha >= 2 * min(self.t):

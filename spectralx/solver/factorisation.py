@@ -71,17 +71,21 @@ def factorise(R: np.ndarray, noise: Noise, mean: np.ndarray, graded_rows: bool =
 
 def _modes(R: np.ndarray, whitening: np.ndarray, graded_rows: bool) -> Modes:
     M = R @ whitening.T
-    if graded_rows or len(M) < M.shape[1]:
+    if len(M) < M.shape[1] + graded_rows:
         V, s, U = _jacobi_svd(M.T)
     else:
-        U, s, V = _jacobi_svd(M)
+        U, s, V = _jacobi_svd(M, graded_rows)
     columns = np.square(whitening) @ np.square(R).sum(axis=0)
     return Modes(U, np.maximum(s, 1e-150), whitening.T @ V, np.sqrt(columns @ np.square(V)))
 
 
-def _jacobi_svd(M: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _jacobi_svd(
+    M: np.ndarray, graded_rows: bool = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Unlike the usual SVD, this keeps small singular values accurate if columns are graded."""
-    s, U, V, scale, _, info = lapack.dgejsv(M, joba=0, jobu=0, jobv=0, jobr=0, jobt=0, jobp=0)
+    s, U, V, scale, _, info = lapack.dgejsv(
+        M, joba=2 * graded_rows, jobu=0, jobv=0, jobr=0, jobt=0, jobp=0
+    )
     if info:
         raise np.linalg.LinAlgError(f"The Jacobi SVD did not converge (info={info}).")
     return U, s * (scale[0] / scale[1]), V

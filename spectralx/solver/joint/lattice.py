@@ -9,6 +9,7 @@ from scipy.special import gamma
 
 from spectralx.solver.ansatz import Hypothesis
 from spectralx.solver.basis import NormedBasis
+from spectralx.solver.constant import blind_noise
 from spectralx.solver.covariance import Noise, Samples, noise_of
 from spectralx.solver.factorisation import Factors, Modes, factorise
 from spectralx.solver.frame import frame, mesh
@@ -67,6 +68,11 @@ class Lattice:
         )
         R = block_diag(*(frame(x.flat.basis).R for x in each))
         noise = noise_of(samples, covariance)
+        counts = [len(x.basis.t) for x in each]
+        for its_columns in (
+            np.repeat(np.eye(len(each)), counts, axis=1) if each[0].basis.constant else ()
+        ):
+            noise = blind_noise(noise, its_columns)
         factors = factorise(R, noise, samples.mean)
         return cls(a, dimension, each, samples, noise, factors, max(x.flat.tau for x in each))
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.solver.factorisation import Factors, Modes
+from spectralx.solver.legendre import squared_norms
 from spectralx.solver.ridge.problem import Problem
 from spectralx.solver.ridge.projection import Projection
 from spectralx.solver.ridge.rules import Rule
@@ -33,9 +34,10 @@ def combine(
     if not alive.all():
         projection = replace(projection, coordinates=projection.coordinates * alive[..., None])
     area = None if projection.area is None else projection.area * alive
-    curves = Curves(
-        modes, factors.mean, projection.coordinates @ modes.U, projection.remainder, area
-    )
+    in_modes, remainder = projection.coordinates @ modes.U, projection.remainder
+    if problem.basis.constant:  # it has taken one mode, so g cannot reach all of the frame
+        remainder = remainder + squared_norms(projection.coordinates - in_modes @ modes.U.T)
+    curves = Curves(modes, factors.mean, in_modes, remainder, area)
     norm = np.where(alive, projection.norm, 1.0)
     mu, stable = rule.choose(problem, curves, np.where(alive, norm / problem.scale, np.nan))
 

@@ -7,6 +7,7 @@ import numpy as np
 from spectralx.flags import Flag
 from spectralx.solver import ansatz
 from spectralx.solver.basis import NormedBasis
+from spectralx.solver.constant import blind_noise
 from spectralx.solver.covariance import Noise, Samples, given_noise, noise_of, shrunk_noise
 from spectralx.solver.factorisation import Factors, factorise
 from spectralx.solver.frame import Frame, frame
@@ -50,6 +51,8 @@ def analyse(
     # judge that with the shrunk covariance and a flat profile, and on the correlator itself.
     shrunk = noise if noise.held_out else shrunk_noise(samples, hold_out=False)
     flat = ansatz.Hypothesis.of(basis, samples, shrunk)
+    if basis.constant:
+        noise = blind_noise(noise, np.ones(len(basis.t)))
     if known is None:
         problem = _factorised(basis, samples, noise, flat.factors if noise is shrunk else None)
     else:

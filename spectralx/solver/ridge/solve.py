@@ -84,7 +84,9 @@ def _at_digits(
     frame_digits: int,
     digits: int,
 ) -> Solution:
-    sigma = np.linalg.norm(np.linalg.inv(problem.noise.whitening), axis=1)
+    sigma = problem.samples.error + problem.samples.floor
+    if not problem.basis.constant:
+        sigma = np.linalg.norm(np.linalg.inv(problem.noise.whitening), axis=1)
     precise = precise_frame(problem.basis, sigma, frame_digits)
     factors = factorise(precise.R, problem.noise, problem.samples.mean, graded_rows=True)
     if factors.modes.s[-1] < 1e-140:

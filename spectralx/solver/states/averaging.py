@@ -5,15 +5,16 @@ Neil, arXiv:2008.01069), with a prior on the spectrum. See docs/method.md#states
 """
 
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtrc
 
-from spectralx.errors import InputError
 from spectralx.solver.states.exponentials import Fits, Towers, fit
 from spectralx.solver.states.response import Estimate, Response
-from spectralx.solver.states.windows import Channels
+from spectralx.solver.states.windows import Channels, NoState
 
 KEPT = 24  # fits, for each state
 MOST_STATES = 6
@@ -28,6 +29,9 @@ _PER_STATE, _PER_SIGN_CHANGE = -2, 4
 # A lighter "state" is a fault of the tail if it has less than this share of C halfway through
 # the signal. One with a small E·period is nearly a constant, and must dominate there.
 _FAINT, _DOMINANT, _FLAT = 0.02, 0.5, 8.0
+# A constant is tried if it lowers χ² by the first, and is kept if it lowers the criterion by the
+# second. benchmarks/alarms.py measures how seldom sound data get one.
+_CONSTANT_HINT, _CONSTANT_GAIN = 4, 8
 
 
 @dataclass(frozen=True)
@@ -69,20 +73,88 @@ class Average:
     best: Candidate
     poor: bool
     bad_tail_after: int | None
+    constant: bool
 
 
-def average(channels: Channels, wanted: int, oscillating: bool) -> Average:
-    candidates = _candidates(channels, wanted, oscillating)
-    sound = [x for x in candidates if x.plausible and x.counted]
-    if not sound:
-        raise InputError(
+@dataclass(frozen=True)
+class _Search:
+    """Every model on every window, with the lowest criterion first."""
+
+    channels: Channels
+    candidates: list[Candidate]
+
+    @cached_property
+    def sound(self) -> list[Candidate]:
+        return [x for x in self.candidates if x.plausible and x.counted]
+
+    @cached_property
+    def to_the_end(self) -> Candidate | None:
+        """The best of those that reach the last slice."""
+        return next((x for x in self.sound if x.t[1] == self.channels.windows.t[-1]), None)
+
+    @property
+    def poor(self) -> bool:
+        best = self.sound[0]
+        return bool(chdtrc(best.dof, best.fits.chi2[best.at]) < _POOR_P)
+
+    @property
+    def bad_tail_after(self) -> int | None:
+        """The last good slice, if fits gain much by leaving out the tail or giving it a state."""
+        best, whole = self.sound[0], self.to_the_end
+        with_any_state = next(x.criterion for x in self.candidates if x.counted)
+        gain_by_cutting = (whole.criterion if whole else np.inf) - self.candidates[0].criterion
+        if gain_by_cutting > _DECISIVE or best.criterion - with_any_state > _DECISIVE / 2:
+            return int(min(best.t[1], self.channels.windows.t[-2]))
+        return None
+
+    @property
+    def has_flat_state(self) -> bool:
+        """Whether the lowest state falls so little that it may be a constant in disguise."""
+        best, t = self.sound[0], self.channels.windows.t
+        return bool(best.fits.energies[best.at][0] * (t[-1] - t[0]) < 1)
+
+    @property
+    def hints_at_constant(self) -> bool:
+        if not (whole := self.to_the_end) or self.bad_tail_after or self.has_flat_state:
+            return True
+        return Response(self.channels, whole.fits, whole.at).gain_of_constant() > _CONSTANT_HINT
+
+    def is_better_than(self, plain: "_Search") -> bool:
+        """Of one with a constant, which must describe all slices."""
+        if not self.sound or self.poor or self.bad_tail_after:
+            return False
+        if not plain.sound:
+            return not self.has_flat_state
+        best = plain.sound[0]
+        if plain.has_flat_state:  # it is a state only if its energy is clearly above zero
+            estimate = Response(plain.channels, best.fits, best.at).estimate(0)
+            if estimate.mean[0] < 2 * _SIGNIFICANT * np.sqrt(estimate.variance[0]):
+                return not self.has_flat_state
+        # Leaving the tail out is no explanation of it.
+        rival = plain.to_the_end.criterion if plain.to_the_end else np.inf
+        return self.sound[0].criterion < min(rival - _CONSTANT_GAIN, best.criterion)
+
+
+def average(channels: Channels, wanted: int, oscillating: bool, constant: bool | None) -> Average:
+    """With `constant=None`, the data decide."""
+
+    def search(channels: Channels) -> _Search:
+        return _Search(channels, _candidates(channels, wanted, oscillating))
+
+    chosen = search(channels.blind_to_constant() if constant else channels)
+    if constant is None and chosen.hints_at_constant:
+        with suppress(NoState):
+            with_constant = search(channels.blind_to_constant())
+            chosen = with_constant if with_constant.is_better_than(chosen) else chosen
+    if not chosen.sound:
+        raise NoState(
             "No ground state can be fitted: no window shows a decaying state with a significant "
             "weight. Look at the effective mass, and choose a `t_range`."
         )
-    best = sound[0]
-    poor = chdtrc(best.dof, best.fits.chi2[best.at]) < _POOR_P
-    tail = _bad_tail_after(channels, candidates, sound)
-    return Average(_determined_states(channels, sound, wanted), best, bool(poor), tail)
+    states = _determined_states(chosen.channels, chosen.sound, wanted)
+    return Average(
+        states, chosen.sound[0], chosen.poor, chosen.bad_tail_after, chosen.channels.constant
+    )
 
 
 def _determined_states(channels: Channels, sound: list[Candidate], wanted: int) -> list[State]:
@@ -106,27 +178,16 @@ def _determined_states(channels: Channels, sound: list[Candidate], wanted: int) 
     return states
 
 
-def _bad_tail_after(
-    channels: Channels, candidates: list[Candidate], sound: list[Candidate]
-) -> int | None:
-    """The last good slice, if fits gain much by leaving out the tail or by giving it a state."""
-    t, best = channels.windows.t, sound[0]
-    to_the_end = min((x.criterion for x in sound if x.t[1] == t[-1]), default=np.inf)
-    with_any_state = next(x.criterion for x in candidates if x.counted)
-    gain_by_cutting = to_the_end - candidates[0].criterion
-    if gain_by_cutting > _DECISIVE or best.criterion - with_any_state > _DECISIVE / 2:
-        return int(min(best.t[1], t[-2]))
-    return None
-
-
 def _candidates(channels: Channels, wanted: int, oscillating: bool) -> list[Candidate]:
-    """Every model on every window, with the lowest criterion first."""
     windows, candidates, previous = channels.windows, [], None
     for plain in range(1, max(_FEWEST_MODELS, wanted + 2) + 1):
         for others in (plain - 1, plain) if oscillating else (0,):
             towers = Towers(plain, others)
             # Each state has a weight in each channel, and one energy.
-            dof = channels.independent * (windows.lengths - towers.size) - towers.size
+            dof = (
+                channels.independent * (windows.lengths - towers.size - channels.constant)
+                - towers.size
+            )
             if (dof < 1).all():
                 continue
             with np.errstate(all="ignore"):
@@ -167,6 +228,8 @@ def _plausible(channels: Channels, fits: Fits) -> np.ndarray:
     # log(A₀ e^{−E₀t} / |C(t)|), for each channel
     log_weight = np.log(np.abs(fits.amplitudes[..., 0]) + 1e-300) - fits.log_norm[..., 0]
     log_share = log_weight - lowest * windows.t[middle] - windows.log_scale[:, middle]
+    if channels.constant:  # C is then what is left of it
+        log_share = log_share - np.log(np.abs(windows.mean[:, middle]) + 1e-300)
     period = windows.period.max() or np.inf
     needed = np.where(lowest[..., 0] * period > _FLAT, _FAINT, _DOMINANT)
     return log_share.max(axis=-1) > np.log(needed)

@@ -83,6 +83,24 @@ class Response:
         gradient[channel, :, 1 + channel] += direct[..., 0]
         return gradient
 
+    def gain_of_constant(self) -> float:
+        """By how much χ² falls if the channel that needs it most gets a constant."""
+        log_scale = self.channels.windows.log_scale
+        unit = np.exp(log_scale.min(axis=1, keepdims=True) - log_scale)
+        slope, curvature = self._response_of_chi2(unit[..., None] * np.eye(len(unit))[:, None])
+        return float((slope**2 / (curvature + 1e-300)).max())
+
+    def _response_of_chi2(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """b⊥·residual and |b⊥|², for what the fit cannot absorb of each (channel, t, term)."""
+        fits, at = self.fits, self.at
+        unabsorbed, basis = self._whitening @ b, fits.basis[at]
+        for _ in range(2):  # the second pass mends what the normal equations lose
+            unabsorbed -= basis @ fits.inverse_gram[at] @ (basis.swapaxes(1, 2) @ unabsorbed)
+        slope = (fits.residual[at] * unabsorbed).sum(axis=(0, 1))
+        step = self._covariance @ (fits.jacobian[at].swapaxes(1, 2) @ unabsorbed).sum(axis=0)
+        curvature = np.square(unabsorbed - fits.jacobian[at] @ step).sum(axis=(0, 1))
+        return slope, curvature + np.square(fits.strength[:, None] * step).sum(axis=0)
+
     def _hidden_state(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the spread of the shift that a hidden state gives the ground state.
 
@@ -93,13 +111,7 @@ class Response:
         fits, at, windows = self.fits, self.at, self.channels.windows
         log_b = decays(windows, fits.energies[at][0] + _GAPS) - fits.log_norm[at][:, :1, None]
         b = fits.amplitudes[at][:, :1, None] * np.exp(np.minimum(log_b, 200))  # (channel, t, gap)
-        unabsorbed, basis = self._whitening @ b, fits.basis[at]
-        for _ in range(2):  # the second pass mends what the normal equations lose
-            unabsorbed -= basis @ fits.inverse_gram[at] @ (basis.swapaxes(1, 2) @ unabsorbed)
-        slope = (fits.residual[at] * unabsorbed).sum(axis=(0, 1))
-        step = self._covariance @ (fits.jacobian[at].swapaxes(1, 2) @ unabsorbed).sum(axis=0)
-        curvature = np.square(unabsorbed - fits.jacobian[at] @ step).sum(axis=(0, 1))
-        curvature += np.square(fits.strength[:, None] * step).sum(axis=0)
+        slope, curvature = self._response_of_chi2(b)
 
         x, log_prior = self._hidden_prior()
         log_p = log_prior - (x**2 * curvature[:, None] - 2 * x * slope[:, None]) / 2  # (gap, x)

@@ -1,12 +1,13 @@
 """From the samples of some channels to the windows on which states are fitted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
 from spectralx.errors import InputError
+from spectralx.solver.constant import blind_rows
 from spectralx.solver.covariance import Samples, shrunk_noise
 from spectralx.solver.states.exponentials import Windows
 
@@ -34,11 +35,31 @@ class Channels:
     redundancy: float  # how many times the channels repeat each other's noise
     ground: float  # a first guess
     signal: int  # the number of slices that have one
+    constant: bool = False  # whether the windows are blind to one in each channel
 
     @property
     def independent(self) -> float:
         """The number of channels that their noise is worth."""
         return len(self.windows.mean) / self.redundancy
+
+    def blind_to_constant(self) -> "Channels":
+        """On the same slices, so that the criteria of both can be compared.
+
+        The last slice's value is taken off, which changes no fit, but shows how the states fall.
+        """
+        given = self.windows
+        unit = np.exp(given.log_scale.min(axis=1, keepdims=True) - given.log_scale)
+        mean = given.mean - unit * (given.mean / unit)[:, -1:]
+        windows = replace(given, mean=mean, whitening=blind_rows(given.whitening, unit))
+        error = np.sqrt(self.variance_factor * np.square(self.deviations).sum(axis=0))
+        clear = np.flatnonzero((np.abs(mean) > _CLEAR * error).any(axis=0)[: self.signal])
+        signal = max(clear.max(initial=0) + 1, SHORTEST)
+        ground = _guess(windows, error + 1e-300, signal)
+        return replace(self, windows=windows, ground=ground, signal=signal, constant=True)
+
+
+class NoState(InputError):
+    """This correlator shows none, which need not stop the fits of others."""
 
 
 def prepare(
@@ -116,7 +137,7 @@ def _useful(scaled: Sequence[Samples]) -> tuple[np.ndarray, int]:
     """The slices up to the end of the signal, thinned if they are many; and how many have it."""
     lost = np.any([samples.lost for samples in scaled], axis=0)
     if any(samples.constant.all() for samples in scaled):
-        raise InputError("The correlator has zero variance at every slice, so no fit has an error.")
+        raise NoState("The correlator has zero variance at every slice, so no fit has an error.")
     usable = np.flatnonzero(~lost)
     sigmas = np.max([abs(x.mean[0]) / (x.error + x.floor + 1e-300) for x in scaled], axis=0)[usable]
     clear = np.flatnonzero(sigmas > _CLEAR)
@@ -126,7 +147,7 @@ def _useful(scaled: Sequence[Samples]) -> tuple[np.ndarray, int]:
         if x.size >= SHORTEST
     ]
     if not runs:
-        raise InputError(
+        raise NoState(
             f"No ground state can be fitted: it needs {SHORTEST} or more time slices with a signal."
         )
     signals = [runs[0], *(run for run in runs if sigmas[run].max() > _UNMISTAKABLE)]
@@ -161,8 +182,8 @@ def _guess(windows: Windows, error: np.ndarray, signal: int) -> float:
         not (fall > _CLEAR_FALL * noise).any()
         or (np.argmax(log_size[:, :signal], axis=1) == signal - 1).all()
     ):
-        raise InputError(
+        raise NoState(
             "No ground state can be fitted: the signal does not decay. Check that t counts away "
-            "from the source, and subtract any constant."
+            "from the source."
         )
     return float(np.clip(np.median(rates), 0.3 / t[-1], 10))
