@@ -34,7 +34,7 @@ OF_SAMPLES = (
 IDENTIFYING = ("bootstrap_seed", "ensemble", *WITNESSES, SEGMENTS)
 _TEXT = re.compile(
     r"(\d+) samples of (?:(\d+) configurations in bins of (\d+)(?:, seed (\d+))?"
-    r"( within replicas)?|.*)"
+    r"( within replicas)?(, sorted)?|.*)"
 )
 _SAME_WAY = (
     'If they are of one ensemble, join the correlators first, with xr.concat(..., "channel", '
@@ -55,6 +55,7 @@ class Origin:
     bin_size: int = 1
     seed: int | None = None
     within_replicas: bool = False
+    sorted: bool = False  # then they no longer pair by position with rows that have no labels
 
     def __str__(self) -> str:
         return (
@@ -62,6 +63,7 @@ class Origin:
             f"{self.bin_size}"
             + ("" if self.seed is None else f", seed {self.seed}")
             + " within replicas" * self.within_replicas
+            + ", sorted" * self.sorted
         )
 
 

@@ -13,6 +13,7 @@ from spectralx.correlators.missing import Presence, filled_for_bootstrap, jackkn
 from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
 from spectralx.correlators.origin import GAP_WITNESS, Origin, origin_of, stamp, warn_if_mismatched
 from spectralx.correlators.published import require_measured
+from spectralx.correlators.rows import chain_order
 from spectralx.errors import InputError
 from spectralx.execution.labelled import Output, Whole, applied
 from spectralx.execution.memory import require_memory
@@ -27,6 +28,8 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
     dim = sample_dim(corr)
     if dim == "bootstrap":
         raise InputError("Bootstrap samples cannot be jackknifed. Start from the configurations.")
+    given, order = corr, chain_order(corr)  # since autocorrelation shows between neighbours
+    corr = corr if order is None else corr.isel({dim: order})
     if isinstance(bin_size, str):
         if bin_size != "auto":
             raise InputError(f'Unknown bin_size={bin_size!r}. Use "auto" or a number.')
@@ -35,11 +38,12 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
     else:
         bins = Bins.of_size(corr.sizes[dim], integer("bin_size", bin_size, 1))
     if dim == "jackknife" and bins.size == 1:
-        return corr.assign_coords(bins.recorded(corr))
+        return given.assign_coords(bins.recorded(corr))
     require_measured(corr, "to bin")
     warn_if_mismatched(corr)
     count, before = bins.starts.size, origin_of(corr)
-    origin = Origin(count, before.configurations, before.bin_size * bins.size, None, bins.uneven)
+    size = before.bin_size * bins.size
+    origin = Origin(count, before.configurations, size, None, bins.uneven, order is not None)
     coords = stamp(corr, origin) | bins.recorded(corr)
     resample = jackknife_samples if dim == "config" else _binned_again
     samples = _mixed(corr.variable, dim, count, partial(resample, starts=bins.starts))

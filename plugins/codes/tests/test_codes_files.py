@@ -1,5 +1,6 @@
 """Synthetic files, in the layouts that each code's source writes."""
 
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -94,6 +95,31 @@ def corr_io():
         yield config, record(b"pion", rows[0]) + record(b"rho", rows[1])
 
 
+def older_nissa():
+    for config, text in nissa():
+        yield config, re.sub(r"Contraction of .*", "m1=0.004 r1=0 , m2=0.02 r2=0", text)
+
+
+def hadrons():
+    for config, rows in PAIRS:
+        results = "".join(
+            f"<elem><gamma_snk>{gamma}</gamma_snk><gamma_src>{gamma}</gamma_src>"
+            f"<corr>{''.join(f'<elem>({x},0)</elem>' for x in row)}</corr></elem>"
+            for gamma, row in zip(("Gamma5", "GammaX"), rows, strict=True)
+        )
+        yield config, f'<?xml version="1.0"?>\n<grid><meson>{results}</meson></grid>\n'
+
+
+def tmlqcd():
+    for config, rows in PAIRS:
+        lines = (
+            f"{kind}  1  {t}  {row[t]}  {row[-t] if 0 < t < 4 else 0:.17e}\n"
+            for kind, row in zip((1, 2), rows, strict=True)
+            for t in range(5)
+        )
+        yield config, "".join(lines)
+
+
 def written(folder, code, cut=0):
     paths = []
     for config, content in code():
@@ -107,6 +133,9 @@ SELECTIONS = {
     chroma: ("hadron", "meson1"),
     hirep: ("gamma", "g1"),
     nissa: ("gamma", "V1V1"),
+    older_nissa: ("gamma", "V1V1"),
+    hadrons: ("gamma_snk", "GammaX"),
+    tmlqcd: ("kind", "PA"),
     sfcf: ("kind", "f_A"),
     mesons: ("gamma", "g1,g1"),
     corr_io: ("channel", "rho"),
@@ -162,3 +191,41 @@ def test_sigmond_bins_are_put_in_the_order_of_t(tmp_path):
     corr = sx.read(tmp_path / "c.h5").squeeze()
     assert corr["t"].values.tolist() == list(range(5, 13))
     np.testing.assert_array_equal(corr, LIGHT)
+
+
+@pytest.mark.parametrize(
+    ("tag", "dim"), [("Jackknife", "jackknife"), ("Bootstrapper", "bootstrap")]
+)
+def test_sigmond_samplings_are_samples_after_their_full_estimate(tmp_path, tag, dim):
+    with h5py.File(tmp_path / "c.h5", "w") as file:
+        file["padding"] = np.zeros(20_000)
+        file["Info/FIdentifier"] = "Sigmond--SamplingsFile"
+        file["data/Header"] = f"<MCSamplingInfo><{tag}/></MCSamplingInfo>"
+        for t in range(8):
+            key = f"<CorrT>GI{{pion 0}} GI{{pion 0}} time={t}<|CorrT><Arg>Re<|Arg>"
+            file[f"data/Values/{key}"] = np.r_[LIGHT[:, t].mean(), LIGHT[:, t]]
+    np.testing.assert_allclose(sx.read(tmp_path / "c.h5").transpose(dim, "t"), LIGHT)
+
+
+def test_a_log_is_sorted_by_stream_and_number_and_forgets_a_restart(tmp_path):
+    def entry(run, number, row):
+        return (
+            f"[MAIN][0]Configuration from cnfg/{run}_8x4x4x4b2.2n{number}\n"
+            f"[MAIN][0]conf #1 mass=-0.9 DEFAULT TRIPLET g5= {' '.join(map(str, row))}\n"
+        )
+
+    entries = [entry(f"run{i // 6}", 4 * (i % 6), row) for i, row in enumerate(LIGHT)]
+    redrawn = entry("run0", 8, 1.01 * LIGHT[2])
+    (tmp_path / "log").write_text("".join([redrawn, *entries[1::2], *entries[::2], entries[5]]))
+    with pytest.warns(sx.SpectralWarning, match="2 in all"):
+        corr = sx.read(tmp_path / "log").squeeze()
+    np.testing.assert_array_equal(corr, LIGHT)
+    assert corr["replica"].values.tolist() == 6 * ["run0"] + 6 * ["run1"]
+
+
+def test_between_open_boundaries_t_runs_away_from_the_nearer_one(tmp_path):
+    rows = np.c_[np.zeros(12), LIGHT[:, 5::-1], np.zeros(12)]  # with the source at x0 = 6
+    header = struct.pack("<4i2d4i", 1, 1, 8, 0, 0.13, 0.13, 5, 5, 6, 1)
+    records = (struct.pack("<i", i) + row.tobytes() for i, row in enumerate(rows))
+    (tmp_path / "run").write_bytes(header + b"".join(records))
+    np.testing.assert_array_equal(sx.read(tmp_path / "run").squeeze()[:, :6], LIGHT[:, :6])

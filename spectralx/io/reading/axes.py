@@ -7,15 +7,18 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS
+from spectralx.correlators.rows import ROW, SOURCE, STREAM
 from spectralx.errors import InputError
-from spectralx.io.reading.merging import ROW, SOURCE, STREAM
 from spectralx.io.reading.offers import Ambiguous, Option, falls_along_rows
-from spectralx.io.reading.spellings import role
+from spectralx.io.reading.spellings import role, roles_of
 
 
 def standard_name(name: Hashable) -> Hashable:
+    """Sources and sinks keep theirs, since only `roles_of` them all tells what they are."""
     its_role = role(str(name))
-    return "part" if its_role in ("re", "im") else its_role or name
+    if its_role in (None, "source", "sink"):
+        return name
+    return "part" if its_role in ("re", "im") else its_role
 
 
 def named(values: Any, dims: Sequence[str | None], what: str) -> xr.DataArray:
@@ -52,8 +55,8 @@ def named(values: Any, dims: Sequence[str | None], what: str) -> xr.DataArray:
 def standardised(array: xr.DataArray) -> xr.DataArray:
     """Re and Im are joined. Each source and each replica becomes a labelled row."""
     renamed: dict[Hashable, Hashable] = {}
-    for dim in array.dims:
-        name = standard_name(dim)
+    for dim, its_role in zip(array.dims, roles_of(map(str, array.dims)), strict=True):
+        name = its_role if its_role in ("source", "src") else standard_name(dim)
         if name not in (*array.dims, *array.coords, *renamed.values()):
             renamed[dim] = name
     array = array.rename(renamed) if renamed else array
@@ -73,24 +76,12 @@ def _as_rows(array: xr.DataArray) -> xr.DataArray:
         array, samples = array.expand_dims("config"), ["config"]
     dim = samples[0]
     stacked = [x for x in ("replica" * (dim == "config"), dim, "source") if x in array.dims]
-    others = [x for x in array.dims if x not in stacked]
-    names = {"replica": STREAM, "source": SOURCE, dim: dim if dim in array.coords else ROW}
-    sizes = {x: array.sizes[x] for x in stacked}
-    coords: dict = {
-        k: x for k, x in array.coords.variables.items() if not sizes.keys() & set(x.dims)
+    labels = {"replica": STREAM, "source": SOURCE, dim: dim if dim in array.coords else ROW}
+    coords = {
+        x: array[x].values.astype(str) if x == "replica" else array[x].values for x in stacked
     }
-    along = {k: x for k, x in array.coords.variables.items() if x.dims == (dim,)}
-    for name, labels in (along | {names[x]: array[x].variable for x in stacked}).items():
-        column = labels.to_base_variable().set_dims(sizes).values.ravel()
-        coords[name] = dim, column.astype(str) if name == STREAM else column
-    values = array.transpose(*stacked, *others).values
-    rows = xr.DataArray(
-        values.reshape(-1, *values.shape[len(stacked) :]),
-        coords,
-        (dim, *others),
-        array.name,
-        array.attrs,
-    )
+    rows = array.assign_coords(coords).stack(_row=stacked, create_index=False)
+    rows = rows.rename({x: labels[x] for x in stacked if x != labels[x]}).swap_dims(_row=dim)
     return rows.transpose(*(x for x in array.dims if x in rows.dims))
 
 
@@ -105,8 +96,5 @@ def require_plausible(
         cause = "the numbers fall from row to row, as along t"
     else:
         return
-    raise Ambiguous(
-        f"The layout is ambiguous: the rows do not seem to be configurations, since {cause}",
-        options,
-        otherwise,
-    )
+    doubt = f"The layout is ambiguous: these {rows} rows of {columns} seem to be no configurations"
+    raise Ambiguous(f"{doubt}, since {cause}", options, otherwise)

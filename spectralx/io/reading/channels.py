@@ -17,9 +17,14 @@ from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import named, require_plausible, standard_name, standardised
 from spectralx.io.reading.formats.arrays import Stored
 from spectralx.io.reading.labels import some
-from spectralx.io.reading.merging import SOURCE
 from spectralx.io.reading.offers import Ambiguous, axes_of
-from spectralx.io.reading.pieces import count_configurations, fields_of, join, on_all_configurations
+from spectralx.io.reading.pieces import (
+    count_configurations,
+    fields_of,
+    join,
+    require_one_shape,
+    side_by_side,
+)
 from spectralx.io.reading.reader import Hints
 from spectralx.io.reading.spellings import role
 
@@ -48,16 +53,13 @@ def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.Da
     names, alone = _chosen(list(members), choice, also=list(content))
     members = {name: members.get(name, [name]) for name in names}
     shapes = {name: np.shape(content[members[name][0]]) for name in names}
-    numbered = all("config" in getattr(content[members[name][0]], "coords", ()) for name in names)
-    if not numbered:
-        _require_one_shape(shapes)
+    if not all("config" in getattr(content[members[name][0]], "coords", ()) for name in names):
+        require_one_shape(shapes)
     require_reasonable_size(
         8 * sum(map(len, members.values())) * max(np.prod(x, dtype=float) for x in shapes.values()),
         path,
     )
-    arrays = on_all_configurations([_gathered(content, members[name], hints) for name in names])
-    if numbered:
-        _require_one_shape({name: x.shape for name, x in zip(names, arrays, strict=True)})
+    arrays = [_gathered(content, members[name], hints) for name in names]
     if "channel" in arrays[0].dims:  # an array with channels of its own
         if not alone:
             raise InputError(
@@ -66,24 +68,7 @@ def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.Da
         return arrays[0]
     if alone:
         return arrays[0].assign_coords(channel=names[0]).rename(names[0])
-    if all(SOURCE in x.coords and x.shape == arrays[0].shape for x in arrays):
-        arrays = [x.assign_coords({SOURCE: arrays[0][SOURCE].variable}) for x in arrays]
-    try:
-        joined = xr.concat(arrays, "channel", coords="different", compat="equals", join="exact")
-    except ValueError:
-        raise InputError(
-            f"The channels {some(names)} differ in their labels. Choose some with `channel`."
-        ) from None
-    return joined.assign_coords(channel=names).transpose(..., "channel").rename(None)
-
-
-def _require_one_shape(shapes: Mapping[str, tuple[int, ...]]) -> None:
-    by_shape = defaultdict(list)
-    for name, shape in shapes.items():
-        by_shape[shape].append(name)
-    if len(by_shape) > 1:
-        listing = "; ".join(f"{some(group)} {shape}" for shape, group in by_shape.items())
-        raise InputError(f"The channels differ in shape: {listing}. Choose some with `channel`.")
+    return side_by_side(dict(zip(names, arrays, strict=True)))
 
 
 def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spectralx.io.reading.spellings import role
+from spectralx.io.reading.spellings import is_source_operator, role
 
 _ABBREVIATIONS = {"r": "replica", "c": "config", **dict.fromkeys("txyz", "source")}
 _KINDS = ("config", "replica", "source", "channel")
@@ -18,6 +18,7 @@ class Field:
 
     values: np.ndarray  # integers, or text
     role: str | None  # as the word before it says
+    text: np.ndarray | None = None  # of numbers with leading zeros, since the label 01 is not 1
 
     @property
     def numeric(self) -> bool:
@@ -32,11 +33,6 @@ class Field:
         return len(set(zip(self.values, other.values, strict=True))) == other.distinct
 
 
-def natural(label: str) -> list:
-    """Sorts cfg9 before cfg10."""
-    return [int(x) if i % 2 else x for i, x in enumerate(re.split(r"([0-9]+)", label))]
-
-
 def some(names: list[str]) -> str:
     return ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")
 
@@ -46,16 +42,25 @@ def varying(rows: Sequence[Sequence[str]]) -> list[Field] | None:
     if len({len(tokens) for tokens in rows}) > 1:
         return None
     fields, word, separators = [], "", "_-=."
+    has_sink = any(
+        role(token) == "sink" and any(x[i + 1 : i + 3] != rows[0][i + 1 : i + 3] for x in rows)
+        for i, token in enumerate(rows[0])
+    )
     for column in zip(*rows, strict=True):
         if len(set(column)) == 1:
             word = column[0] if column[0].isalpha() else word if column[0] in separators else ""
             separators = "_-=." if column[0].isalpha() else separators
             continue
         whole = all(x.isascii() and x.isdigit() and len(x) < 19 for x in column)
-        said = _ABBREVIATIONS.get(word.lower()) or role(word)
+        said = None if word == "C" else _ABBREVIATIONS.get(word.lower()) or role(word)  # as in C_01
         single_letters = all(len(x) == 1 and x.isalpha() for x in column)
+        said = "channel" if said == "sink" or (has_sink and is_source_operator(word)) else said
         said = said if said in _KINDS else "replica" if single_letters else None
-        fields.append(Field(np.array(column, dtype=np.int64 if whole else str), said))
+        is_padded = (
+            whole and said not in ("replica", "source") and any(x != str(int(x)) for x in column)
+        )
+        text = np.array(column) if is_padded else None
+        fields.append(Field(np.array(column, dtype=np.int64 if whole else str), said, text))
         # In t0x4y8 the letters name the numbers; in src_0_4_8 one word names them all.
         word, separators = (
             word if said == "source" and len(word) > 1 else "",
@@ -69,6 +74,7 @@ def tokens(name: str) -> list[str]:
 
 
 def compound_labels(fields: Sequence[Field]) -> np.ndarray:
-    if len(fields) == 1:
-        return fields[0].values
-    return np.array(["_".join(map(str, x)) for x in zip(*(f.values for f in fields), strict=True)])
+    columns = [x.values if x.text is None else x.text for x in fields]
+    if len(columns) == 1:
+        return columns[0]
+    return np.array(["_".join(map(str, parts)) for parts in zip(*columns, strict=True)])

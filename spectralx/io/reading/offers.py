@@ -11,7 +11,20 @@ from spectralx.errors import InputError
 
 Option = tuple[str, Any]
 _MOST_TRIES = 40
+#: What so many columns of labels may be.
+_LABELS: dict[int, list[tuple[str, ...]]] = {
+    0: [()],
+    1: [("config",), ("t",)],
+    2: [("t", "config"), ("t", "channel")],
+    3: [("t", "config", "channel")],
+}
 _STEEPER = 2  # by this factor a correlator varies more along t than from row to row
+_ALIKE = 5  # and by no more than this does a row differ from the others
+ROW_FOR_EACH_T = (
+    "For a table with a row for each t, take what you need with NumPy: after table = "
+    'np.loadtxt(path), sx.correlator(table[:, 3:].T, ("jackknife", "t")) has the samples from the '
+    "fourth column on, and sx.correlator(table[:, 1], covariance=matrix) has a mean."
+)
 
 
 class Ambiguous(InputError):
@@ -59,7 +72,9 @@ def _is_correlator(corr: xr.DataArray, period: int | None, fewest_rows: int) -> 
     if len(values) >= 6 and falls_along_rows(values):
         return False
     logs = np.log(np.maximum(np.abs(values), 1e-300))
-    return bool(np.median(logs, axis=0).std() > _STEEPER * np.median(logs, axis=1).std())
+    by_slice = np.median(logs, axis=0)
+    by_row = np.median(logs - by_slice, axis=1)
+    return bool(by_slice.std() > _STEEPER * by_row.std() and np.abs(by_row).max() < np.log(_ALIKE))
 
 
 def falls_along_rows(values: np.ndarray) -> bool:
@@ -71,8 +86,11 @@ def falls_along_rows(values: np.ndarray) -> bool:
     logs = np.log(np.maximum(size, size[size > 0].min()))
     by_row, by_column = np.median(logs, axis=1), np.median(logs, axis=0)
     rough = min(np.median(np.abs(by_row[lag:] - by_row[:-lag])) / lag for lag in (1, 2))
-    dominant = by_row.std() > (0.5 if values.shape[1] <= 3 else max(0.15, 3 * by_column.std()))
     steps = np.sign(by_row[2:] - by_row[:-2])
+    # A few columns, such as t and the error, may be unlike the rest.
+    between_columns = 1.5 * np.median(np.abs(by_column - np.median(by_column)))
+    least = 0 if steps.size > 5 and np.count_nonzero(np.diff(steps)) < 2 else 0.15
+    dominant = by_row.std() > (0.5 if values.shape[1] <= 3 else max(least, 3 * between_columns))
     steady = np.mean(steps[1:] == steps[:-1]) > 0.7 or rough < 0.2 * by_row.std()
     return bool(dominant and steady and rough < 0.7 * by_row.std())
 
@@ -114,7 +132,7 @@ def _name(values: np.ndarray, axis: int, names: Sequence[Any]) -> str | None:
 def columns_of(numbers: np.ndarray) -> Iterator[Option]:
     """The first column of measurements, with each reading of the columns that label its rows.
 
-    Those that name the most come first, since a label that is skipped would merge its rows.
+    Each of those gets a role, since a label that is skipped would merge its rows.
     """
     real, width = numbers.real, numbers.shape[1]
     varies = np.ptp(real, axis=0) > 0
@@ -132,14 +150,6 @@ def columns_of(numbers: np.ndarray) -> Iterator[Option]:
         and np.abs(real[:, value + 1]).max() < np.abs(real[:, value]).max() / 10
     ):
         base[value + 1] = "im"
-    for roles in (
-        ("t", "config", "channel"),
-        ("t", "config"),
-        ("t", "channel"),
-        ("config",),
-        ("t",),
-        (),
-    ):
-        if len(roles) >= min(len(labels), 2):
-            for chosen in permutations(labels[:4], len(roles)):
-                yield "columns", tuple((base | dict(zip(chosen, roles, strict=True))).values())
+    for roles in _LABELS.get(len(labels), ()):
+        for chosen in permutations(labels):
+            yield "columns", tuple((base | dict(zip(chosen, roles, strict=True))).values())

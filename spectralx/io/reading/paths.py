@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from spectralx.correlators.rows import natural
 from spectralx.errors import InputError
 from spectralx.io.files import MissingFile, existing
-from spectralx.io.reading.labels import natural
 
 PathLike = str | os.PathLike[str]
 _FIELD = re.compile(r"\{(config|replica|source|channel)\}")

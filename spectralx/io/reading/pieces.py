@@ -1,18 +1,20 @@
 """Joins files, or datasets, by their labels. Their names say which configuration each holds."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from spectralx.correlators import rows
 from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
+from spectralx.correlators.rows import ROW, SOURCE, STREAM, labels_of
 from spectralx.errors import InputError
-from spectralx.io.reading.labels import Field, compound_labels, natural, some, tokens, varying
-from spectralx.io.reading.merging import ROW, SOURCE, STREAM
+from spectralx.io.reading.labels import Field, compound_labels, some, tokens, varying
 
 _REMEDY = (
     "Narrow the pattern, or say in it what varies, with {config}, {replica}, {source} and "
@@ -67,36 +69,30 @@ def join(
         )
     pieces, coords = _alike(pieces, names)
     counts = [piece.sizes[dim] for piece in pieces]
-    rows = _row_labels(pieces, {kind: np.repeat(x, counts) for kind, x in labels.items()})
-    if (repeated := rows.duplicated(keep=False).to_numpy()).any():
-        twice = np.repeat(names, counts)[repeated]
-        if twice[0] != twice[-1]:
-            raise InputError(f"{twice[0]} and {twice[-1]} hold the same configuration. {_REMEDY}")
+    table = _row_labels(pieces, {kind: np.repeat(x, counts) for kind, x in labels.items()})
     dims = pieces[0].variable.transpose(dim, ...).dims
     values = np.concatenate([piece.variable.transpose(*dims).values for piece in pieces])
-    values = values.real if not values.imag.any() else values
-
-    def ordered(positions: np.ndarray) -> xr.DataArray:
-        positions = positions[row_order(rows.iloc[positions])]
-        along = {
-            name: (dim, rows[name].to_numpy()[positions]) for name in rows if name != "channel"
-        }
-        along = {k: (dim, x.astype(str) if x.dtype == object else x) for k, (_, x) in along.items()}
-        return xr.DataArray(values[positions], coords | along, dims)
-
-    if "channel" not in rows:
-        return ordered(np.arange(len(rows)))
+    kept = rows.not_repeated(table, values)
+    table, values = table[kept], (values if values.imag.any() else values.real)[kept]
+    twice = np.repeat(names, counts)[kept][table.duplicated(keep=False)]
+    if twice.size and twice[0] != twice[-1]:
+        raise InputError(f"{twice[0]} and {twice[-1]} hold the same configuration. {_REMEDY}")
+    order = rows.order(table)
+    joined = xr.DataArray(values[order], dims=dims).assign_coords(
+        coords | rows.as_coords(table.iloc[order].drop(columns="channel", errors="ignore"), dim)
+    )
+    if "channel" not in table:
+        return joined
     if "channel" in dims:
         raise InputError(
             "Both the names and the content vary in channel. Choose one with `channel`."
         )
-    coords.pop("channel", None)
-    groups = sorted(rows.groupby("channel").indices.items(), key=lambda x: natural(str(x[0])))
-    return _side_by_side({str(name): ordered(positions) for name, positions in groups})
+    channels = rows.groups(table["channel"].iloc[order].astype(str))
+    return side_by_side({name: joined.isel(config=x) for name, x in channels.items()})
 
 
 def _row_labels(pieces: Sequence[xr.DataArray], from_names: dict[str, np.ndarray]) -> pd.DataFrame:
-    """What the names say about each row, together with what the pieces say."""
+    """What the names say about each row, together with what all the pieces say."""
 
     def inside(*names: str) -> np.ndarray | None:
         if name := next((x for x in names if all(x in piece.coords for piece in pieces)), None):
@@ -106,19 +102,15 @@ def _row_labels(pieces: Sequence[xr.DataArray], from_names: dict[str, np.ndarray
     streams = inside(STREAM, "replica")
     if streams is not None and np.unique(streams).size >= len(pieces):  # they name each file's
         from_names = {kind: x for kind, x in from_names.items() if kind != "replica"}
+    streams = _both(from_names.get("replica"), streams)
     columns = {
-        STREAM: _both(from_names.get("replica"), streams),
+        STREAM: None if streams is None else streams.astype(str),
         "config": from_names.get("config", inside("config")),
         SOURCE: _both(from_names.get("source"), inside(SOURCE)),
         "channel": from_names.get("channel"),
     }
     if columns["config"] is None:
-        positions = (
-            x[ROW].values if ROW in x.coords else np.arange(x.sizes["config"]) for x in pieces
-        )
-        columns[ROW] = np.concatenate(list(positions))
-    if (streams := columns[STREAM]) is not None:
-        columns[STREAM] = streams.astype(str)
+        columns[ROW] = np.concatenate([rows.configurations(labels_of(x)) for x in pieces])
     return pd.DataFrame({name: x for name, x in columns.items() if x is not None})
 
 
@@ -128,68 +120,57 @@ def _both(in_names: np.ndarray | None, in_content: np.ndarray | None) -> np.ndar
     return compound_labels(fields) if fields else None
 
 
-def row_order(rows: pd.DataFrame) -> np.ndarray:
-    """By stream, by configuration and by source, with 9 before 10 in names too."""
-    keys = []
-    for name in [x for x in (SOURCE, ROW, *SAMPLE_DIMS, STREAM) if x in rows]:
-        codes, labels = pd.factorize(rows[name])
-        plain = [natural(x) if isinstance(x, str) else [x] for x in labels]
-        keys.append(np.argsort(sorted(range(len(plain)), key=plain.__getitem__))[codes])
-    return np.lexsort(keys)
-
-
-def _side_by_side(channels: dict[str, xr.DataArray]) -> xr.DataArray:
-    channels = dict(zip(channels, on_all_configurations(list(channels.values())), strict=True))
-    (first_name, first), *_ = channels.items()
-    for name, channel in channels.items():
-        labels = [x.drop_vars(SOURCE, errors="ignore").coords for x in (first, channel)]
-        if channel.shape != first.shape or not labels[0].equals(labels[1]):
-            raise InputError(
-                f"Channel {name!r} has other configurations than {first_name!r}, and their labels "
-                "do not say which are the same. Add those missing."
-            )
-    stacked = np.stack(list(channels.values()), axis=-1)
-    return xr.DataArray(
-        stacked, {**first.coords, "channel": list(channels)}, (*first.dims, "channel")
+def side_by_side(channels: dict[str, xr.DataArray]) -> xr.DataArray:
+    """Along a last dimension `channel`. Their sources may differ, but not their other labels."""
+    names, arrays = list(channels), _on_all_configurations(list(channels.values()))
+    require_one_shape({name: x.shape for name, x in zip(names, arrays, strict=True)})
+    if all(SOURCE in x.coords for x in arrays):
+        arrays = [x.assign_coords({SOURCE: arrays[0][SOURCE].variable}) for x in arrays]
+    with suppress(ValueError):
+        joined = xr.concat(arrays, "channel", coords="different", compat="equals", join="exact")
+        if all(labels_of(x).equals(labels_of(arrays[0])) for x in arrays):
+            return joined.assign_coords(channel=names).transpose(..., "channel").rename(None)
+    raise InputError(
+        f"The channels {some(names)} differ in their labels. Add the configurations that are "
+        "missing, or choose some with `channel`."
     )
 
 
-def on_all_configurations(channels: list[xr.DataArray]) -> list[xr.DataArray]:
-    """With NaN where one lacks a configuration; or as they are, if they have no numbers."""
-    if not all(
-        "config" in x.dims and "config" in x.coords and ROW not in x.coords for x in channels
+def require_one_shape(shapes: Mapping[str, tuple[int, ...]]) -> None:
+    by_shape = defaultdict(list)
+    for name, shape in shapes.items():
+        by_shape[shape].append(name)
+    if len(by_shape) > 1:
+        listing = "; ".join(f"{some(group)} {shape}" for shape, group in by_shape.items())
+        raise InputError(f"The channels differ in shape: {listing}. Choose some with `channel`.")
+
+
+def _on_all_configurations(channels: list[xr.DataArray]) -> list[xr.DataArray]:
+    """With NaN where one lacks a configuration; or as they are, if their labels do not tell."""
+    tables = list(map(labels_of, channels))
+    columns = list(tables[0])
+    if (
+        "config" not in columns
+        or SOURCE in columns
+        or all(table.equals(tables[0]) for table in tables)
+        or any(list(table) != columns or table.duplicated().any() for table in tables)
     ):
         return channels
-    labels = [
-        pd.DataFrame({k: y.values for k, y in x.coords.items() if y.dims == ("config",)})
-        for x in channels
-    ]
-    if any(set(x) != set(labels[0]) or x.duplicated().any() for x in labels):
-        return channels
-    rows = pd.concat(labels, ignore_index=True).drop_duplicates()
-    if all(len(x) == len(rows) for x in labels) or not {*rows} <= {"config", "replica", STREAM}:
-        return channels
-    rows = rows.iloc[row_order(rows.rename(columns={"replica": STREAM}))]
+    union = pd.concat(tables, ignore_index=True).drop_duplicates()
+    union = union.iloc[rows.order(union)]
     padded = []
-    for channel, its_rows in zip(channels, labels, strict=True):
-        position = pd.MultiIndex.from_frame(its_rows[list(rows)]).get_indexer(
-            pd.MultiIndex.from_frame(rows)
-        )
-        channel = channel.isel(config=position).assign_coords(
-            {k: ("config", np.array(rows[k].tolist())) for k in rows}
-        )
-        padded.append(
-            channel.copy(data=channel.variable.where(xr.Variable("config", position >= 0)).data)
-        )
+    for channel, table in zip(channels, tables, strict=True):
+        position = pd.MultiIndex.from_frame(table).get_indexer(pd.MultiIndex.from_frame(union))
+        channel = channel.isel(config=position).assign_coords(rows.as_coords(union, "config"))
+        padded.append(channel.where(xr.Variable("config", position >= 0)))
     return padded
 
 
 def count_configurations(piece: xr.DataArray) -> int:
-    """Of a piece whose sources are still rows of their own."""
+    """Of a piece whose sources may still be rows of their own."""
     if SOURCE not in piece.coords:
         return piece.sizes[sample_dim(piece)]
-    keys = {x: piece[x].values for x in (STREAM, ROW, sample_dim(piece)) if x in piece.coords}
-    return len(pd.DataFrame(keys).drop_duplicates())
+    return int(rows.configurations(labels_of(piece)).max()) + 1
 
 
 def _facts(piece: xr.DataArray) -> dict[Any, tuple]:

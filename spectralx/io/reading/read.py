@@ -20,6 +20,7 @@ from spectralx.execution.streaming import progress
 from spectralx.io.files import existing, require_reasonable_size, unpacked_head, unpacked_size
 from spectralx.io.reading import paths
 from spectralx.io.reading.channels import Choice, channels_of
+from spectralx.io.reading.formats.hdf5 import Hdf5Reader
 from spectralx.io.reading.formats.milc import MilcReader
 from spectralx.io.reading.formats.text.layouts import TextReader
 from spectralx.io.reading.merging import merged
@@ -238,6 +239,8 @@ def _detect(path: Path, hints: Hints) -> Reader:
     # Plugins come after the built-in readers in the registry, and know their own files better.
     for reader in reversed(registry.every("reader")):
         if reader.detect(path, head):
+            if isinstance(reader, Hdf5Reader):
+                refuse_known_code(path, head)
             return reader
-    refuse_known_code(head)
+    refuse_known_code(path, head)
     return registry.find("reader", "text")

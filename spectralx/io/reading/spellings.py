@@ -1,6 +1,7 @@
 """The names that people give to columns and dimensions."""
 
 import re
+from collections.abc import Iterable
 
 _SPELLINGS = {
     "config": "config configs cfg cfgs conf cnfg configuration configurations traj trajectory "
@@ -8,6 +9,7 @@ _SPELLINGS = {
     "replica": "replica replicas replicum rep rpl stream streams chain run series",
     "source": "source sources src tsrc srct tsource sourcet sourcetime srcpos sourceposition "
     "sourcepos hit",
+    "sink": "sink sinks snk snkop sinkop opsnk opsink",
     "part": "part reim ri complex",
     "jackknife": "jackknife jack jk",
     "bootstrap": "bootstrap boot bs",
@@ -30,6 +32,20 @@ def role(name: str) -> str | None:
         return part[1] or part[2]
     stem = re.sub(r"(id|idx|index|no|nr|num|number)$", "", word)
     return _ROLES.get(word) or _ROLES.get(stem)
+
+
+def is_source_operator(name: str) -> bool:
+    """Whether, beside a sink, this is a matrix's other index. `tsrc` is still a position."""
+    return re.fullmatch(r"(?i)(op_?)?(src|sources?)(_?(op|id|idx|index))?", name) is not None
+
+
+def roles_of(names: Iterable[str]) -> list[str | None]:
+    """The `role` of each. Beside a sink, the source's operator has the role "src"."""
+    names = list(names)
+    roles = list(map(role, names))
+    if "sink" in roles and (operators := list(filter(is_source_operator, names))):
+        roles[names.index(min(operators, key=len))] = "src"
+    return roles
 
 
 def time_slice(name: str) -> int | None:

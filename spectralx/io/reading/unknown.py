@@ -1,39 +1,64 @@
 """The one place where a file that no reader takes is told from a damaged one."""
 
 import re
+from itertools import islice
 from pathlib import Path
 
+from spectralx import registry
 from spectralx.errors import InputError
 from spectralx.io.files import unpacked_head
+from spectralx.io.reading.formats.hdf5 import SIGNATURE, opened
 from spectralx.io.reading.formats.text.cells import is_number, separator_of, split
 from spectralx.io.reading.formats.text.lines import read_lines
 from spectralx.io.reading.formats.text.preamble import find_preamble
 
-#: How the files of the lattice codes in plugins/codes begin.
+#: How the text files of the lattice codes in plugins/codes begin, by the name of their reader.
 _CODES = {
     "Chroma": rb"<(chroma|hadspec)>",
+    "Hadrons": rb"(?s)<grid>.*<corr>",
     "HiRep": rb"(?m)^\[[A-Z_]+\]\[\d+\]",
-    "nissa": rb"# Contraction of \S+ \^ \\dag",
+    "nissa": rb"# Contraction of \S+ \^ \\dag|# m1=.*m2=.*\s+# [SPVATB]\d[SPVATB]\d\s",
     "sfcf": rb"(?s)\A\s*\[run\].*\[correlator\]",
     "LatAnalyze": rb"#L latan_begin",
-    "sigmond": rb"Sigmond--BinsFile",
+    "sigmond": rb"Sigmond--(Bins|Samplings)File",
+    "tmLQCD": rb"\A1  1  0  \S+  0\.0+e\+00\r?\n1  1  1  ",
 }
-_REMEDY = (
-    "Install the readers of the lattice codes, with `pip install ./plugins/codes`, or write a "
-    "reader of your own. `spectralx plugins` lists those that are installed."
-)
+_INSTALL = " The package spectralx-codes reads the lattice codes: `pip install ./plugins/codes`."
 _SURVEYED = 500  # lines
 
 
-def refuse_known_code(head: bytes) -> None:
-    """For a file that no reader has claimed. Read as plain numbers, it would merge its channels."""
-    head = unpacked_head(head)
-    for code, start in _CODES.items():
-        if re.search(start, head):
-            raise InputError(
-                f"This seems to be a file of {code}. Its reader is in the package spectralx-codes: "
-                "install that, with `pip install ./plugins/codes`."
-            )
+def _is_installed(code: str) -> bool:
+    return any(reader.name == code.lower() for reader in registry.every("reader"))
+
+
+def _unknown(opening: str) -> InputError:
+    return InputError(
+        f"{opening} a format that no reader knows. Write one: `spectralx plugins` lists those that "
+        f"are there.{_INSTALL * (not _is_installed('Chroma'))}"
+    )
+
+
+def refuse_known_code(path: Path, head: bytes) -> None:
+    """For a file that no plugin has claimed. As plain numbers, it would be misread."""
+    if head.startswith(SIGNATURE):
+        codes = _codes_in_hdf5(path)
+    else:
+        codes = [code for code, start in _CODES.items() if re.search(start, unpacked_head(head))]
+    for code in codes:
+        odd = f' But it does not begin as those do. Copy it again, or try format="{code.lower()}".'
+        raise InputError(
+            f"This seems to be a file of {code}.{odd if _is_installed(code) else _INSTALL}"
+        )
+
+
+def _codes_in_hdf5(path: Path) -> list[str]:
+    with opened(path) as file:
+        groups = map(file.get, islice(file, _SURVEYED))
+        marks = {
+            "sigmond": "Info/FIdentifier" in file,
+            "LatAnalyze": any(x is not None and "nSample" in x.attrs for x in groups),
+        }
+    return [code for code, is_marked in marks.items() if is_marked]
 
 
 def if_unknown(path: Path, head: bytes) -> InputError | None:
@@ -42,11 +67,7 @@ def if_unknown(path: Path, head: bytes) -> InputError | None:
         lines = read_lines(path)
     except InputError as error:
         binary = str(error).startswith("line 1: NUL") or _is_binary(unpacked_head(head))
-        return (
-            InputError(f"This is binary, in a format that no reader knows. {_REMEDY}")
-            if binary
-            else None
-        )
+        return _unknown("This is binary, in") if binary else None
     try:
         top = find_preamble(lines)
     except InputError:
@@ -57,9 +78,7 @@ def if_unknown(path: Path, head: bytes) -> InputError | None:
     foreign = sum(map(_is_no_row, surveyed))
     if header or foreign < max(3, len(surveyed) / 10):
         return None
-    return InputError(
-        f"This text is no table of numbers, but a format that no reader knows. {_REMEDY}"
-    )
+    return _unknown("This text is no table of numbers, but")
 
 
 def _is_binary(head: bytes) -> bool:

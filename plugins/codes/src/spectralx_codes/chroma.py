@@ -2,8 +2,7 @@
 
 import re
 from pathlib import Path
-from xml.etree.ElementTree import Element, TreeBuilder
-from xml.parsers import expat
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import xarray as xr
@@ -25,7 +24,7 @@ class Chroma(sx.Reader):
 
     def read(self, path: Path) -> xr.DataArray:
         table = Table()
-        for run, hadspec in enumerate(_parsed(path).iter("hadspec")):
+        for run, hadspec in enumerate(files.xml(path).iter("hadspec")):
             for number, measurement in enumerate(
                 hadspec.iterfind("Wilson_hadron_measurements/elem")
             ):
@@ -56,22 +55,3 @@ def _add(table: Table, measurement: Element, position: str) -> None:
                     slices = momentum.iterfind(f"{correlator}/elem")
                     pairs = np.array([[x.findtext("re"), x.findtext("im")] for x in slices], float)
                     table.add(labels, pairs @ [1, 1j], f"measurement {position}")
-
-
-def _parsed(path: Path) -> Element:
-    """Entities can name other files or grow without end, and they need a DOCTYPE."""
-
-    def refuse(*_: object) -> None:
-        raise sx.InputError("The XML has a DOCTYPE, which Chroma never writes. Remove it.")
-
-    builder, parser = TreeBuilder(), expat.ParserCreate()
-    parser.buffer_text, parser.StartDoctypeDeclHandler = True, refuse
-    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
-    parser.CharacterDataHandler = builder.data
-    try:
-        parser.Parse(files.content(path), True)
-    except expat.ExpatError as error:
-        raise sx.InputError(
-            f"The XML is truncated or damaged: {error}. Copy or write it again."
-        ) from None
-    return builder.close()

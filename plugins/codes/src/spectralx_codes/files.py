@@ -2,10 +2,12 @@
 
 import gzip
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
 
 import numpy as np
 
@@ -92,9 +94,42 @@ def hdf5(path: Path) -> Iterator[Any]:
         ) from None
 
 
+def hdf5_has(path: Path, head: bytes, structure: Callable[[Any], bool]) -> bool:
+    """For detection, which leaves a damaged file to the plain HDF5 reader's message."""
+    if head.startswith(HDF5):
+        with suppress(sx.InputError), hdf5(path) as file:
+            return structure(file)
+    return False
+
+
+def text(group: Any, name: str, path: Path) -> str:
+    """An HDF5 string, which is empty if there is none."""
+    stored = np.ravel(dataset(group, name, path))[0] if name in group else ""
+    return stored.decode(errors="replace") if isinstance(stored, bytes) else str(stored)
+
+
 def dataset(group: Any, name: str, path: Path) -> np.ndarray:
     item = group[name]
     if item.file != group.file or item.external or item.is_virtual:
         raise sx.InputError(f"{name!r} is stored in other files. Copy it into this one.")
     require_small(8 * item.size * len(group), path)
     return item[()]
+
+
+def xml(path: Path) -> Element:
+    """Entities can name other files or grow without end, and they need a DOCTYPE."""
+
+    def refuse(*_: object) -> None:
+        raise sx.InputError("The XML has a DOCTYPE, which no lattice code writes. Remove it.")
+
+    builder, parser = TreeBuilder(), expat.ParserCreate()
+    parser.buffer_text, parser.StartDoctypeDeclHandler = True, refuse
+    parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
+    parser.CharacterDataHandler = builder.data
+    try:
+        parser.Parse(content(path), True)
+    except expat.ExpatError as error:
+        raise sx.InputError(
+            f"The XML is truncated or damaged: {error}. Copy or write it again."
+        ) from None
+    return builder.close()

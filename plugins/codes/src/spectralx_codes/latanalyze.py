@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -16,7 +17,7 @@ class LatAnalyze(sx.Reader):
     name = "latanalyze"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        in_hdf5 = head.startswith(files.HDF5) and b"nSample" in head and b"data_C" in head
+        in_hdf5 = files.hdf5_has(path, head, lambda file: any(map(_is_sample, file.values())))
         return in_hdf5 or files.start(head).lstrip().startswith(_BEGIN.encode())
 
     def read(self, path: Path) -> dict[str, xr.DataArray]:
@@ -35,12 +36,16 @@ class LatAnalyze(sx.Reader):
         return channels
 
 
+def _is_sample(group: Any) -> bool:
+    return group is not None and "nSample" in group.attrs and "data_C" in group
+
+
 def _from_hdf5(path: Path) -> dict[str, list[np.ndarray]]:
     """The central value, and then each sample."""
     by_name = {}
     with files.hdf5(path) as file:
         for name, group in file.items():
-            if "nSample" in group.attrs and "data_C" in group:
+            if _is_sample(group):
                 count = min(int(np.ravel(group.attrs["nSample"])[0]), len(group))
                 keys = ["data_C", *(f"data_S_{i}" for i in range(count))]
                 # Eigen's matrices are written as they lie in memory, column by column.

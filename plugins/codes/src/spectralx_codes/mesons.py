@@ -7,7 +7,7 @@ import xarray as xr
 
 import spectralx as sx
 from spectralx_codes import files
-from spectralx_codes.table import Table
+from spectralx_codes.table import Configuration, Table
 
 _SIZES = np.dtype([(name, "<i4") for name in ("correlators", "noises", "slices", "noise_type")])
 _CORRELATOR = np.dtype([("kappas", "<f8", 2), ("gammas", "<i4", 2), ("x0", "<i4"), ("real", "<i4")])
@@ -36,7 +36,10 @@ class Mesons(sx.Reader):
         return _header(files.start(head)) is not None
 
     def read(self, path: Path) -> xr.DataArray:
-        """t counts from the source at x0, and wraps around the lattice."""
+        """t counts from the source at x0, and wraps around the lattice.
+
+        Between open boundaries it runs towards the farther one, which may be backward.
+        """
         data = files.content(path)
         if (header := _header(data)) is None:
             raise sx.InputError("This is no file of `mesons`. Check `format`.")
@@ -50,13 +53,24 @@ class Mesons(sx.Reader):
             (str(i), "<f8" if x["real"] else "<c16", (slices, noises)) for i, x in enumerate(kinds)
         ]
         table = Table()
-        for record in np.frombuffer(data, [("number", "<i4"), *blocks], offset=offset):
+        records = np.frombuffer(data, [("number", "<i4"), *blocks], offset=offset)
+        steps = [_direction(records[str(i)], kind["x0"]) for i, kind in enumerate(kinds)]
+        for record in records:
             for i, kind in enumerate(kinds):
                 labels = {
                     "gamma": ",".join(_GAMMAS[x] for x in kind["gammas"]),
                     "kappas": ",".join(f"{x:.10g}" for x in kind["kappas"]),
                     "source_time": int(kind["x0"]),
                 }
-                for noise in np.roll(record[str(i)], -kind["x0"], axis=0).T:
-                    table.add(labels, noise, f"byte {len(data)}", int(record["number"]))
+                x0 = (kind["x0"] + steps[i] * np.arange(slices)) % slices
+                for noise in record[str(i)][x0].T:
+                    table.add(
+                        labels, noise, f"byte {len(data)}", Configuration(int(record["number"]))
+                    )
         return table.correlator()
+
+
+def _direction(values: np.ndarray, source: int) -> int:
+    """Of (configuration, x0, noise). The quark fields vanish on an open boundary, at x0 = 0."""
+    is_open = not values[:, 0].any()
+    return -1 if is_open and 2 * source >= values.shape[1] else 1

@@ -11,13 +11,16 @@ from spectralx_codes import files
 from spectralx_codes.table import Table
 
 _CONTRACTION = r"# Contraction of (\S+) \^ \\dag and ([^\s,]+)"
+_OLDER_START = rb"# *m1=.*m2=.*\s+(.*=.*\s+)?# *[SPVATB]\d[SPVATB]\d\s"
+_SETTING = re.compile(r"\w+=[^\s,]+")
 
 
 class Nissa(sx.Reader):
     name = "nissa"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        return re.search(_CONTRACTION.encode(), files.start(head)) is not None
+        start = files.start(head)
+        return any(re.search(x, start) for x in (_CONTRACTION.encode(), _OLDER_START))
 
     def read(self, path: Path) -> xr.DataArray:
         table, lines = Table(), files.lines(path)
@@ -30,12 +33,16 @@ class Nissa(sx.Reader):
                     table.add(labels, np.reshape(rows, (-1, 2)) @ [1, 1j], f"line {number - 1}")
                 if heading := re.match(_CONTRACTION, line):
                     labels = {"propagators": f"{heading[1]},{heading[2]}"}
+                elif "=" in line:  # the older heading, as in m1=0.004 r1=0 , m2=0.02 r2=0
+                    labels = {"propagators": ",".join(_SETTING.findall(line))}
                 else:
                     labels = {
                         "propagators": labels.get("propagators", ""),
                         "gamma": line[1:].strip(),
                     }
                 rows = []
+            elif "=" in line and "propagators" in labels and "gamma" not in labels:
+                labels["propagators"] += "," + ",".join(_SETTING.findall(line))  # its second line
             elif line:
                 rows.append(files.numbers(line, number, 2))
         return table.correlator()

@@ -8,7 +8,7 @@ import xarray as xr
 
 import spectralx as sx
 from spectralx_codes import files
-from spectralx_codes.table import Table
+from spectralx_codes.table import Configuration, Table
 
 
 class Sfcf(sx.Reader):
@@ -29,7 +29,7 @@ class Sfcf(sx.Reader):
             }
             if lines[start].strip() == "[run]":
                 number = re.search(r"(\d+)\D*$", facts.get("gauge_name", ""))
-                config = int(number[1]) if number else start
+                config = Configuration(int(number[1]) if number else start)
             elif "corr_t" in facts:
                 slices = np.reshape(
                     [files.numbers(x, n, 3) for n, x in rows if x[0].isdigit()], (-1, 3)

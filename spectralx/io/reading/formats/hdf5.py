@@ -1,6 +1,7 @@
 """HDF5 files: plain arrays, labelled ones, and those of Grid and Hadrons."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
@@ -24,6 +25,12 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _OF_HADRONS = ("gamma_snk", "gamma_src")  # attributes of the group around a correlator
 
 
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    with parsing("HDF5"), require("h5py", "Reading HDF5").File(path, "r") as file:
+        yield file
+
+
 class Hdf5Reader(HintedReader):
     name = "hdf5"
 
@@ -38,7 +45,7 @@ class Hdf5Reader(HintedReader):
 
     def read_with(self, path: Path, hints: Hints) -> dict[str, Stored]:
         h5py = require("h5py", "Reading HDF5")
-        with parsing("HDF5"), h5py.File(path, "r") as file:
+        with opened(path) as file:
             entries: dict[str, Any] = {}
             file.visititems(lambda name, item: entries.update({name: item}))
             # A link is a second name, so it counts only where it is asked for in place of the
@@ -108,7 +115,7 @@ def _text(stored: Any) -> str:
 
 
 def _load(path: Path, name: str) -> np.ndarray:
-    with parsing("HDF5"), require("h5py", "Reading HDF5").File(path, "r") as file:
+    with opened(path) as file:
         dataset = file[name]
         if dataset.external or dataset.is_virtual or dataset.file != file:
             raise InputError(f"{name!r} is stored in other files. Copy it into this one.")

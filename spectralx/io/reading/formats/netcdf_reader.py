@@ -1,5 +1,6 @@
 """Correlators in netCDF files, and in archives."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from spectralx.io import archive, netcdf
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import standard_name
 from spectralx.io.reading.formats.arrays import as_complex, parsing
-from spectralx.io.reading.formats.hdf5 import SIGNATURE
+from spectralx.io.reading.formats.hdf5 import SIGNATURE, opened
 from spectralx.io.reading.reader import HintedReader, Hints
 from spectralx.results.dataset import correlator_of, whole
 from spectralx.results.record import format_of
@@ -22,10 +23,13 @@ class NetcdfReader(HintedReader):
     name = "netcdf"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        marked = (
-            b"_NCProperties" in head or b"_Netcdf4Dimid" in head or path.suffix in (".nc", ".nc4")
-        )
-        return head[:4] in (*_CLASSIC, _CDF5) or (head[:8] == SIGNATURE and marked)
+        if head[:8] != SIGNATURE:
+            return head[:4] in (*_CLASSIC, _CDF5)
+        if path.suffix in (".nc", ".nc4") or b"_NCProperties" in head or b"_Netcdf4Dimid" in head:
+            return True
+        with suppress(ImportError, InputError), opened(path) as file:
+            return "_NCProperties" in file.attrs
+        return False
 
     def read_with(self, path: Path, hints: Hints) -> xr.DataArray | dict[str, xr.DataArray]:
         with parsing("netCDF"), _opened(path) as data:

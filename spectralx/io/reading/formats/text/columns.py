@@ -1,18 +1,25 @@
 """Tables whose columns have names, from a header or from the call."""
 
+from functools import reduce
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS
+from spectralx.correlators.rows import not_repeated
 from spectralx.errors import InputError, warn
 from spectralx.io.reading.formats.text.cells import Cells, is_integer, is_number, parse
 from spectralx.io.reading.formats.text.comments import blocks_of
 from spectralx.io.reading.formats.text.grid import assemble
 from spectralx.io.reading.formats.text.lines import Lines
 from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header
+from spectralx.io.reading.labels import tokens, varying
+from spectralx.io.reading.offers import ROW_FOR_EACH_T
 from spectralx.io.reading.reader import Hints
-from spectralx.io.reading.spellings import role, time_slice
+from spectralx.io.reading.spellings import roles_of, time_slice
+
+_OF_CHANNEL = ("channel", "sink", "src")
 
 
 def body(lines: Lines, top: Preamble, width: int, text: range | list[int]) -> Cells:
@@ -30,6 +37,10 @@ def assembled(
 ) -> xr.DataArray:
     """With the labels that the comments give and the columns do not."""
     labels = blocks_of(lines, rows).labels
+    if (labels | keys).keys() & SAMPLE_DIMS:
+        kept = not_repeated(pd.DataFrame(labels | keys), values)
+        labels, keys = ({name: x[kept] for name, x in y.items()} for y in (labels, keys))
+        rows, values = rows[kept], values[kept]
     if set(keys) & set(SAMPLE_DIMS):  # then the rows have labels enough, unless these repeat
         labels = labels if pd.DataFrame(keys).duplicated().any() else {}
     elif "config" in labels and "source" not in labels:
@@ -47,9 +58,13 @@ def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
             f"there are {len(top.first)} columns, but `columns` names {len(names)}. Give None for "
             "any to skip.",
         )
-    roles = [role(name) if name else None for name in names]
+    roles = roles_of(names)
     others = [c for c, name in enumerate(names) if name and roles[c] in (None, "part")]
-    if "re" not in roles and others and all(time_slice(names[c]) is not None for c in others):
+    if (
+        not {"re", "t"} & {*roles}
+        and others
+        and all(time_slice(names[c]) is not None for c in others)
+    ):
         return with_header(lines, top, [name or " " for name in names])
     if ("re" in roles) == bool(others) or len({*filter(None, roles)}) < len([*filter(None, roles)]):
         raise InputError(
@@ -57,15 +72,8 @@ def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
             "each channel. The other names, each once, are config, replica, source, t, im, k and "
             "channel."
         )
-    keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im", "part")}
-    text = [
-        c
-        for c, x in enumerate(names)
-        if not x or roles[c] == "channel" or (c in keys.values() and not is_number(top.first[c]))
-    ]
-    cells = body(lines, top, len(names), text)
-    columns = {r: cells.text[c] if c in text else cells.numbers[:, c] for r, c in keys.items()}
-    if "t" not in keys:
+    cells, columns = _labelled_body(lines, top, roles, [c for c, x in enumerate(names) if not x])
+    if "t" not in roles:
         columns["t"] = _counted(lines, cells.rows, columns, hints.period)
     if others:
         each = [assembled(lines, cells.rows, columns, cells.numbers[:, c], None) for c in others]
@@ -76,7 +84,23 @@ def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
         )
     else:
         corr = assembled(lines, cells.rows, columns, _values(cells, roles), None)
-    return corr if "t" in keys else corr.drop_vars("t")
+    return corr if "t" in roles else corr.drop_vars("t")
+
+
+def _labelled_body(
+    lines: Lines, top: Preamble, roles: list[str | None], skipped: list[int]
+) -> tuple[Cells, dict[str, np.ndarray]]:
+    """With the columns that label the rows, by role. A matrix's operators name the channel."""
+    keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im", "part")}
+    first = top.first + [""] * len(roles)
+    text = skipped + [
+        c for r, c in keys.items() if r in _OF_CHANNEL or (r != "t" and not is_number(first[c]))
+    ]
+    cells = body(lines, top, len(roles), sorted(text))
+    columns = {r: cells.text[c] if c in text else cells.numbers[:, c] for r, c in keys.items()}
+    if parts := [columns.pop(r) for r in _OF_CHANNEL if r in columns]:
+        columns["channel"] = reduce(lambda x, y: x + "/" + y, parts)
+    return cells, columns
 
 
 def _counted(
@@ -94,52 +118,55 @@ def _values(cells: Cells, roles: list[str | None]) -> np.ndarray:
 
 
 def with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
-    roles = [role(name) for name in names]
-    long = is_long_header(names)
-    slices = {
-        c: t for c, name in enumerate(names) if (t := time_slice(name)) is not None and not roles[c]
-    }
-    if not long and ("t" in roles[1:] or ("t" in roles and any(roles[1:]))):
-        raise lines.error(
-            top.start, f"the header {names} has no column for C(t). Name it re, with `columns`."
-        )
-    if not long and not slices:
+    """The rows hold one value each, or a configuration each, or a time slice each."""
+    roles, is_long = roles_of(names), is_long_header(names)
+    if "t" in roles and not is_long:
+        return _with_row_for_each_t(lines, top, names, roles)
+    times = [None if is_long or r else time_slice(x) for x, r in zip(names, roles, strict=True)]
+    slices = {c: t for c, t in enumerate(times) if t is not None}
+    value_columns = list(slices)
+    if not is_long and not slices:  # a label, and then slices with names of their own
         value_columns = list(range(1, len(names)))
         roles = roles[:1] + [None] * len(value_columns)
-    else:
-        value_columns = (
-            [c for c, r in enumerate(roles) if r in ("re", "im")] if long else list(slices)
-        )
     # An unnamed column of row numbers labels the configurations of a wide table.
-    first = top.first + [""] * len(names)
-    if not long and not names[0] and first[0] and "config" not in roles:
-        roles[0] = "config" if is_integer(first[0]) else "channel"
-    for c, r in enumerate(roles):
-        if r and roles.index(r) != c:
-            raise lines.error(
-                top.start,
-                f"the header has two columns for {r}: {names[roles.index(r)]!r} and "
-                f"{names[c]!r}. Rename one.",
-            )
-    if len(set(slices.values())) < len(slices):
-        raise lines.error(top.start, "the header names a time slice twice. Correct it.")
-    keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im")}
-    unused = [c for c in range(len(names)) if c not in value_columns and c not in keys.values()]
-    text = unused + [
-        c for r, c in keys.items() if r == "channel" or (r != "t" and not is_number(first[c]))
-    ]
-    cells = body(lines, top, len(names), sorted(text))
+    if not is_long and not names[0] and top.first[0] and "config" not in roles:
+        roles[0] = "config" if is_integer(top.first[0]) else "channel"
+    meanings = [slices.get(c, r) for c, r in enumerate(roles)]
+    if twice := [x for x in meanings if x is not None and meanings.count(x) > 1]:
+        raise lines.error(top.start, f"the header has two columns for {twice[0]}. Rename one.")
+    unused = [c for c, r in enumerate(roles) if c not in value_columns and not r]
+    cells, columns = _labelled_body(lines, top, roles, unused)
     if ignored := [names[c] for c in unused if names[c].strip()]:
         warn(
             f"The columns {ignored} are not known, and were ignored. If they matter, name all "
             "columns with `columns`, as config, replica, source, t, re, im, k or channel."
         )
-    columns = {r: cells.text[c] if c in text else cells.numbers[:, c] for r, c in keys.items()}
-    if long:
-        return assembled(lines, cells.rows, columns, _values(cells, roles), None)
-    values = cells.numbers[:, value_columns]
-    if "t" in columns:  # a row for each slice, and a column for each configuration
-        rows, times = np.tile(cells.rows, values.shape[1]), np.tile(columns["t"], values.shape[1])
-        configs = np.repeat(np.arange(values.shape[1]), len(values))
-        return assemble(lines, rows, {"config": configs, "t": times}, values.T.ravel(), None)
+    values = _values(cells, roles) if is_long else cells.numbers[:, value_columns]
     return assembled(lines, cells.rows, columns, values, list(slices.values()) or None)
+
+
+def _with_row_for_each_t(
+    lines: Lines, top: Preamble, names: list[str], roles: list[str | None]
+) -> xr.DataArray:
+    dim = _counted_by(names[1:]) if roles[0] == "t" else None
+    if dim is None:
+        raise lines.error(
+            top.start,
+            f"the header {names[:8]} has no column for C(t), nor do its columns count samples, as "
+            f"cfg1 cfg2 cfg3 would. Name them with `columns`. {ROW_FOR_EACH_T}",
+        )
+    cells = body(lines, top, len(names), [])
+    samples, line = np.indices((len(names) - 1, len(cells.rows))).reshape(2, -1)
+    keys = {dim: samples, "t": cells.numbers[line, 0]}
+    return assemble(lines, cells.rows[line], keys, cells.numbers[line, 1 + samples], None)
+
+
+def _counted_by(names: list[str]) -> str | None:
+    """The kind of samples, if the names differ in a number that counts. C_00 C_01 C_10 do not."""
+    fields = varying([tokens(name) for name in names]) or []
+    if not fields or not all(x.numeric or x.role == "replica" for x in fields):
+        return None
+    if (kind := roles_of(tokens(names[0]))[0]) in SAMPLE_DIMS:
+        return kind
+    is_uneven = fields[-1].numeric and np.ptp(np.diff(fields[-1].values)) > 0
+    return None if is_uneven and len(tokens(names[0])) > 1 else "config"

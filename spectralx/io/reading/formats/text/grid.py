@@ -8,11 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS
+from spectralx.correlators.rows import ROW, SOURCE, STREAM, natural
 from spectralx.errors import warn
 from spectralx.io.reading.formats.text.cells import is_number
 from spectralx.io.reading.formats.text.lines import Lines
-from spectralx.io.reading.labels import natural
-from spectralx.io.reading.merging import ROW, SOURCE, STREAM
 
 
 def assemble(
@@ -80,29 +79,25 @@ def _rows(
     """
     if not {"replica", "source"} & codes.keys():
         return {}
-    keys = pd.DataFrame({"replica": codes.pop("replica", 0), dim: codes[dim], "order": 0})
-    if (sources := codes.pop("source", None)) is not None:
-        cells = pd.DataFrame(codes | {"replica": keys["replica"], "source": sources})
+    cells = pd.DataFrame(codes)
+    if "source" in cells:
         if (repeated := cells.duplicated().to_numpy()).any():
             raise lines.error(
-                rows[repeated.argmax()], "this row's labels are repeated. Remove one of them."
+                rows[repeated.argmax()], "this row's labels are repeated. Remove one."
             )
         # Sources may move between configurations and channels, so they are counted, not named.
-        keys["order"] = (
-            cells.sort_values("source", kind="stable").groupby([*codes, "replica"]).cumcount()
-        )
-    flat = np.ravel_multi_index(tuple(keys.to_numpy().T), tuple(keys.max() + 1))
-    _, first, codes[dim] = np.unique(flat, return_index=True, return_inverse=True)
-    along: dict[str, Any] = {}
+        others = [x for x in cells if x != "source"]
+        cells["source"] = cells.sort_values("source", kind="stable").groupby(others).cumcount()
+    kinds = [x for x in ("replica", dim, "source") if x in cells]
+    row = cells.groupby(kinds).ngroup().to_numpy()
+    first = np.unique(row, return_index=True)[1]
+    along = {x: codes.pop(x)[first] for x in kinds}
+    along = {x: labels[x][code] if x in labels else code for x, code in along.items()}
+    codes[dim] = row
     if dim in labels:
-        labels[dim] = labels[dim][keys[dim].to_numpy()[first]]
-    else:
-        along[ROW] = dim, keys[dim].to_numpy()[first]
-    if "replica" in labels:
-        along[STREAM] = dim, labels["replica"][keys["replica"].to_numpy()[first]].astype(str)
-    if sources is not None:
-        along[SOURCE] = dim, labels["source"][sources[first]]
-    return along
+        labels[dim] = along.pop(dim)
+    names = {"replica": STREAM, "source": SOURCE, dim: ROW}
+    return {names[x]: (dim, y.astype(str) if x == "replica" else y) for x, y in along.items()}
 
 
 def _levels(

@@ -20,14 +20,21 @@ from spectralx.io.reading.formats.text.preamble import (
     is_long_header,
     is_tag,
 )
-from spectralx.io.reading.offers import Ambiguous, Option, axes_of, columns_of, is_counter
+from spectralx.io.reading.offers import (
+    ROW_FOR_EACH_T,
+    Ambiguous,
+    Option,
+    axes_of,
+    columns_of,
+    is_counter,
+)
 from spectralx.io.reading.reader import HintedReader, Hints
 
 #: "text" detects one of the others.
 LAYOUTS = ("text", "matrix", "numbered", "gvar", "blocks", "lsdensities", "table")
 _NAME_THE_COLUMNS = (
-    "Give `period`, and name the columns with `columns` or the layout with `format`. For a table "
-    "of means and errors, load it with NumPy and use sx.correlator(mean, covariance=matrix)."
+    "Give `period`, and name the columns with `columns` or the layout with `format`. "
+    + ROW_FOR_EACH_T
 )
 
 

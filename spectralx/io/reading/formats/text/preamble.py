@@ -1,7 +1,7 @@
 """Tells titles and headers from data at the top of a file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from spectralx.io.reading.formats.text.cells import is_integer, is_number, separator_of, split
@@ -49,9 +49,18 @@ def _is_header(names: list[str]) -> bool:
     return wide or named or is_long_header(names) or {"config", "t"} <= set(roles)
 
 
+def _has_no_fraction(cells: list[str]) -> bool:
+    return all(is_integer(cell) for cell in cells if is_number(cell))
+
+
+def _names_columns(cells: list[str], below: list[str]) -> bool:
+    """0 1 2 3 is a header above fractions, but a row among other integers."""
+    return _is_header(cells) and not (all(map(is_number, cells)) and _has_no_fraction(below))
+
+
 def _are_sizes(cells: list[str], below: list[str]) -> bool:
     """Integers above the data are sizes, unless they are a first row such as "0 1"."""
-    if len(cells) < 2 or not all(map(is_integer, cells)):
+    if len(cells) < 2 or not all(map(is_integer, cells)) or _has_no_fraction(below):
         return False
     return len(cells) != len(below) or (
         len(cells) <= 3 and int(cells[0]) > 1 and below[0] in ("0", "1")
@@ -89,51 +98,62 @@ def _fits(cells: list[str], columns: Sequence[str | None]) -> bool:
 
 
 def find_preamble(lines: Lines, columns: Sequence[str | None] | None = None) -> Preamble:
-    """With the user's `columns`, the data start at the first row that fits them."""
-    content, counts = lines.content, None
-    for start, line in enumerate(content[:_LONGEST]):
-        cells, following = _cells(line), content[start + 1 : start + 20]
+    """Goes down from the top, past titles, a header and a line of sizes, to the first row."""
+    counts = None
+    for start, line in enumerate(lines.content[:_LONGEST]):
+        cells, following = _cells(line), lines.content[start + 1 : start + 20]
         below = _cells(following[0]) if following else []
         if columns and _fits(cells, columns):
-            return Preamble(
-                start, separator_of(line), cells, _header_above(lines, start, cells), None
-            )
-        whole_below = all(is_integer(cell) for cell in below if is_number(cell))
-        if _is_header(cells) and not (whole_below and all(map(is_number, cells))):
+            header = _header_above(lines, start, cells)
+            return Preamble(start, separator_of(line), cells, header, None)
+        if _names_columns(cells, below):
             continue
-        if counts is None and not whole_below and _are_sizes(cells, below):
+        if counts is None and _are_sizes(cells, below):
             counts = [int(cell) for cell in cells]
             continue
         header = _header_above(lines, start, cells)
-        numeric = columns and 2 * sum(map(is_number, cells)) > len(cells)
-        if (
-            numeric
-            or _is_data(cells, following)
-            or (header and any(map(is_number, cells)) and is_long_header(header))
-        ):
-            separator = separator_of(line)
-            if header and len(header) > len(cells) and not is_long_header(header):
-                raise lines.error(
-                    start,
-                    f"this row has {len(cells)} columns, but the header names {len(header)}. "
-                    "Complete the row, or correct the header.",
-                )
-            return Preamble(start, separator, cells, header, counts)
+        if _is_announced(cells, header, columns) or _is_data(cells, following):
+            _require_width_of_header(lines, start, cells, header)
+            return Preamble(start, separator_of(line), cells, header, counts)
     raise lines.error(
         0, "no rows of numbers follow. The file must hold a correlator's measurements."
     )
 
 
-def _header_above(lines: Lines, start: int, cells: list[str]) -> list[str] | None:
-    """The nearest line above the data that names its columns, be it a comment or not."""
+def _is_announced(
+    cells: list[str], header: list[str] | None, columns: Sequence[str | None] | None
+) -> bool:
+    """Where the columns have names, it takes less to be a row, since some may hold text."""
+    numbers = sum(map(is_number, cells))
+    under_header = header is not None and is_long_header(header) and numbers > 0
+    return under_header or (bool(columns) and 2 * numbers > len(cells))
+
+
+def _require_width_of_header(
+    lines: Lines, start: int, cells: list[str], header: list[str] | None
+) -> None:
+    if header and len(header) > len(cells) and not is_long_header(header):
+        raise lines.error(
+            start,
+            f"this row has {len(cells)} columns, but the header names {len(header)}. "
+            "Complete the row, or correct the header.",
+        )
+
+
+def names_above(lines: Lines, start: int) -> Iterator[tuple[list[str], bool]]:
+    """The words of each line above the data, from the nearest up, and whether it is a comment."""
     for line in reversed(lines.every[: lines.number(start) - 1][-_LONGEST:]):
         bare = line.strip().lstrip(COMMENT_MARKS + "/").lstrip(" ")
         is_comment = bare != line.strip()
         bare = re.sub(r"(?i)^(columns?|format|fields)\s*:\s*", "", bare)
-        if not bare.strip(" \t;,"):
-            continue
-        separator = next((mark for mark in ";,|\t" if mark in bare.strip(" ")), None)
-        names = split(bare.replace("#", " "), separator)
+        if bare.strip(" \t;,"):
+            separator = next((mark for mark in ";,|\t" if mark in bare.strip(" ")), None)
+            yield split(bare.replace("#", " "), separator), is_comment
+
+
+def _header_above(lines: Lines, start: int, cells: list[str]) -> list[str] | None:
+    """The nearest line above the data that names its columns, be it a comment or not."""
+    for names, is_comment in names_above(lines, start):
         if _is_header(names) and not (is_comment and abs(len(names) - len(cells)) > 1):
             # R and pandas leave the column of row names without a name.
             unnamed = len(names) == len(cells) - 1 and (
