@@ -1,3 +1,4 @@
+import errno
 import os
 import signal
 import subprocess
@@ -144,6 +145,26 @@ def test_a_worker_killed_mid_run_changes_nothing(cluster, tmp_path):
     cluster.wait_for_workers(2, timeout=120)
     assert marker.exists()
     assert_same(sx.load(tmp_path / "a.nc"), CORR.hlt.smear(*GRID, kernel="cauchy"))
+
+
+@pytest.mark.parametrize("exists_here", [True, False])
+def test_a_file_that_only_the_workers_miss_is_explained(cluster, tmp_path, exists_here):
+    path = tmp_path / "correlator.nc"
+    if exists_here:
+        path.touch()
+
+    def read_on_another_host(block):
+        raise FileNotFoundError(errno.ENOENT, "No such file or directory", str(path))
+
+    corr = CORR.chunk(channel=1)
+    corr = corr.copy(data=corr.data.map_blocks(read_on_another_host, meta=corr.values[:0]))
+    explained = pytest.raises(sx.InputError, match=r"cannot see .*correlator\.nc, which exists")
+    with (
+        dask.config.set(scheduler=cluster),
+        explained if exists_here else pytest.raises(FileNotFoundError, match="No such file"),
+    ):
+        corr.hlt.smear(*GRID).hlt.save(tmp_path / "a.nc")
+    assert list(tmp_path.iterdir()) == [path] * exists_here
 
 
 SCRIPT = """

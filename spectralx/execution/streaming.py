@@ -1,6 +1,7 @@
 """Computes Dask arrays on the active scheduler, and hands over each chunk without keeping it."""
 
 import itertools
+import os
 import sys
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -15,6 +16,8 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.order import order
+
+from spectralx.errors import InputError
 
 #: Tasks named so feed many blocks, and are small: worth keeping until all blocks are done.
 SHARED = "shared"
@@ -109,7 +112,7 @@ def _on_cluster(client: Any, graph: dict, sizes: dict, receive: Callable) -> Non
 
     def drain(futures: dict) -> None:
         for future in as_completed(list(futures), loop=client.loop):
-            receive(futures.pop(future), future.result())
+            receive(futures.pop(future), _result(future))
 
     running: dict = {}
     for _, group in itertools.groupby(keys, window_of.__getitem__):
@@ -119,3 +122,17 @@ def _on_cluster(client: Any, graph: dict, sizes: dict, receive: Callable) -> Non
         running = dict(zip(submitted, window, strict=True))
         del submitted
     drain(running)
+
+
+def _result(future: Any) -> Any:
+    """A worker's "No such file" would mislead a user who can see that the file is there."""
+    try:
+        return future.result()
+    except FileNotFoundError as error:
+        if not (error.filename and os.path.exists(error.filename)):
+            raise
+        raise InputError(
+            f"A worker cannot see {os.fsdecode(error.filename)}, which exists here. Workers read a "
+            "lazily opened file themselves. Put it on a file system that they share, or read it "
+            "into memory: with sx.read, or sx.load without `chunks`."
+        ) from error
