@@ -31,10 +31,12 @@ test-oldest:
 	sed -nE 's/^    "([A-Za-z0-9_]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-oldest/bounds.txt
 	$(MAKE) test VENV=.venv-oldest CONSTRAINTS="-c .venv-oldest/bounds.txt"
 
-# The manual's example on a SLURM of its own. It needs root, and Debian's slurmctld, slurmd and munge.
+# The manual's example on a SLURM of its own, and then on three hosts that are network namespaces.
+# It needs root, and Debian's slurmctld, slurmd, slurm-client, munge and iproute2.
 test-cluster: $(VENV)/.test
 	$(PIP) -e ".[cluster]"
-	bash .ci/slurm $(BIN)/python .ci/on_cluster.py
+	bash .ci/slurm $(BIN)/python .ci/on_slurm.py
+	bash .ci/hosts $(BIN)/python .ci/on_hosts.py
 
 clean:
 	rm -rf .venv .venv-oldest site demo-output
