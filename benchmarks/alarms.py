@@ -38,14 +38,16 @@ FAULTS: dict[str, tuple[Callable[[xr.DataArray], xr.DataArray], str]] = {
     "last three slices doubled": (_scaled(slice(-3, None), 2), "last slices"),
     "second slice turned over": (_scaled(slice(1, 2), -1), "first slices"),
     "oscillation of 20%": (lambda c: c * (1 + 0.2 * (-1) ** c.t), "staggered"),
+    "a constant like the last slice": (lambda c: c + abs(c[:, -1].mean().item()), "constant=True"),
     "a tenth written twice": (lambda c: c.isel(config=np.r_[:300, :30]), "bit for bit"),
 }
 
 
 def said(analysis: str, corr: xr.DataArray) -> list[str]:
     with warnings.catch_warnings(record=True, action="always") as caught:
-        ANALYSES[analysis](corr)
-    return [str(x.message) for x in caught if x.category is sx.SpectralWarning]
+        result = ANALYSES[analysis](corr)
+    messages = [str(x.message) for x in caught if x.category is sx.SpectralWarning]
+    return messages or ["a constant was fitted"] * bool(result.get("has_constant", False))
 
 
 def unfolded(seed: int, n: int) -> xr.DataArray:

@@ -85,5 +85,13 @@ def test_each_time_of_the_weak_current_is_amputated_as_if_alone(ordering):
     for t, bare in zip(t_W.values, each, strict=True):
         alone = bare.hlt.amputate(meson, t, ordering=ordering)
         assert np.allclose(both.sel(t_W=t), alone.sel(t=both.t), atol=0)
+    with pytest.raises(sx.InputError, match="is labelled t_W"):
+        xr.concat(each, t_W).hlt.amputate(meson, 22, ordering=ordering)
     means = both.mean("jackknife").sel(t=0).values
     assert means[0] == pytest.approx(means[1], rel=0.02)
+
+
+def test_c0_is_not_added_to_one_kind_of_staggered_states():
+    corr = sx.mock.ensemble(sx.spectra.pole(0.4), range(24), seed=0)
+    with pytest.raises(sx.InputError, match="both kinds"):
+        corr.hlt.smear(0.2, 0.2, ordering="first", basis="staggered")

@@ -38,6 +38,11 @@ def test_its_weight_is_that_of_the_state(corr, factor, analysis):
     assert ((abs(limit.resonance_weight - truth) < 3 * error) & (error < 0.3 * abs(truth))).all()
 
 
+def test_the_weight_includes_what_was_known_of_it(corr):
+    limit = corr.hlt.smear(E, EPS, known=S.pole(0.5, 1.6)).hlt.extrapolate(**MODEL)
+    assert np.allclose(limit.resonance_weight, 2, rtol=0.05)
+
+
 def test_the_weight_has_the_error_of_a_factor(corr):
     limit = sx.correlator(corr, norm_error=0.5).hlt.smear(E, EPS).hlt.extrapolate(**MODEL)
     assert np.allclose(limit.resonance_weight_error, 1, rtol=0.1)

@@ -129,7 +129,7 @@ def test_a_code_s_hdf5_is_refused_without_its_reader(monkeypatch):
     monkeypatch.setattr(sx.registry, "every", lambda kind: built_in)
     with h5py.File("samples.h5", "w") as file:
         file["Info/FIdentifier"], file["data/Values/x"] = "Sigmond--SamplingsFile", np.ones(9)
-    with pytest.raises(sx.InputError, match="sigmond.*pip install"):
+    with pytest.raises(sx.InputError, match=r"sigmond.*pip install"):
         sx.read("samples.h5")
 
 

@@ -57,6 +57,14 @@ class Plan:
         self.kernel_E = -self.E if self.first else self.E
         corr = by_distance(corr, options.ordering)
         self.slice_zero = slice_zero(corr) if owns_slice_zero(options.ordering, goal) else None
+        if (
+            self.slice_zero is not None
+            and getattr(options.basis, "name", options.basis) == "staggered"
+        ):
+            raise InputError(
+                "The first ordering adds C(0), which holds both kinds of staggered states and a "
+                'contact term. Use kernel="cauchy", which needs no such slice.'
+            )
         corr = corr.sel(t=slice(1, None)) if self.first and corr["t"].values[-1] > 0 else corr
         self.grid: dict[Hashable, int] = {"E": self.E.size, "eps": self.eps.size}
         self.extra: dict[Hashable, int] = {name: x.size for name, x in scanned.items()}

@@ -71,7 +71,9 @@ def _summed(
     fit: xr.Dataset, smearing: Smearing, points: xr.Dataset, omega: xr.Variable
 ) -> xr.DataArray:
     """Σ_n A_n K(ω_n) on each sample, with the energies `omega` in lattice units."""
-    known, unit = fit["energy"].notnull(), to_lattice(fit)  # an undetermined state adds nothing
+    known, unit = fit["energy"].notnull(), to_lattice(fit)
+    # An undetermined state adds nothing, but without any the sum is not known.
+    nothing = xr.where(known.any({"state"} & {*known.dims}), 0.0, np.nan)
     kernels: Any = casewise(
         partial(_kernel_at, smearing),
         smearing.arguments(fit),
@@ -80,7 +82,7 @@ def _summed(
     )
     kernels = xr.DataArray(kernels["K"])
     kernels = kernels.squeeze("part") if smearing.density else kernels.assign_coords(part=PARTS)
-    samples = fit["weight"].where(known, 0.0) * kernels
+    samples = fit["weight"].where(known, nothing) * kernels
     return samples.sum("state", skipna=False) if "state" in samples.dims else samples
 
 

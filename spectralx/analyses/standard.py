@@ -17,11 +17,11 @@ from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError, warn
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
-from spectralx.flags import FLAG_DTYPE
+from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.results.dataset import ESTIMATE, PARTS, described, held
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
-from spectralx.solver.time_sum import time_sum
+from spectralx.solver.time_sum import outlasts_threshold, time_sum
 from spectralx.uncertainty.lattice_errors import factor_shifts, relative_scale_error, scale_shifts
 from spectralx.uncertainty.residuals import with_ids
 from spectralx.uncertainty.systematics import with_errors_from
@@ -94,5 +94,14 @@ def _every_slice(
 def _sum(series: Series, E: np.ndarray, threshold: float, admitted: Admitted) -> dict[str, Any]:
     solution = time_sum(admitted.samples, series.t, E, threshold, series.period, series.parity)
     solution["samples"] = admitted.presence.spread_over_all(solution["samples"])
-    flags = np.full(solution["value"].shape, sum(admitted.doubts), FLAG_DTYPE)
-    return solution | {"flags": flags, "doubts": admitted.doubts}
+    is_slow = outlasts_threshold(
+        admitted.samples, series.t, threshold, series.period, series.parity
+    )
+    of_tail = {
+        Flag.ANSATZ_MISMATCH: is_slow
+        and "The last slices fall more slowly than the threshold allows. Lower `threshold`, if "
+        "they show a state. If C has a constant term, use smear(E, 0, constant=True)."
+    }
+    doubts = series.located(of_tail) | admitted.doubts
+    flags = np.full(solution["value"].shape, sum(doubts), FLAG_DTYPE)
+    return solution | {"flags": flags, "doubts": doubts}

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import is_
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +28,10 @@ from spectralx.flags import Flag
 from spectralx.results.dataset import described
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
+from spectralx.solver.constant import with_quiet_constant
+from spectralx.solver.covariance import Samples
 from spectralx.solver.states import averaging
-from spectralx.solver.states.windows import NoState, oscillates, prepare
+from spectralx.solver.states.windows import Channels, NoState, oscillates, prepare
 from spectralx.uncertainty.shifts import in_quadrature
 from spectralx.uncertainty.states import shifts_of_states
 
@@ -85,11 +89,14 @@ def ground_state(
     chunks: Any = None,
     constant: bool | str = "auto",
 ) -> xr.Dataset:
+    searched = isinstance(t_range, str) and t_range == PLATEAU
     if t_range is None or basis not in ("auto", "exponential") or constant not in ("auto", False):
+        if searched:
+            raise InputError("A plateau is that of one plain state alone. Leave `t_range` out.")
         fit = states(corr, 1, t_range, None, basis, chunks, constant=constant)
     else:
-        searched = isinstance(t_range, str) and t_range == PLATEAU
-        fitter = Fitter(partial(one_state, searched), 1, {})
+        is_tested = searched and constant == "auto"
+        fitter = Fitter(_tested_plateau if is_tested else partial(one_state, searched), 1, {})
         fit = _fitted(corr, None if searched else t_range, None, fitter, chunks, warn)
     return fit.isel(state=0, drop=True)
 
@@ -193,9 +200,18 @@ def _averaged(
     size = min(channel.t.size for channel in series)  # an odd correlator lacks period/2
     period, parity = np.array([(channel.period or 0, channel.parity) for channel in series]).T
     t = series[0].t[:size]
-    channels = prepare([x.samples.only(slice(size)) for x in admitted], t, period, parity)
-    staggered = basis == "staggered" or (basis == "auto" and oscillates(channels))
-    average = averaging.average(channels, n, staggered, constant)
+    given = [x.samples.only(slice(size)) for x in admitted]
+    quiet = list(map(with_quiet_constant, given))
+
+    def averaged(each: list[Samples], constant: bool | None) -> tuple[Channels, averaging.Average]:
+        channels = prepare(each, t, period, parity)
+        staggered = basis == "staggered" or (basis == "auto" and oscillates(channels))
+        return channels, averaging.average(channels, n, staggered, constant)
+
+    channels, average = averaged(quiet if constant else given, constant)
+    if constant is None and average.constant and not all(map(is_, given, quiet)):
+        channels, again = averaged(quiet, True)
+        average = replace(again, rival_energy=average.rival_energy)
     samples = np.full((len(channels.deviations), n, 1 + len(series)), np.nan)
     tables = np.full((n, averaging.KEPT, len(_TABLE)), np.nan)
     flags = np.full(n, Flag.UNRESOLVED.value)
@@ -225,6 +241,10 @@ def _averaged(
         f"with states({n}, t_range=({t[0]}, {last})). If they show a true, lighter state, give "
         "`states` those slices alone."
         + " If C has a constant term, leave `constant` out." * (constant is False),
+        Flag.MODEL_DEPENDENT: average.rival_energy
+        and f"A constant term was fitted, but a state with aE = {average.rival_energy:.2g} "
+        "fits as well, and would be the ground state. Say which the channel has, with "
+        "constant=True or constant=False.",
         Flag.POOR_FIT: average.poor
         and not last
         and f"No sum of states describes the data: χ²/dof = {variables['chi2']:.1f}/"
@@ -234,6 +254,19 @@ def _averaged(
         'fewer, or fit several channels with shared="channel".',
     }
     return variables | dict(zip(_TABLE, np.moveaxis(tables, -1, 0), strict=True)), doubts
+
+
+def _tested_plateau(
+    series: list[Series], admitted: list[Admitted]
+) -> tuple[dict[str, Any], dict[Flag, Any]]:
+    """A short window at the end takes a constant for a state, and still has a good χ²."""
+    variables, doubts = one_state(True, series, admitted)
+    with suppress(NoState):
+        averaged, _ = _averaged(1, "exponential", None, series, admitted)
+        doubts[Flag.ANSATZ_MISMATCH] = averaged["has_constant"] and (
+            "C has a constant term, which a plateau takes for a state. Leave `t_range` out."
+        )
+    return variables, doubts
 
 
 def _channels_differ(samples: np.ndarray, variance_factor: float) -> bool:

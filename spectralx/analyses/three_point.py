@@ -34,6 +34,11 @@ def amputate(
     corr = resampled(three_point)
     weak = along("t_W", t_W, corr, other_dims(corr))
     weak = xr.Variable(weak.dims, np.vectorize(partial(integer, "t_W", least=1))(weak.values))
+    if "t_W" in corr.coords and (weak != corr.coords.variables["t_W"].to_base_variable()).any():
+        raise InputError(
+            f"t_W={brief(weak.values)}, but the correlator is labelled t_W="
+            f'{brief(corr["t_W"].values)}. Give t_W=corr["t_W"], or correct that label.'
+        )
     if isinstance(meson, xr.DataArray):
         meson = ground_state(checked(meson))
     if not isinstance(meson, xr.Dataset) or not {"energy", "weight"} <= set(meson.data_vars):

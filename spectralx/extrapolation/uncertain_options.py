@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.origin import require_same_samples
+from spectralx.errors import InputError
 from spectralx.extrapolation.propagation import mapped
 from spectralx.results.dataset import from_samples
 from spectralx.results.tables import with_error
@@ -92,6 +93,8 @@ def _fitted(state: xr.Dataset, result: xr.Dataset, number: int) -> _Option:
     estimate = estimate.sel(parameter="energy") if "energy" in state else estimate
     estimate = estimate.squeeze("state") if estimate.sizes.get("state") == 1 else estimate
     value, stat = (estimate[name].reset_coords(drop=True) for name in ("value", "stat"))
+    if value.isnull().any():
+        raise InputError("The fit gives no state for some channels. Select the others, in both.")
     statistics = named("statistics", number)
     drawn = {named(line, f"option {number}"): x for line, x in drawn_errors(estimate).items()}
     shifts = held_shifts(estimate) + Shifts.linear(

@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ from spectralx.results.pieces import by_piece
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record, notes_of
 from spectralx.results.terms import (
+    KNOWN,
+    has_known_part,
     plus_exact_terms,
     smeared_terms,
 )
@@ -67,16 +70,12 @@ def extrapolate(
             {dim: x for dim, x in unlabelled.items() if setting.sizes.get(dim) == x.size}
         )
 
-    def of_piece(piece: xr.Dataset) -> xr.Dataset:
-        def prepared_with(plain: dict) -> PreparedLimit:
-            settings = mapped(
-                with_energies_converted(result, Delta, plain), xr.DataArray, by_position
-            )
-            return prepare(piece, method, kernel, *settings)
-
-        return _limit(piece, prepared_with, uncertain)
+    def prepared_with(piece: xr.Dataset, plain: dict) -> PreparedLimit:
+        settings = mapped(with_energies_converted(result, Delta, plain), xr.DataArray, by_position)
+        return prepare(piece, method, kernel, *settings)
 
     uncertain = UncertainOptions(options, result)
+    of_piece = partial(_limit, prepared_with=prepared_with, options=uncertain)
     limit = by_piece(of_piece, result.assign_coords(unlabelled), uncut=AT_ONE_E)
     return mended(limit.drop_vars(unlabelled))
 
@@ -94,13 +93,17 @@ def with_energies_converted(result: xr.Dataset, Delta: Any, options: dict) -> tu
 
 
 def _limit(
-    result: xr.Dataset, prepared_with: Callable[[dict], PreparedLimit], options: UncertainOptions
+    result: xr.Dataset,
+    prepared_with: Callable[[xr.Dataset, dict], PreparedLimit],
+    options: UncertainOptions,
 ) -> xr.Dataset:
-    """`prepared_with` takes the options as plain numbers."""
-    prepared = prepared_with(options.at())
+    """`prepared_with` takes a result, and the options as plain numbers."""
+    prepared = prepared_with(result, options.at())
     record = _record(result, prepared, options.quoted)
 
-    def estimate(of_resonance: bool) -> tuple[xr.Dataset, Systematics]:
+    def estimate(
+        result: xr.Dataset, prepared: PreparedLimit, of_resonance: bool
+    ) -> tuple[xr.Dataset, Systematics]:
         def fitted(prepared: PreparedLimit) -> tuple[xr.Dataset, dict[str, xr.Variable]]:
             outputs = prepared.limits(of_resonance)
             carried = {x: outputs.pop(x) for x in (VALUES, SOURCE, SHIFTS, OF_FIT) if x in outputs}
@@ -109,7 +112,7 @@ def _limit(
 
         def value_with(moved: dict) -> xr.Variable:
             with warnings.catch_warnings(action="ignore", category=SpectralWarning):  # said already
-                return fitted(prepared_with(moved))[0].variables["value"]
+                return fitted(prepared_with(result, moved))[0].variables["value"]
 
         limit, carried = fitted(prepared)
         limit, of_options = options.carried_to(limit, value_with)
@@ -121,9 +124,14 @@ def _limit(
         error = in_quadrature(limit.variables[x] for x in ("stat", "syst"))
         return limit.assign(error=error), systematics
 
-    limit = with_systematics(*estimate(of_resonance=False))
+    limit = with_systematics(*estimate(result, prepared, of_resonance=False))
     if prepared.names_a_resonance:
-        limit = limit.assign(_resonance_weight(estimate(of_resonance=True)[0], record.quantity))
+        # The known part may hold some of the resonance, so the weight is fitted to all of H.
+        whole = result.drop_vars(KNOWN, errors="ignore")
+        with warnings.catch_warnings(action="ignore", category=SpectralWarning):  # said already
+            of_whole = prepared_with(whole, options.at()) if has_known_part(result) else prepared
+        weight = estimate(whole, of_whole, of_resonance=True)[0]
+        limit = limit.assign(_resonance_weight(weight, record.quantity))
     hidden = resting_on(limit, [energies_behind(result)])
     return described(limit, record, notes_of(result), hidden)
 

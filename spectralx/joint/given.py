@@ -25,6 +25,8 @@ from spectralx.extrapolation.ensembles import (
     same_labels_along,
 )
 
+_SAME_MASS = 1e-4  # relative; a decay rate goes as its sixth power or more
+
 
 @dataclass(frozen=True, eq=False)
 class Member:
@@ -96,6 +98,13 @@ class Given:
         labels: dict[Any, Any] = {name: first.coords.variables[name] for name in common}
         for name, mass in mean_meson_mass([x.corr for x in self.members]).items():
             labels[name] = mass.mean({self.shared} & {*mass.dims}, keep_attrs=True)
+            if any(
+                (abs(x.corr[name].variable / mass - 1) > _SAME_MASS).any() for x in self.members
+            ):
+                raise InputError(
+                    f"The ensembles differ in `{name}`, so its value at a = 0 is not known. Give "
+                    f"each the physical one, with .assign_coords({name}=...)."
+                )
         return xr.DataArray(np.zeros(tuple(sizes.values())), labels | {"a": 0.0}, tuple(sizes))
 
 

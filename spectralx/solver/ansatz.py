@@ -150,6 +150,9 @@ def mismatch(given: Hypothesis, unit: float) -> str | None:
     with_constant = (text for x, text in ranked if x.basis.constant and x.holds())
     if best.basis.E_th < given.basis.E_th and (other := next(with_constant, None)):
         cause += f" Another cause that fits is {other}" * (not given.basis.constant)
+    with_state = (text for x, text in ranked if x.basis.E_th < given.basis.E_th and x.holds())
+    if best.basis.constant > given.basis.constant and (other := next(with_state, None)):
+        cause += f" Another cause that fits is {other}"
     if given.basis.period is None and rises_again(given.samples):
         cause += f" {NO_FERMIONS}"
     return f"The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω). The likeliest cause is {cause}"
@@ -198,7 +201,8 @@ def _remedies(given: Hypothesis, unit: float) -> Iterator[tuple[Hypothesis, str]
         yield (
             given.within(constant=True),
             "a term that does not depend on t, as of two particles on a periodic lattice, of a "
-            "vacuum expectation value or of a thermal zero mode. Use constant=True.",
+            "vacuum expectation value or of a thermal zero mode. Use constant=True; unless the "
+            "channel can have a state below `threshold`, whose share would then be lost.",
         )
     if basis.E_max < np.inf and basis.alpha < 2 * t[0]:
         yield given.within(E_max=np.inf), "ρ above `E_max`. Raise that."

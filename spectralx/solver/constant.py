@@ -13,6 +13,8 @@ import numpy as np
 from spectralx.solver.basis import Family, NormedBasis
 from spectralx.solver.covariance import Noise, Samples
 
+_LOUD = 2  # times the noise of a difference; ordinary noise grows along t, and stays below 1
+
 
 def blind_rows(whitening: np.ndarray, term: np.ndarray) -> np.ndarray:
     """Rows that still whiten, give zero on `term`, and each use no later slice than before.
@@ -42,6 +44,19 @@ def blind_noise(noise: Noise, term: np.ndarray) -> Noise:
 
     folds = tuple((of_matrix(whitening), rows) for whitening, rows in noise.held_out)
     return Noise(of_matrix(noise.whitening), folds)
+
+
+def with_quiet_constant(samples: Samples) -> Samples:
+    """A vacuum term may fluctuate far more than the states do, and hide their signal and noise.
+
+    No blind fit changes if a number is taken off all slices of a sample. So the last slice's noise
+    is, until it is no larger than that of its difference to the middle one.
+    """
+    last, middle = (samples.deviations[..., [t]] for t in (-1, samples.mean.shape[-1] // 2))
+    common, relative = np.linalg.norm(last), np.linalg.norm(last - middle)
+    if not 0 < _LOUD * relative < common:
+        return samples
+    return replace(samples, deviations=samples.deviations - last * (1 - relative / common))
 
 
 def less_the_last_slice(

@@ -5,7 +5,8 @@ from scipy.special import exprel
 
 from spectralx.solver.covariance import Samples
 
-_CLEAR_SLOPE = 3  # in σ
+_CLEAR_SLOPE, _CLEAR_RISE = 3, 4  # in σ
+_FASTER = 1.3
 
 
 def time_sum(
@@ -29,6 +30,28 @@ def time_sum(
     return {name: np.concatenate([x, np.zeros_like(x)], axis=-2) for name, x in solution.items()}
 
 
+def _over_threshold_state(
+    t: np.ndarray, threshold: float, period: int | None, parity: int
+) -> np.ndarray:
+    """The factor from C(t) to f(t), scaled to the forward term at the last slice."""
+    backward = np.exp(-threshold * (period - 2 * t)) if period else np.zeros(t.size)
+    return np.exp(-threshold * (t[-1] - t)) / (1 + parity * backward)
+
+
+def outlasts_threshold(
+    samples: Samples, t: np.ndarray, threshold: float, period: int | None, parity: int
+) -> bool:
+    """Whether f(t) grows ever faster at the end, as no states above the threshold make it."""
+    step = t.size // 8 * 2  # even, so that oscillating states keep their sign
+    at = t.size - 1 - step * np.arange(3)
+    to_f = _over_threshold_state(t, threshold, period, parity)[at]
+    f, deviations = samples.mean[:, at] * to_f, samples.deviations[..., at] * to_f
+    # Both f and its rise must grow by the factor _FASTER over the last step.
+    tests = np.array([[1, -1 - _FASTER, _FASTER], [1, -_FASTER, 0]]).T
+    error = np.sqrt(samples.variance_factor * np.square(deviations @ tests).sum(axis=0))
+    return bool(step and (np.sign(f[:, :1]) * (f @ tests) > _CLEAR_RISE * error).all(axis=1).any())
+
+
 def _truncation(
     samples: Samples,
     t: np.ndarray,
@@ -42,10 +65,7 @@ def _truncation(
     That holds for a ρ of one sign, and where two states cancel at the last slice. A periodic
     correlator also adds backward terms.
     """
-    last = t[-1]
-    backward = np.exp(-threshold * (period - 2 * t)) if period else np.zeros(t.size)
-    # Scaled to the forward term at the last slice.
-    to_f = np.exp(-threshold * (last - t)) / (1 + parity * backward)
+    last, to_f = t[-1], _over_threshold_state(t, threshold, period, parity)
     f, deviations = samples.mean * to_f, samples.deviations * to_f
 
     def error(x: np.ndarray) -> np.ndarray:

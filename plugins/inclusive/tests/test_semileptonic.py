@@ -17,7 +17,7 @@ def tensor(mass, k):
     return np.array([1, 2 * k / np.hypot(mass, k), 1, 2])
 
 
-def exact_rate():
+def exact_rate(M=M):
     """That of a muon's decay, for each state."""
     r = (np.array(MASSES) / M) ** 2
     return (
@@ -120,3 +120,20 @@ def test_the_euclidean_tensor_is_mapped_and_the_wrong_sign_of_k_is_named():
         semileptonic.by_power(*semileptonic.from_euclidean(*euclidean, sign=-1))
     with pytest.raises(sx.InputError, match="give 1j times"):
         semileptonic.from_euclidean(euclidean[0], euclidean[1].imag, *euclidean[2:])
+
+
+def test_the_noise_of_the_meson_s_mass_moves_the_phase_space(integrals):
+    """As much as the closed form moves, with each state's weight held fixed."""
+    shifts = xr.DataArray(1e-3 * (-1) ** np.arange(60), dims="jackknife")
+    rate = semileptonic.rate(integrals.assign_coords(meson_mass_noise=shifts), MASSES[0])
+    slope = ((rate["samples"] - rate["value"]) / shifts).mean()
+    assert slope == pytest.approx((exact_rate(M + 1e-3) - exact_rate(M - 1e-3)) / 2e-3, rel=0.03)
+
+
+def test_components_and_ensembles_must_agree_on_what_their_sum_is_labelled_with():
+    norm_error = xr.DataArray([0.05, 0.03, 0.001, 0.001], dims="component")
+    with pytest.raises(sx.InputError, match="lost its coordinate `norm_error`"):
+        correlator(norm_error=norm_error)
+    each = {str(a): correlator(a).assign_coords(meson_mass=M + a**2) for a in (0.05, 0.06, 0.07)}
+    with pytest.raises(sx.InputError, match="differ in `meson_mass`"):
+        sx.ensembles(each, dimension=0).hlt.integral("semileptonic")

@@ -74,6 +74,8 @@ class Average:
     poor: bool
     bad_tail_after: int | None
     constant: bool
+    #: Where the data chose a constant: the energy of a light state that fits as well in its place.
+    rival_energy: float | None
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,16 @@ class _Search:
             return True
         return Response(self.channels, whole.fits, whole.at).gain_of_constant() > _CONSTANT_HINT
 
+    def rival_of(self, with_constant: "_Search") -> float | None:
+        """The lowest energy of a fit that is as good, if a lattice could have so light a state."""
+        t, period = self.channels.windows.t, self.channels.windows.period.max()
+        rival = next((x for x in self.candidates if x.counted and x.t[1] == t[-1]), None)
+        if rival is None or rival.criterion > with_constant.sound[0].criterion + _CONSTANT_GAIN:
+            return None
+        energy, best = rival.fits.energies[rival.at][0], with_constant.sound[0]
+        is_lighter = energy < best.fits.energies[best.at][0] / 2
+        return float(energy) if is_lighter and energy * (period or 2 * t[-1]) > 1 else None
+
     def is_better_than(self, plain: "_Search") -> bool:
         """Of one with a constant, which must describe all slices."""
         if not self.sound or self.poor or self.bad_tail_after:
@@ -141,20 +153,20 @@ def average(channels: Channels, wanted: int, oscillating: bool, constant: bool |
     def search(channels: Channels) -> _Search:
         return _Search(channels, _candidates(channels, wanted, oscillating))
 
-    chosen = search(channels.blind_to_constant() if constant else channels)
+    chosen, rival_energy = search(channels.blind_to_constant() if constant else channels), None
     if constant is None and chosen.hints_at_constant:
         with suppress(NoState):
             with_constant = search(channels.blind_to_constant())
-            chosen = with_constant if with_constant.is_better_than(chosen) else chosen
+            if with_constant.is_better_than(chosen):
+                chosen, rival_energy = with_constant, chosen.rival_of(with_constant)
     if not chosen.sound:
         raise NoState(
             "No ground state can be fitted: no window shows a decaying state with a significant "
             "weight. Look at the effective mass, and choose a `t_range`."
         )
     states = _determined_states(chosen.channels, chosen.sound, wanted)
-    return Average(
-        states, chosen.sound[0], chosen.poor, chosen.bad_tail_after, chosen.channels.constant
-    )
+    best, has_constant = chosen.sound[0], chosen.channels.constant
+    return Average(states, best, chosen.poor, chosen.bad_tail_after, has_constant, rival_energy)
 
 
 def _determined_states(channels: Channels, sound: list[Candidate], wanted: int) -> list[State]:

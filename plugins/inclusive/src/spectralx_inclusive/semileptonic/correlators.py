@@ -8,6 +8,7 @@ import xarray as xr
 
 import spectralx as sx
 from spectralx_inclusive.constants import per_site
+from spectralx_inclusive.semileptonic.weights import MASS_NOISE
 
 Tensor = tuple[xr.DataArray, xr.DataArray, xr.DataArray, xr.DataArray]
 _SAMPLE_DIMS = {"config", "jackknife", "bootstrap"}
@@ -29,8 +30,12 @@ def ratio(four_point: xr.DataArray, meson: xr.Dataset, separation: int) -> xr.Da
         meson: The `ground_state()` of the two-point function with the same source and sink.
         separation: The slices from the meson's source to its sink.
     """
-    if "a" not in four_point.coords or "a" not in meson.coords:
-        raise sx.InputError("The rate is in GeV, so both correlators need their spacing `a`.")
+    if (
+        "a" not in four_point.coords
+        or "a" not in meson.coords
+        or (four_point["a"] != meson["a"]).any()
+    ):
+        raise sx.InputError("The rate is in GeV, so both correlators need the same spacing `a`.")
     samples = four_point.hlt.jackknife() if "config" in four_point.dims else four_point
     try:
         xr.align(samples, meson["energy"], join="exact")
@@ -39,8 +44,14 @@ def ratio(four_point: xr.DataArray, meson: xr.Dataset, separation: int) -> xr.Da
     meson = meson.drop_vars(["period", "parity", "threshold"], errors="ignore")
     mass = meson["energy"] / per_site(meson["a"].item())
     corr = samples / (meson["weight"] * np.exp(-mass * (separation - samples["t"])))
-    measured = meson["energy"].mean(_sample_dim(meson["energy"])).compute()
-    corr = corr.assign_coords(meson_mass=(measured.dims, measured.values, {"units": "GeV"}))
+    masses = meson["energy"].variable.compute()
+    measured = masses.mean(_sample_dim(meson["energy"]))
+    corr = corr.assign_coords(
+        {
+            "meson_mass": (measured.dims, measured.values, {"units": "GeV"}),
+            MASS_NOISE: (masses.dims, (masses - measured).values),
+        }
+    )
     if "norm_error" not in meson.coords:
         return corr
     # Equal errors stand for the same factor, which cancels. Others are independent.
@@ -98,6 +109,9 @@ def by_power(
     if positive:
         _require_sum_over_states((temporal, mixed, parallel, transverse))
     each = [temporal + mixed + parallel, mixed + 2 * (parallel + transverse), parallel + transverse]
+    # A label on which the components disagree, such as `norm_error`, is true of no sum of them.
+    shared = set.intersection(*(set(x.coords) for x in each))
+    each = [x.drop_vars(set(x.coords) - shared) for x in each]
     return xr.concat(each, "power", coords="minimal", compat="override").assign_coords(
         power=[0, 1, 2]
     )

@@ -9,7 +9,13 @@ from scipy.interpolate import make_interp_spline
 
 import spectralx as sx
 from spectralx_inclusive.constants import M_D_S
-from spectralx_inclusive.semileptonic.weights import NORMALISATION, PhaseSpace, ShareOfRate
+from spectralx_inclusive.semileptonic.weights import (
+    MASS_NOISE,
+    NORMALISATION,
+    PhaseSpace,
+    ShareOfRate,
+    SlopeOfShare,
+)
 
 _FEWEST_MOMENTA = 4
 # The rate goes about as M⁶. Masses that differ by the first share get a warning, and by the second
@@ -42,7 +48,10 @@ def rate(
     largest = (mass**2 - lightest**2) / (2 * mass)
     _require_momenta(integrals, largest)
     if fixed == "mass" and (shares := _shares(integrals, mass)):
-        total = sx.derive(semileptonic_rate, *shares, sx.uncertain("quadrature", 0, 1))
+        z, of_mass = sx.uncertain("quadrature", 0, 1), _noise_of_mass(integrals, mass)
+        with warnings.catch_warnings():  # noise around zero does not move with the scale
+            warnings.filterwarnings("ignore", "Only some of the results")
+            total = sx.derive(semileptonic_rate, *shares, z, *of_mass)
     else:
         total = _through_spline(integrals, largest)
     if (total.hlt.budget().sel(source="quadrature") ** 2 > total["error"] ** 2 / 2).any():
@@ -56,10 +65,29 @@ def rate(
 
 
 def semileptonic_rate(
-    cubic: xr.DataArray, quadratic: xr.DataArray, z: xr.DataArray
+    cubic: xr.DataArray, quadratic: xr.DataArray, z: xr.DataArray, of_mass: xr.DataArray | float = 0
 ) -> xr.DataArray:
     """z = 0 ± 1 makes the shift to splines of a lower degree an error."""
-    return (cubic + z * (quadratic - cubic)).sum(["k", "power"], skipna=False)
+    return (cubic + z * (quadratic - cubic)).sum(["k", "power"], skipna=False) + of_mass
+
+
+def _noise_of_mass(integrals: xr.Dataset, mass: float) -> list[xr.Dataset]:
+    """∂Γ/∂M · δM on each sample, as a result. Empty if no mass was measured on these samples."""
+    if MASS_NOISE not in integrals.coords:
+        return []
+    weight = SlopeOfShare(integrals["k"].values, mass, integrals["a"].values.flat[0], 3)
+    slope = integrals.hlt.integral(weight)["value"].sum(["k", "power"], skipna=False)
+    shifts = integrals[MASS_NOISE] * slope
+    dim = "jackknife" if "jackknife" in shifts.dims else "bootstrap"
+    shifts = shifts - shifts.mean(dim)
+    stat = (
+        shifts.std(dim, ddof=1)
+        if dim == "bootstrap"
+        else shifts.std(dim) * (shifts.sizes[dim] - 1) ** 0.5
+    )
+    zero = xr.zeros_like(stat)
+    estimate = {"samples": shifts, "value": zero, "stat": stat, "syst": zero, "error": stat}
+    return [xr.Dataset(estimate | {"flags": zero.astype(int)})]
 
 
 def _shares(integrals: xr.Dataset, mass: float) -> list[xr.Dataset]:

@@ -11,7 +11,10 @@ from spectralx_inclusive.constants import G_FERMI, M_D_S
 
 #: Γ/|V|² is this times ∫dk 2k² ∫dω X.
 NORMALISATION = G_FERMI**2 / (24 * np.pi**3)
+#: The coordinate that holds each sample's shift of the meson's mass, in GeV.
+MASS_NOISE = "meson_mass_noise"
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_STEP = 0.02  # in GeV; it also rounds the kink at the end of the phase space
 
 
 @dataclass(init=False)
@@ -91,3 +94,16 @@ class ShareOfRate(sx.Weight):
         share = np.zeros(omega.shape)
         share[inside] = (half_width * phase_space * self._splines[i](q / scale) @ _WEIGHTS).sum(1)
         return NORMALISATION * share
+
+
+class SlopeOfShare(ShareOfRate):
+    """∂/∂M of that share, by which the noise of the meson's mass reaches the rate."""
+
+    name = "semileptonic_slope"
+
+    def __call__(  # type: ignore[override]
+        self, omega: np.ndarray, k: float, power: int, a: float, meson_mass: float | None = None
+    ) -> np.ndarray:
+        share, mass = super().__call__, meson_mass or self._mass
+        heavier, lighter = (share(omega, k, power, a, mass + x) for x in (_STEP, -_STEP))
+        return (heavier - lighter) / (2 * _STEP)
