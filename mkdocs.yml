@@ -22,7 +22,7 @@ nav:
   - continuum.md
   - ensembles.md
   - bases.md
-  - known-answers.md
+  - validation.md
   - method.md
   - command-line.md
   - plugins.md

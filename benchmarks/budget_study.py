@@ -1,4 +1,4 @@
-"""The tables of docs/budget.md: python benchmarks/budget_study.py [--trials 100] [--draws 60]
+"""Tables of docs/validation.md: python benchmarks/budget_study.py [--trials 100] [--draws 60]
 
 A whole analysis of a synthetic vector channel: two flavours, a disconnected part on a third of the
 configurations, a Z for each ensemble, a factor that all share, the scale, and a → 0.

@@ -1,4 +1,4 @@
-"""The tables of docs/continuum.md: python benchmarks/continuum_study.py [--trials 60]"""
+"""Tables of docs/validation.md: python benchmarks/continuum_study.py [--trials 60]"""
 
 import argparse
 import warnings

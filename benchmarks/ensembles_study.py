@@ -1,4 +1,4 @@
-"""The tables of docs/ensembles.md: python benchmarks/ensembles_study.py [--cost | --o3 FILE]
+"""Tables of docs/validation.md: python benchmarks/ensembles_study.py [--cost | --o3 FILE]
 
 `sx.ensembles` beside `continuum_limit`, on synthetic channels with random spectra and artefacts.
 """

@@ -1,4 +1,4 @@
-"""Real correlators against what is known of them: the figure and the table of known-answers.md.
+"""Real correlators against what is known of them: a figure and a table of docs/validation.md.
 
 python benchmarks/known_answers.py [docs/o3.png]
 """

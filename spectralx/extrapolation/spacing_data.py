@@ -17,7 +17,7 @@ from spectralx.solver.covariance import variance_factor
 from spectralx.uncertainty.shifts import NAME
 
 # The correlation of `syst` between ensembles, which all miss much the same part of the same ρ,
-# and between two regularisations on one. docs/continuum.md has the measurement.
+# and between two regularisations on one. docs/method.md has the measurement.
 _COMMON, _COMMON_ON_ONE = 0.35, 0.8
 
 

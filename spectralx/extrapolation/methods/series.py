@@ -23,7 +23,7 @@ class Regime(NamedTuple):
 
 
 # Below threshold a positive ρ bounds each coefficient by |H|/Δ^p. Above it there is no bound,
-# and the factor is set by closure tests (docs/extrapolation.md).
+# and the factor is set by closure tests (docs/validation.md).
 BELOW, ABOVE = Regime(5, 2.0), Regime(2, 4.0)
 
 

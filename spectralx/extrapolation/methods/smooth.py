@@ -6,7 +6,7 @@ F(qε). So the bias H(ε) - H(0) has the covariance
 
     σ² ∫dq sech²(qΔ) (F(qε) - 1) (F(qε') - 1),
 
-and the limit is the best linear estimate. docs/extrapolation.md has the closure tests.
+and the limit is the best linear estimate. docs/validation.md has the closure tests.
 """
 
 from dataclasses import dataclass

@@ -44,7 +44,7 @@ class Ratio(NamedTuple):
         ) / self.width**2
 
 
-# Both were set by closure tests, on other seeds than those of docs/ensembles.md.
+# Both were set by closure tests, on other seeds than those of docs/validation.md.
 ARTEFACTS, STRAYS = Ratio(0, 2, 0.7), Ratio(-15, 4, 0.7)
 # ρ in GeV spans more decades than on one lattice, so the descent needs longer, and a lower floor.
 _ITERATIONS, _FLOOR = 24, 1e-13

@@ -2,7 +2,7 @@
 
 log w takes a Gaussian random walk along the bins, and is moved toward the walk of the largest
 evidence (docs/method.md#the-profile). The constants were set by closure tests, on other seeds
-than docs/errors.md's.
+than docs/validation.md's.
 """
 
 from collections.abc import Callable

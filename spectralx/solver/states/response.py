@@ -12,7 +12,7 @@ from spectralx.solver.states.windows import Channels
 # A fit stops adding states where the data stop asking for them, but the spectrum does not. So each
 # fit allows for a *hidden* state between its lowest two. Its gap and its weight have log-normal
 # priors around these shares of the first excited state's, with these widths in e-folds. They were
-# set by closure tests, on other seeds than those of docs/states.md.
+# set by closure tests, on other seeds than those of docs/validation.md.
 _GAP_SHARE, _GAP_WIDTH = 0.4, 0.6
 _WEIGHT_SHARE, _WEIGHT_WIDTH = 0.03, 1.0
 _UNSEEN_GAP, _UNSEEN_WEIGHT = 0.3, 0.05  # stand in for the excited state in a fit that has none
