@@ -25,7 +25,8 @@ def test_no_constant_reaches_the_density(constant):
     rho = (PLAIN + constant).hlt.density([0.3, 0.7], 0.2, constant=True)
     truth = SPECTRUM.amplitude([0.3, 0.7], 0.2, kernel="gaussian").imag / np.pi
     assert (abs(rho["value"] - truth) < 3 * rho["error"]).all()
-    assert (rho["error"] < 0.05 * truth).all() and not rho["flags"].any()
+    assert (rho["error"] < 0.05 * truth).all()
+    assert not rho["flags"].any()
 
 
 def test_bounds_and_several_ensembles_leave_it_out_too():
@@ -50,7 +51,8 @@ def test_bounds_and_several_ensembles_leave_it_out_too():
 )
 def test_the_other_analyses_name_it_as_a_cause(analysis):
     result, warning = said(analysis, SHIFTED.hlt)
-    assert "constant" in warning and (result["flags"] & sx.Flag.ANSATZ_MISMATCH).all()
+    assert "constant" in warning
+    assert (result["flags"] & sx.Flag.ANSATZ_MISMATCH).all()
 
 
 @pytest.mark.parametrize("scatter", [0, 0.3])
@@ -58,7 +60,8 @@ def test_states_find_a_constant_that_fluctuates_or_not(scatter):
     constant = xr.DataArray(np.random.default_rng(0).normal(1, scatter, 150), dims="config")
     fit, _ = said((PLAIN + constant).hlt.ground_state)
     energy, error = energy_of(fit)
-    assert fit["has_constant"] and abs(energy - 0.3) < 3 * error < 0.02
+    assert fit["has_constant"]
+    assert abs(energy - 0.3) < 3 * error < 0.02
     assert not PLAIN.hlt.ground_state()["has_constant"]
 
 
@@ -91,7 +94,8 @@ def test_an_open_boundary_is_named_and_not_the_threshold():
     mean = np.sinh(0.15 * (40 - t)) / np.sinh(6) + np.exp(-0.6 * t)
     corr = sx.correlator(mean * np.random.default_rng(0).normal(1, 0.01, (100, 40)))
     _, warning = said(corr.hlt.density, 0.3, 0.2, threshold=0.15)
-    assert "boundary" in warning and "lower `threshold`" not in warning
+    assert "boundary" in warning
+    assert "lower `threshold`" not in warning
 
 
 def test_a_fermion_s_thermal_correlator_is_told_that_it_is_not_supported():

@@ -26,6 +26,7 @@ from spectralx.solver.basis import NormedBasis
 from spectralx.solver.constant import less_the_last_slice, with_last_slice
 from spectralx.solver.covariance import Samples, shrunk_noise
 from spectralx.solver.positivity import bounds as solver
+from spectralx.solver.positivity.attained import attained
 from spectralx.solver.positivity.region import Cone, Level
 from spectralx.solver.quadrature import Target, landmarks
 from spectralx.uncertainty.lattice_errors import factor_shifts, scale_shifts
@@ -106,7 +107,7 @@ def _tasks(plan: Plan, level: Level, index: Index, region: Region) -> Tasks:
     case, E, eps = plan.cases[index], plan.kernel_E[region["E"]], plan.eps[region["eps"]]
     points = np.repeat(E, eps.size) * case.unit, np.tile(eps, E.size) * case.unit
     narrow = np.tile(plan.too_narrow(case)[region["eps"]], E.size)
-    block = partial(_block, case, plan.goal.parts, *points, narrow, plan.gate.times)
+    block = partial(_block, case, level, plan.goal.parts, *points, narrow, plan.gate.times)
     return Tasks(Stage(index, partial(_prepare, case, level)), block)
 
 
@@ -189,6 +190,7 @@ def _with_hint(case: Case) -> Target:
 
 def _block(
     case: Case,
+    level: Level,
     parts: int,
     E: np.ndarray,
     eps: np.ndarray,
@@ -201,8 +203,11 @@ def _block(
     solution |= dict.fromkeys(("g_lower", "g_upper"), np.full((*shape, case.series.t.size), np.nan))
     solution |= {"flags": np.zeros(shape, FLAG_DTYPE), "radius": np.nan, "sign": np.nan}
     if region:
-        solution |= solver.bounds(region, _with_hint(case), E, eps)
-        if case.basis.constant:
+        if level.from_inside:
+            solution |= attained(region, case.target, E, eps)
+        else:
+            solution |= solver.bounds(region, _with_hint(case), E, eps)
+        if case.basis.constant and not level.from_inside:
             solution |= {name: with_last_slice(solution[name]) for name in ("g_lower", "g_upper")}
         solution |= {"radius": region.radius, "sign": float(region.cone.sign)}
     doubts = {flag: text for flag, text in _MESSAGES.items() if (solution["flags"] & flag).any()}

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.recipe import Recipe
 from spectralx.checking.subject import NotApplicable, Numbers, Outcome, Subject, ratio
 from spectralx.correlators.model import sample_dim
 from spectralx.results.points import as_reconstructed
@@ -17,15 +18,25 @@ _FAR_BELOW = 0.9  # of E_th; nearer to it, the sum over t hardly converges
 
 def bounds(subject: Subject) -> Outcome:
     """The pull is how far the result lies outside of them, in its own errors."""
-    allowed = subject.recipe.bounds(Level(_CONFIDENCE, False))
-    lower, upper = allowed[["lower", "upper"]].compute().data_vars.values()
-    if lower.isnull().all():
-        raise NotApplicable("no spectrum of one sign fits the data")
-    value, error = (subject.result.variables[name] for name in ("value", "error"))
+    recipe, value = subject.recipe, subject.result.variables["value"]
     if CONSTANT in subject.result:
         value = value - subject.result.variables[CONSTANT].mean(sample_dim(subject.result))
-    outside = (lower.variable - value).clip(min=0) + (upper.variable - value).clip(max=0)
-    pull = ratio(outside, error)
+
+    def outside(recipe: Recipe, value: xr.Variable, from_inside: bool) -> xr.Variable:
+        allowed = recipe.bounds(Level(_CONFIDENCE, False, from_inside))
+        lower, upper, radius = allowed[["lower", "upper", "radius"]].compute().data_vars.values()
+        if radius.isnull().all():
+            raise NotApplicable("no spectrum of one sign fits the data")
+        return (lower.variable - value).clip(min=0) + (upper.variable - value).clip(max=0)
+
+    # Most points lie between values that are known to be allowed. Only the rest need bounds.
+    distance = outside(recipe, value, from_inside=True)
+    if (is_open := distance != 0).any():
+        grid = [dim for dim in ("E", "eps") if dim in is_open.dims]
+        at = {dim: is_open.any([x for x in is_open.dims if x != dim]).values for dim in grid}
+        fewer = recipe.at(**{dim: recipe.points.variables[dim][at[dim]] for dim in grid})
+        distance[at] = outside(fewer, value[at], from_inside=False)
+    pull = ratio(distance, subject.result.variables["error"])
     return Outcome("the distance to what positivity allows", pull, pull)
 
 

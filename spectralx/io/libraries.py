@@ -1,5 +1,6 @@
 """Conversions from and to pyerrors."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -168,22 +169,25 @@ def result_to_pyerrors(result: xr.Dataset, ensemble: str | None) -> xr.DataArray
             "new ensemble. Take its errors with S=0; they are not correlated with the inputs."
         )
     value = result["value"]
-    # pyerrors gives each observable its own copy of the draws' covariance.
-    numbers = _COPIES * result.sizes[sample_dim(result)] + DRAWS**2 * result.sizes.get(TERM, 1)
+    numbers = _COPIES * result.sizes[sample_dim(result)] + DRAWS * result.sizes.get(TERM, 1)
     require_memory(8.0 * numbers * value.size, "The observables", "Select fewer points first.")
     if groups(value).any():
         warn("These samples have several origins, but become one ensemble. Export each alone.")
     converted = _observables(pe, result["samples"].transpose(..., *value.dims), ensemble).ravel()
     for cause in independent_causes(result):
-        unit = np.eye(cause.factor.shape[1])
         name = cause.name.replace("|", "¦")  # which pyerrors keeps for replicas
+        variables = pe.covobs.Covobs(0.0, np.eye(cause.factor.shape[1]), name, pos=0)
         for point, gradient in zip(cause.points, cause.factor, strict=True):
-            converted[point] += _external(pe, name, unit, gradient)
+            _depend_on(converted[point], variables, gradient)
     return value.copy(data=converted.reshape(value.shape))
 
 
-def _external(pe: Any, name: str, covariance: np.ndarray, gradient: np.ndarray) -> Any:
-    """0 ± this combination of the named variables. `cov_Obs` can only make all of those at once."""
-    observable = pe.cov_Obs(0.0, 1.0, name)
-    observable.covobs[name] = pe.covobs.Covobs(0.0, covariance, name, pos=0, grad=gradient)
-    return observable
+def _depend_on(observable: Any, variables: Any, gradient: np.ndarray) -> None:
+    """Adds 0 ± this combination of the named variables, as a sum with a `cov_Obs` would.
+
+    That sum would copy their covariance and test it again, entry by entry, for every point.
+    """
+    combination = copy.copy(variables)
+    combination._set_grad(gradient)
+    observable.names.append(combination.name)
+    observable.covobs[combination.name] = combination

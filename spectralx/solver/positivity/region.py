@@ -22,6 +22,7 @@ class Level:
 
     confidence: float
     simultaneous: bool
+    from_inside: bool = False  # for quick values that are allowed, in the place of the bounds
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,15 @@ See docs/method.md#the-draws.
 
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import pairwise, starmap
 
 import numpy as np
 
 from spectralx.solver import white_noise
 from spectralx.solver.basis import NormedBasis
-from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
 
-_POINTS_AT_ONCE = 1024  # on the coarsest cells
-_KEPT_BATCHES = 4
+_POINTS_AT_ONCE = 64  # on the coarsest cells, so that they stay in the processor's cache
+_KEPT_BATCHES = 64
 _CELLS_PER_BIN = 4  # at least, so that the narrow bin at threshold is resolved
 
 
@@ -45,7 +43,7 @@ class Residuals:
     """Of one kernel. It remembers its last values, since many channels have one grid."""
 
     target: Target
-    _sampled: dict[tuple, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    _sampled: dict[tuple, np.ndarray] = field(default_factory=dict)
 
     def draws(
         self,
@@ -70,11 +68,11 @@ class Residuals:
             w = steps[:, np.searchsorted(basis.breaks, cells.omega)] * cells.width
             weighted_noise = np.sqrt(w)[..., None] * cells.noise  # (sector, cell, mode)
             fitted = basis.signs[..., None] * (cells.functions.T @ weighted_noise)
-            size = _POINTS_AT_ONCE >> level
+            size = max(_POINTS_AT_ONCE >> level, 1)
             for batch in np.split(points, range(size, points.size, size)):
-                of_kernel, norms = self._kernel_by_bin(basis, level, E[batch], eps[batch])
-                norm[:, batch] = np.tensordot(steps[0, : len(norms)], norms, 1)
-                wanted = np.tensordot(np.sqrt(steps[0, : len(norms)]), of_kernel, 1)
+                K = self._kernel(basis, level, E[batch], eps[batch])
+                norm[:, batch] = np.square(K) @ w[0]
+                wanted = K @ weighted_noise[0]
                 for sector, sign in enumerate(basis.family.signs):
                     modes = (wanted if sector == 0 else 0) - g[:, batch] @ fitted[sector]
                     for component in range(components):
@@ -83,27 +81,15 @@ class Residuals:
                         )
         return draws, np.square(draws[0]).mean(axis=-1) / np.maximum(norm, 1e-300)
 
-    def _kernel_by_bin(
-        self, basis: NormedBasis, level: int, E: np.ndarray, eps: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """∫dω e^{αω/2} K ξ as (bin, part, point, mode), and ∫dω e^{αω} K², on each bin.
-
-        A profile is constant on a bin, so these serve every channel.
-        """
+    def _kernel(self, basis: NormedBasis, level: int, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        """e^{αω/2} K on the cells, as (part, point, cell). It serves every channel."""
         key = basis, level, E.tobytes(), eps.tobytes()
         if key not in self._sampled:
             if len(self._sampled) == _KEPT_BATCHES:
                 self._sampled.popitem()
-            cells = _cells(basis, level)
-            omega = np.tile(cells.omega, (E.size, 1))
+            omega = np.tile(_cells(basis, level).omega, (E.size, 1))
             with np.errstate(all="ignore"):
                 K = np.array(self.target.parts(omega, E[:, None], eps[:, None], basis.alpha / 2))
-            K = np.where(np.isfinite(K), K, 0.0) * np.sqrt(cells.width)
-            edges = [0, *np.searchsorted(cells.omega, basis.breaks, "right"), cells.omega.size]
-            of_kernel = np.empty((len(edges) - 1, *K.shape[:2], cells.noise.shape[1]))
-            norms = np.empty(of_kernel.shape[:-1])
-            for i, inside in enumerate(starmap(slice, pairwise(edges))):
-                np.matmul(K[..., inside], cells.noise[inside], out=of_kernel[i])
-                norms[i] = squared_norms(K[..., inside])
-            self._sampled[key] = of_kernel, norms
+            K[~np.isfinite(K)] = 0
+            self._sampled[key] = K
         return self._sampled[key]
