@@ -119,7 +119,7 @@ def test_a_mean_and_an_error_before_the_samples_are_refused(header, mass):
 
 def test_columns_that_count_jackknife_samples_are_not_measurements():
     samples = chain(12).hlt.jackknife().values
-    header = "t " + " ".join(f"jk{i}" for i in range(12))
+    header = "t " + " ".join(f"C_jk{i}" for i in range(12))
     np.savetxt("table.dat", np.c_[range(8), samples.T], header=header)
     np.testing.assert_allclose(sx.read("table.dat").transpose("jackknife", "t"), samples)
 
@@ -136,7 +136,8 @@ def test_a_code_s_hdf5_is_refused_without_its_reader(monkeypatch):
 @pytest.mark.parametrize(
     ("header", "row", "encoding"),
     [
-        ("# a parton model", "{0} {1}", "utf-8"),
+        ("# rho meson, energy in GeV\nTable 2", "{0} {1}", "utf-8"),
+        ("R_total,E", "{1},{0}", "utf-8"),
         ('"E [GeV]";"rho"', '"{0}";"{1}"', "utf-16"),
         ("# density density_err omega", "{1} 0.01 {0}", "utf-8"),
     ],
@@ -152,3 +153,57 @@ def test_a_broken_cell_of_the_known_density_is_named():
     Path("known").write_text("omega,density\n#VALUE!,1\n2,4\n3,9\n")
     with pytest.raises(sx.InputError, match="line 2"):
         read_spectrum("known")
+
+
+def test_an_analysis_sees_the_rows_in_the_order_of_its_samples():
+    shuffled = TWO_STREAMS.isel(config=np.random.default_rng(0).permutation(600))
+    direct, resampled = (
+        said(x.hlt.density, 0.4, 0.2) for x in (shuffled, shuffled.hlt.jackknife())
+    )
+    assert "autocorrelat" in direct[1]
+    np.testing.assert_allclose(direct[0]["samples"], resampled[0]["samples"])
+
+
+def test_unlabelled_streams_with_offset_numbers_are_not_interleaved():
+    corr = TWO_STREAMS.drop_vars("replica").assign_coords(config=np.r_[0:3000:10, 1:3000:10])
+    assert corr.hlt.jackknife("auto")["bin_size"] > 5
+
+
+@pytest.mark.parametrize("stream", ["", "a,"])
+def test_jobs_that_take_turns_are_one_chain(stream):
+    rows = [(f"{stream}{i}", row) for i, row in enumerate(chain(40).values)]
+    for job in range(4):
+        Path(long_table("stream," * bool(stream) + "config", rows[job::4])).rename(f"job{job}.csv")
+    np.testing.assert_allclose(sx.read("job*.csv"), chain(40))
+
+
+def test_sources_under_one_number_are_averaged_or_named():
+    sources = chain(30).values[:, None] * np.random.default_rng(0).normal(1, 1e-4, (30, 3, 1))
+    blocks = (
+        f"# cfg {i}\n" + "".join(f"{t} {x}\n" for t, x in enumerate(sources[i, j]))
+        for i, j in np.ndindex(30, 3)
+    )
+    Path("blocks").write_text("".join(blocks))
+    np.testing.assert_allclose(sx.read("blocks"), sources.mean(axis=1))
+    in_memory = sx.correlator(sources.reshape(90, 8), coords={"config": np.arange(90) // 3})
+    assert "average them first" in said(in_memory.hlt.jackknife)[1]
+
+
+def test_names_that_count_jackknife_samples_are_believed():
+    samples = chain(12).hlt.jackknife().values
+    for i, row in enumerate(samples):
+        np.savetxt(f"pion.jk{i}.dat", np.c_[range(8), row])
+    np.testing.assert_allclose(sx.read("pion.*").transpose("jackknife", "t"), samples)
+
+
+def test_the_names_of_configurations_give_their_stream_and_number():
+    names = [f"{10 * i}{stream}" for stream in "ab" for i in range(300)]
+    corr = TWO_STREAMS.drop_vars("replica").assign_coords(config=names)
+    np.testing.assert_allclose(corr.sortby("config").hlt.jackknife(), corr.hlt.jackknife())
+
+
+def test_streams_that_were_joined_in_another_order_do_not_pair():
+    each = TWO_STREAMS, TWO_STREAMS.isel(config=np.r_[300:600, :300])
+    first, second = (said(x.hlt.standard, 0.1)[0] for x in each)
+    with pytest.raises(sx.InputError, match="order of replicas"):
+        first.hlt.add(second)

@@ -28,6 +28,7 @@ from spectralx.correlators.model import (
 )
 from spectralx.correlators.published import is_published
 from spectralx.correlators.resampling import one_sample, resampled
+from spectralx.correlators.rows import chain_order
 from spectralx.correlators.series import Series
 from spectralx.errors import InputError
 from spectralx.execution.blocks import execute
@@ -52,6 +53,8 @@ class Gate:
             require_memory(_COPIES * corr.nbytes, "Resampling and folding the correlator", remedy)
         self.samples = resampled(corr)
         corr = one_sample(corr) if is_exact(corr) else corr
+        if "config" in corr.dims and (order := chain_order(corr)) is not None:
+            corr = corr.isel(config=order)  # as the samples are
         own_dim, self.dim = sample_dim(corr), sample_dim(self.samples)
         self.cases: dict[Hashable, int] = {dim: corr.sizes[dim] for dim in other_dims(corr)}
         self.data = corr.variable.transpose(*self.cases, own_dim, "t").data

@@ -8,7 +8,7 @@ different origins were combined. Samples with neither came from elsewhere, and a
 import hashlib
 import re
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -80,8 +80,10 @@ def origins(data: Data) -> list[Origin]:
         return []
     texts = np.unique(data.coords["origin"].values.astype(str))
     matches = filter(None, map(_TEXT.fullmatch, texts))
-    numbers: list[Any] = [[int(x) for x in match.groups()[:4] if x] for match in matches]
-    return [Origin(*fields) for fields in numbers]
+    return [
+        replace(Origin(*(int(x) for x in match.groups()[:4] if x)), sorted=bool(match[6]))  # type: ignore[arg-type]
+        for match in matches
+    ]
 
 
 def origin_of(data: Data) -> Origin:
@@ -196,7 +198,16 @@ def difference(first: Data, second: Data) -> str | None:
         both = name in first.coords and name in second.coords
         if both and not first.coords[name].variable.broadcast_equals(second.coords[name].variable):
             return f"their {name!r} differs"
-    return None
+    orders = order_of_replicas(first), order_of_replicas(second)
+    return "their order of replicas differs" if all(orders) and orders[0] != orders[1] else None
+
+
+def order_of_replicas(data: Data) -> str:
+    """Their ranks by name, as they come, if there are several. Their numbers may be alike."""
+    if "replica" not in data.coords or not {*data["replica"].dims} & {*SAMPLE_DIMS}:
+        return ""
+    first = np.unique(data["replica"].values.astype(str), return_index=True)[1]
+    return ",".join(map(str, np.argsort(first))) if first.size > 1 else ""
 
 
 def require_same_units(first: Data, second: Data) -> None:

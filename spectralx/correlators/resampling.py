@@ -13,7 +13,7 @@ from spectralx.correlators.missing import Presence, filled_for_bootstrap, jackkn
 from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
 from spectralx.correlators.origin import GAP_WITNESS, Origin, origin_of, stamp, warn_if_mismatched
 from spectralx.correlators.published import require_measured
-from spectralx.correlators.rows import chain_order
+from spectralx.correlators.rows import chain_order, warn_of_sources
 from spectralx.errors import InputError
 from spectralx.execution.labelled import Output, Whole, applied
 from spectralx.execution.memory import require_memory
@@ -28,6 +28,7 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
     dim = sample_dim(corr)
     if dim == "bootstrap":
         raise InputError("Bootstrap samples cannot be jackknifed. Start from the configurations.")
+    warn_of_sources(corr)
     given, order = corr, chain_order(corr)  # since autocorrelation shows between neighbours
     corr = corr if order is None else corr.isel({dim: order})
     if isinstance(bin_size, str):
@@ -43,7 +44,9 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
     warn_if_mismatched(corr)
     count, before = bins.starts.size, origin_of(corr)
     size = before.bin_size * bins.size
-    origin = Origin(count, before.configurations, size, None, bins.uneven, order is not None)
+    origin = Origin(
+        count, before.configurations, size, None, bins.uneven, before.sorted or order is not None
+    )
     coords = stamp(corr, origin) | bins.recorded(corr)
     resample = jackknife_samples if dim == "config" else _binned_again
     samples = _mixed(corr.variable, dim, count, partial(resample, starts=bins.starts))
@@ -76,7 +79,9 @@ def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
     )
     dims = ["bootstrap" if dim == "config" else dim for dim in rows.dims]
     samples = xr.DataArray(means.transpose(*rows.dims).data, labels.coords, dims, attrs=corr.attrs)
-    coords = stamp(corr, Origin(n, before.configurations, before.bin_size, seed))
+    coords = stamp(
+        corr, Origin(n, before.configurations, before.bin_size, seed, sorted=before.sorted)
+    )
     counts = count_present(corr)
     coords |= {"n_config": counts, "bootstrap_seed": seed}
     coords |= {GAP_WITNESS: int(counts.min())} if counts.ndim else {}

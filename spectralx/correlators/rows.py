@@ -18,6 +18,9 @@ from spectralx.errors import warn
 #: and `ROW` stands in for the numbers of configurations that have none.
 SOURCE, STREAM, ROW = "source of the row", "stream of the row", "position of the row"
 _STREAMS = (STREAM, "replica")
+_FEW_REPEATS = 0.1  # of the rows, as restarts leave them
+_FILLED = 0.6  # the share of its numbers that one chain has, at its usual step
+_LONG_RUN = 20  # rows whose numbers rise
 _SLOWEST_FIRST = (*_STREAMS, *SAMPLE_DIMS, ROW, SOURCE)
 
 
@@ -62,29 +65,77 @@ def groups(column: Any) -> dict[Any, np.ndarray]:
 
 def streams(labels: pd.DataFrame) -> dict[Any, np.ndarray]:
     column = next((labels[x] for x in _STREAMS if x in labels), np.full(len(labels), ""))
-    return groups(column)
+    return groups(np.asarray(column).astype(str))  # NaN is a name like any other
 
 
 def configurations(labels: pd.DataFrame) -> np.ndarray:
     """A count for each row, from 0, that the other sources on its configuration share."""
-    return labels.groupby([x for x in labels if x != SOURCE], sort=False).ngroup().to_numpy()
+    return (
+        labels.groupby([x for x in labels if x != SOURCE], sort=False, dropna=False)
+        .ngroup()
+        .to_numpy()
+    )
+
+
+def is_one_chain(numbers: np.ndarray) -> bool:
+    """Whether the numbers, once sorted, step evenly. Streams with offset numbers do not."""
+    steps = np.diff(np.unique(numbers))
+    return repeat_seldom(numbers) and bool(steps.size and np.median(steps) > _FILLED * steps.mean())
+
+
+def repeat_seldom(numbers: np.ndarray) -> bool:
+    return np.unique(numbers).size >= (1 - _FEW_REPEATS) * numbers.size
+
+
+def repeat_in_a_row(numbers: np.ndarray) -> bool:
+    """As the sources on each configuration do."""
+    return np.count_nonzero(numbers[1:] != numbers[:-1]) + 1 == np.unique(numbers).size
 
 
 def chain_order(corr: xr.DataArray) -> np.ndarray | None:
-    """The positions that make neighbours of the chain's neighbours, or None if they are already.
-
-    Numbers that repeat within a stream say nothing of its order, and nor do names.
-    """
+    """The positions that make neighbours of the chain's neighbours, or None if they are already."""
     labels, dim = labels_of(corr), sample_dim(corr)
+    if dim in labels and labels[dim].dtype.kind not in "iuf":
+        labels = _with_names_split(labels, dim)
+    numbers = labels[dim if dim in labels else ROW].to_numpy()
     chains, is_in_order = [], True
     for positions in streams(labels).values():
         is_in_order &= bool(np.ptp(positions) < positions.size)
-        numbers = labels[dim if dim in labels else ROW].iloc[positions]
-        if numbers.dtype.kind in "iuf" and numbers.is_unique:
-            is_in_order &= numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
-            positions = positions[np.argsort(numbers.to_numpy())]
+        if _need_sorting(numbers[positions]):
+            positions, is_in_order = positions[np.argsort(numbers[positions], kind="stable")], False
         chains.append(positions)
     return None if is_in_order else np.concatenate(chains)
+
+
+def _with_names_split(labels: pd.DataFrame, dim: str) -> pd.DataFrame:
+    """In cfg100 or 100a, the digits number the configuration, and the rest names its stream."""
+    parts = labels[dim].astype(str).str.extract(r"^(\D*)([0-9]{1,15})(\D*)$")
+    if parts[1].isna().any():
+        return labels
+    stream = next((labels[x].astype(str) for x in _STREAMS if x in labels), "")
+    return pd.DataFrame({STREAM: stream + parts[0] + parts[2], dim: parts[1].astype(int)})
+
+
+def _need_sorting(numbers: np.ndarray) -> bool:
+    """Other names say nothing of the order, nor do the numbers of streams put end to end."""
+    if numbers.dtype.kind not in "iuf" or not repeat_seldom(numbers):
+        return False
+    steps = np.diff(numbers.astype(float))
+    if (steps >= 0).all() or (steps <= 0).all():
+        return False
+    return is_one_chain(numbers) or numbers.size < _LONG_RUN * (1 + int((steps < 0).sum()))
+
+
+def warn_of_sources(corr: xr.DataArray) -> None:
+    if "config" not in corr.dims or "config" not in corr.coords:
+        return
+    which = configurations(labels_of(corr))
+    if not repeat_seldom(which) and (repeat_in_a_row(which) or "source" in corr.coords):
+        warn(
+            "Several rows have the same `config` number. If they are sources on it, they are not "
+            'independent: average them first, with .groupby("config").mean(). If they are '
+            "streams, tell them apart with a coordinate `replica`."
+        )
 
 
 def not_repeated(labels: pd.DataFrame, values: np.ndarray) -> np.ndarray:

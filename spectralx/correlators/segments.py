@@ -115,6 +115,8 @@ def _at_one_point(samples: xr.DataArray) -> list[Segment]:
     drawn["resampling"] = dim
     if dim in samples.coords:
         drawn[dim] = origin.name_of_list(samples[dim].values, [])
+    if order := origin.order_of_replicas(samples):
+        drawn["order of replicas"] = order
     ensemble = None if label("ensemble") in (None, "") else str(label("ensemble"))
     return [Segment(samples.sizes[dim], drawn, label("a"), label("L"), ensemble)]
 

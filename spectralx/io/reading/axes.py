@@ -60,6 +60,12 @@ def standardised(array: xr.DataArray) -> xr.DataArray:
         if name not in (*array.dims, *array.coords, *renamed.values()):
             renamed[dim] = name
     array = array.rename(renamed) if renamed else array
+    if (
+        "source" in array.coords
+        and array["source"].dims == ("config",)
+        and "config" in array.coords
+    ):
+        array = array.rename(source=SOURCE)
     if array.sizes.get("part") == 2:
         labels = [role(str(x)) for x in array["part"].values] if "part" in array.coords else []
         order = (1, 0) if labels == ["im", "re"] else (0, 1)

@@ -84,11 +84,11 @@ def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]
         if (
             single
             and not hints.one_of_many
-            and any(role(x[1]) in ("config", None) for x in counters)
+            and any(role(x[1]) in (*SAMPLE_DIMS, None) for x in counters)
         ):
             for counter in reversed(counters):
                 stem = stem[: counter.start()] + stem[counter.end() :]
-        if (stem := _SOURCE.sub("", stem)) != name:
+        if (stem := _without_source(stem)) != name:
             stem = re.sub(r"([/_.])[/_.]+", r"\1", stem).strip("/_.") or "correlator"
         members[stem].append(name)
     # A file's only source may keep its name, unless the next file has another.
@@ -98,10 +98,15 @@ def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]
     }
 
 
+def _without_source(name: str) -> str:
+    """In snk0_src1 it is an operator."""
+    return name if re.search(r"(?i)(snk|sink)_?\d", name) else _SOURCE.sub("", name)
+
+
 def _counts_measurements(number: re.Match[str]) -> bool:
     """As in cfg_100, or as a whole part of the path; but not as in meson_0."""
     alone = number[0] in number.string.split("/") and not number[1]
-    return alone or role(number[1]) in ("config", "replica", "source")
+    return alone or role(number[1]) in ("config", "jackknife", "replica", "source")
 
 
 def _gathered(content: Mapping[str, Any], names: list[str], hints: Hints) -> xr.DataArray:
@@ -111,7 +116,7 @@ def _gathered(content: Mapping[str, Any], names: list[str], hints: Hints) -> xr.
     if odd := [name for name, shape in zip(names, shapes, strict=True) if shape != max(shapes)]:
         raise InputError(f"{odd[0]!r} is shorter than the other configurations. Write it again.")
     pieces = [_labelled(content[x], repr(x), replace(hints, one_of_many=True)) for x in names]
-    without_sources = [_SOURCE.sub("", name) for name in names]
+    without_sources = list(map(_without_source, names))
     labels = fields_of(without_sources, count_configurations(pieces[0]) > 1)
     if without_sources != names:
         labels["source"] = np.array(["_".join(_SOURCE.findall(name)) for name in names])

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.io.reading.spellings import is_source_operator, role
 
 _ABBREVIATIONS = {"r": "replica", "c": "config", **dict.fromkeys("txyz", "source")}
-_KINDS = ("config", "replica", "source", "channel")
+_KINDS = (*SAMPLE_DIMS, "replica", "source", "channel")
+_NO_ROLE = ("C", "Bs", "bs")  # as in C_01, and the meson
 
 
 @dataclass(frozen=True)
@@ -49,10 +51,15 @@ def varying(rows: Sequence[Sequence[str]]) -> list[Field] | None:
     for column in zip(*rows, strict=True):
         if len(set(column)) == 1:
             word = column[0] if column[0].isalpha() else word if column[0] in separators else ""
-            separators = "_-=." if column[0].isalpha() else separators
+            separators = (
+                "_-=." + "/" * (role(word) in SAMPLE_DIMS) if column[0].isalpha() else separators
+            )
             continue
         whole = all(x.isascii() and x.isdigit() and len(x) < 19 for x in column)
-        said = None if word == "C" else _ABBREVIATIONS.get(word.lower()) or role(word)  # as in C_01
+        said = None if word in _NO_ROLE else _ABBREVIATIONS.get(word.lower()) or role(word)
+        said = (
+            "source" if word == "s" and len(min(column)) == 3 and min(column) < "002" else said
+        )  # tmLQCD's
         single_letters = all(len(x) == 1 and x.isalpha() for x in column)
         said = "channel" if said == "sink" or (has_sink and is_source_operator(word)) else said
         said = said if said in _KINDS else "replica" if single_letters else None

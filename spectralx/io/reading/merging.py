@@ -18,6 +18,7 @@ from spectralx.errors import InputError, warn
 from spectralx.solver import agreement
 
 _MOST_COLUMNS = 400
+_FEWEST_TO_TELL = 20  # samples of a replica, to tell its own jackknife from one over all
 
 
 def merged(
@@ -44,10 +45,15 @@ def merged(
         done.append("sorted by configuration")
     if (count := len(rows.streams(labels_of(corr)))) > 1:
         fault = _fault_of_streams(corr, dim)
-        if kind == "bootstrap" or (kind == "jackknife" and fault and "origin" not in corr.coords):
+        may_be_apart = fault or corr.sizes[dim] < _FEWEST_TO_TELL * count
+        if (
+            kind != "config"
+            and "origin" not in corr.coords
+            and (kind == "bootstrap" or may_be_apart)
+        ):
             raise InputError(
-                f"Each replica has {kind} samples of its own, and those cannot be joined. Read "
-                "the measurements; or call the replicas channels, and analyse them apart."
+                f"Each replica seems to have {kind} samples of its own, which cannot be joined. "
+                "Read the measurements; or call the replicas channels, and analyse them apart."
             )
         if fault and STREAM in corr.coords and "replica" not in named:
             corr = _as_channels(corr, dim, STREAM, fault)

@@ -22,8 +22,8 @@ _STEEPER = 2  # by this factor a correlator varies more along t than from row to
 _ALIKE = 5  # and by no more than this does a row differ from the others
 ROW_FOR_EACH_T = (
     "For a table with a row for each t, take what you need with NumPy: after table = "
-    'np.loadtxt(path), sx.correlator(table[:, 3:].T, ("jackknife", "t")) has the samples from the '
-    "fourth column on, and sx.correlator(table[:, 1], covariance=matrix) has a mean."
+    'np.loadtxt(path), sx.correlator(table[:, 3:].T, ("jackknife", "t"), t=table[:, 0]) has the '
+    "samples from the fourth column on. For a mean, give table[:, 1] with `t` and `covariance`."
 )
 
 

@@ -20,31 +20,33 @@ _REMEDY = (
     "Narrow the pattern, or say in it what varies, with {config}, {replica}, {source} and "
     '{channel}, as in "{channel}/corr.{config}.dat".'
 )
+UNEXPLAINED = "unexplained"  # it is tried as a replica
 _FACTS = {"a", "L", "period", "parity", "threshold", "t", "k", "channel"}
 
 
 def fields_of(names: Sequence[str], whole_streams: bool) -> dict[str, np.ndarray]:
-    """The labels that the names give, by role. What nothing explains is tried as a replica."""
+    """The labels that the names give, by role. What nothing explains is `UNEXPLAINED`."""
     fields = varying([tokens(name) for name in names])
     if fields is None:
         # The last number counts the configurations, and the rest tells the streams apart.
         parts = [re.fullmatch(r"(.*\D|)(\d{1,18})(\D*|\.h5|\.nc4)", name) for name in names]
         if not all(parts) or whole_streams:
-            return {"replica": np.array(names)}
+            return {UNEXPLAINED: np.array(names)}
         stems, numbers = zip(*((x[1] + x[3], int(x[2])) for x in parts if x), strict=True)
         fields = [Field(np.array(stems), None), Field(np.array(numbers), "config")]
     numeric = [] if whole_streams else [x for x in fields if x.numeric]
     # In pion_t8.100 the word before the source may have claimed the configuration too.
-    counters = [x for x in numeric if x.role in ("config", None)] or [
+    counters = [x for x in numeric if x.role in (*SAMPLE_DIMS, None)] or [
         x for x in numeric[1:][-1:] if x.role == "source"
     ]
     labels = {}
     if counters:
-        config = max(reversed(counters), key=lambda x: (x.role == "config", x.distinct))
-        labels["config"] = config.values
+        config = max(reversed(counters), key=lambda x: (x.role in SAMPLE_DIMS, x.distinct))
+        labels[config.role if config.role in SAMPLE_DIMS else "config"] = config.values
         fields = [x for x in fields if x is not config and not _is_a_job_number(x, config)]
+    said_replica = any(x.role == "replica" for x in fields)
     for kind, roles in (
-        ("replica", ("replica", "config", None)),
+        ("replica" if said_replica else UNEXPLAINED, ("replica", *SAMPLE_DIMS, None)),
         ("source", ("source",)),
         ("channel", ("channel",)),
     ):
@@ -69,7 +71,9 @@ def join(
         )
     pieces, coords = _alike(pieces, names)
     counts = [piece.sizes[dim] for piece in pieces]
-    table = _row_labels(pieces, {kind: np.repeat(x, counts) for kind, x in labels.items()})
+    kind = next((x for x in SAMPLE_DIMS if x in labels), dim)  # as in pion.jk3
+    by_row = {dim if role == kind else role: np.repeat(x, counts) for role, x in labels.items()}
+    table = _row_labels(pieces, by_row)
     dims = pieces[0].variable.transpose(dim, ...).dims
     values = np.concatenate([piece.variable.transpose(*dims).values for piece in pieces])
     kept = rows.not_repeated(table, values)
@@ -81,6 +85,7 @@ def join(
     joined = xr.DataArray(values[order], dims=dims).assign_coords(
         coords | rows.as_coords(table.iloc[order].drop(columns="channel", errors="ignore"), dim)
     )
+    joined = joined if kind == dim else joined.rename(config=kind)
     if "channel" not in table:
         return joined
     if "channel" in dims:
@@ -88,7 +93,7 @@ def join(
             "Both the names and the content vary in channel. Choose one with `channel`."
         )
     channels = rows.groups(table["channel"].iloc[order].astype(str))
-    return side_by_side({name: joined.isel(config=x) for name, x in channels.items()})
+    return side_by_side({name: joined.isel({kind: x}) for name, x in channels.items()})
 
 
 def _row_labels(pieces: Sequence[xr.DataArray], from_names: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -99,19 +104,35 @@ def _row_labels(pieces: Sequence[xr.DataArray], from_names: dict[str, np.ndarray
             return np.concatenate([piece.coords.variables[name].values.ravel() for piece in pieces])
         return None
 
-    streams = inside(STREAM, "replica")
+    streams, numbers = inside(STREAM, "replica"), from_names.get("config", inside("config"))
+    sources = _both(from_names.get("source"), inside(SOURCE))
+    in_names = from_names.get("replica", from_names.get(UNEXPLAINED))
     if streams is not None and np.unique(streams).size >= len(pieces):  # they name each file's
-        from_names = {kind: x for kind, x in from_names.items() if kind != "replica"}
-    streams = _both(from_names.get("replica"), streams)
+        in_names = None
+    elif UNEXPLAINED in from_names and _are_jobs(from_names[UNEXPLAINED], streams, numbers):
+        in_names, sources = None, _both(in_names, sources)  # on a configuration that two have
+    streams = _both(in_names, streams)
     columns = {
         STREAM: None if streams is None else streams.astype(str),
-        "config": from_names.get("config", inside("config")),
-        SOURCE: _both(from_names.get("source"), inside(SOURCE)),
+        "config": numbers,
+        SOURCE: sources,
         "channel": from_names.get("channel"),
     }
     if columns["config"] is None:
         columns[ROW] = np.concatenate([rows.configurations(labels_of(x)) for x in pieces])
     return pd.DataFrame({name: x for name, x in columns.items() if x is not None})
+
+
+def _are_jobs(names: np.ndarray, streams: np.ndarray | None, numbers: np.ndarray | None) -> bool:
+    """Whether files have shared out the configurations: of streams that they name, or in turn."""
+    if numbers is None or numbers.dtype.kind not in "iuf":
+        return False
+    table = pd.DataFrame({"name": names, "stream": streams, "number": numbers}).drop_duplicates()
+    if streams is not None:
+        return rows.repeat_seldom(table.groupby(["stream", "number"]).ngroup().to_numpy())
+    in_order = table.sort_values("number")["name"].to_numpy()
+    take_turns = np.count_nonzero(in_order[1:] != in_order[:-1]) > 2 * table["name"].nunique()
+    return take_turns and rows.is_one_chain(table["number"].to_numpy())
 
 
 def _both(in_names: np.ndarray | None, in_content: np.ndarray | None) -> np.ndarray | None:

@@ -240,7 +240,7 @@ def _detect(path: Path, hints: Hints) -> Reader:
     for reader in reversed(registry.every("reader")):
         if reader.detect(path, head):
             if isinstance(reader, Hdf5Reader):
-                refuse_known_code(path, head)
+                refuse_known_code(path, head, is_hdf5=True)
             return reader
-    refuse_known_code(path, head)
+    refuse_known_code(path, head, is_hdf5=False)
     return registry.find("reader", "text")

@@ -11,7 +11,7 @@ _SPELLINGS = {
     "sourcepos hit",
     "sink": "sink sinks snk snkop sinkop opsnk opsink",
     "part": "part reim ri complex",
-    "jackknife": "jackknife jack jk",
+    "jackknife": "jackknife jack jk jn jkbin jackbin",
     "bootstrap": "bootstrap boot bs",
     "t": "t time timeslice tslice slice tau x0 x4 ta it nt ts dt",
     "re": "re real realpart value val corr correlator c ct corrt data",

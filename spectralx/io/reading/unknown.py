@@ -7,7 +7,7 @@ from pathlib import Path
 from spectralx import registry
 from spectralx.errors import InputError
 from spectralx.io.files import unpacked_head
-from spectralx.io.reading.formats.hdf5 import SIGNATURE, opened
+from spectralx.io.reading.formats.hdf5 import opened
 from spectralx.io.reading.formats.text.cells import is_number, separator_of, split
 from spectralx.io.reading.formats.text.lines import read_lines
 from spectralx.io.reading.formats.text.preamble import find_preamble
@@ -38,9 +38,9 @@ def _unknown(opening: str) -> InputError:
     )
 
 
-def refuse_known_code(path: Path, head: bytes) -> None:
+def refuse_known_code(path: Path, head: bytes, is_hdf5: bool) -> None:
     """For a file that no plugin has claimed. As plain numbers, it would be misread."""
-    if head.startswith(SIGNATURE):
+    if is_hdf5:
         codes = _codes_in_hdf5(path)
     else:
         codes = [code for code, start in _CODES.items() if re.search(start, unpacked_head(head))]

@@ -34,7 +34,9 @@ def attained(
     return {"lower": values.min(axis=-1), "upper": values.max(axis=-1)}
 
 
-def _extreme_spectra(region: Region, nodes: np.ndarray, best_fit: np.ndarray, k: np.ndarray) -> np.ndarray:
+def _extreme_spectra(
+    region: Region, nodes: np.ndarray, best_fit: np.ndarray, k: np.ndarray
+) -> np.ndarray:
     """For each K and each -K, as (spectrum, node). All of them lie in the region."""
     cone, rows = region.cone, region.rows[nodes]
     k = np.nan_to_num(np.vstack([k, -k]) / np.tile(np.abs(k).max(axis=1), 2)[:, None])

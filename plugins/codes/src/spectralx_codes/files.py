@@ -14,7 +14,7 @@ import numpy as np
 import spectralx as sx
 
 _LARGEST, _COMPRESSION, _ALWAYS_FINE = 1024**3, 200, 32 * 1024**2
-_GZIP, HDF5 = b"\x1f\x8b", b"\x89HDF"
+_GZIP, _HDF5 = b"\x1f\x8b", b"\x89HDF"
 
 
 def start(head: bytes) -> bytes:
@@ -94,9 +94,16 @@ def hdf5(path: Path) -> Iterator[Any]:
         ) from None
 
 
-def hdf5_has(path: Path, head: bytes, structure: Callable[[Any], bool]) -> bool:
+def is_hdf5(path: Path) -> bool:
+    """A user block puts the signature at 512 bytes times a power of two."""
+    with path.open("rb") as file:
+        offsets = (0, *(512 << n for n in range(path.stat().st_size.bit_length() - 9)))
+        return any(file.seek(x) == x and file.read(4) == _HDF5 for x in offsets)
+
+
+def hdf5_has(path: Path, structure: Callable[[Any], bool]) -> bool:
     """For detection, which leaves a damaged file to the plain HDF5 reader's message."""
-    if head.startswith(HDF5):
+    if is_hdf5(path):
         with suppress(sx.InputError), hdf5(path) as file:
             return structure(file)
     return False

@@ -17,13 +17,12 @@ class LatAnalyze(sx.Reader):
     name = "latanalyze"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        in_hdf5 = files.hdf5_has(path, head, lambda file: any(map(_is_sample, file.values())))
+        in_hdf5 = files.hdf5_has(path, lambda file: any(map(_is_sample, file.values())))
         return in_hdf5 or files.start(head).lstrip().startswith(_BEGIN.encode())
 
     def read(self, path: Path) -> dict[str, xr.DataArray]:
         """The samples are taken as a bootstrap, and are centred on the central value."""
-        with path.open("rb") as file:
-            by_name = _from_hdf5(path) if file.read(4) == files.HDF5 else _from_text(path)
+        by_name = _from_hdf5(path) if files.is_hdf5(path) else _from_text(path)
         channels = {}
         for name, matrices in by_name.items():
             if len({x.shape for x in matrices}) > 1 or len(matrices) < 3:

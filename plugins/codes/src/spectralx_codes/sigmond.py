@@ -23,17 +23,16 @@ class Sigmond(sx.Reader):
     name = "sigmond"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        in_hdf5 = files.hdf5_has(path, head, lambda file: _IDENTIFIER in file)
+        in_hdf5 = files.hdf5_has(path, lambda file: _IDENTIFIER in file)
         return in_hdf5 or re.search(rb"Sigmond--(Bins|Samplings)File", head[:256]) is not None
 
     def read(self, path: Path) -> dict[str, xr.DataArray]:
         """A channel is named "sink | source". Vacuum expectation values are not subtracted."""
-        with path.open("rb") as start:
-            if start.read(4) != files.HDF5:
-                raise sx.InputError(
-                    "This is sigmond's fstream format, which has no reader. Have "
-                    "sigmond write it again, with the file format hdf5."
-                )
+        if not files.is_hdf5(path):
+            raise sx.InputError(
+                "This is sigmond's fstream format, which has no reader. Have "
+                "sigmond write it again, with the file format hdf5."
+            )
         slices: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
         with files.hdf5(path) as file:
             names: list[str] = []
@@ -44,6 +43,8 @@ class Sigmond(sx.Reader):
                 if folder.endswith("Values") and (key := _KEY.search(last)):
                     bins = files.dataset(file[folder], last, path).ravel()
                     channel = f"{folder.removesuffix('Values')}{key['sink']} | {key['source']}"
+                    # Such as SubVEV or timeins=3, which make another observable.
+                    channel = " ".join([channel, *key["rest"].replace("HermMat", "").split()])
                     slices[channel][int(key["t"])] += bins if key["part"] == "Re" else 1j * bins
         return {name: _correlator(name, by_time, dim) for name, by_time in slices.items()}
 

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS
-from spectralx.correlators.rows import not_repeated
+from spectralx.correlators.rows import not_repeated, repeat_in_a_row, repeat_seldom
 from spectralx.errors import InputError, warn
 from spectralx.io.reading.formats.text.cells import Cells, is_integer, is_number, parse
 from spectralx.io.reading.formats.text.comments import blocks_of
@@ -16,6 +16,7 @@ from spectralx.io.reading.formats.text.lines import Lines
 from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header
 from spectralx.io.reading.labels import tokens, varying
 from spectralx.io.reading.offers import ROW_FOR_EACH_T
+from spectralx.io.reading.pieces import UNEXPLAINED, fields_of
 from spectralx.io.reading.reader import Hints
 from spectralx.io.reading.spellings import roles_of, time_slice
 
@@ -37,15 +38,22 @@ def assembled(
 ) -> xr.DataArray:
     """With the labels that the comments give and the columns do not."""
     labels = blocks_of(lines, rows).labels
-    if (labels | keys).keys() & SAMPLE_DIMS:
+    dim = next((dim for dim in SAMPLE_DIMS if dim in labels | keys), None)
+    if dim in keys:
         kept = not_repeated(pd.DataFrame(labels | keys), values)
         labels, keys = ({name: x[kept] for name, x in y.items()} for y in (labels, keys))
         rows, values = rows[kept], values[kept]
-    if set(keys) & set(SAMPLE_DIMS):  # then the rows have labels enough, unless these repeat
-        labels = labels if pd.DataFrame(keys).duplicated().any() else {}
-    elif "config" in labels and "source" not in labels:
-        repeats = pd.DataFrame(labels | keys).duplicated().any()
-        labels = {kind: x for kind, x in labels.items() if kind != "config" or not repeats}
+        labels = labels if pd.DataFrame(keys).duplicated().any() else {}  # else these are enough
+    elif dim and "source" not in labels | keys:
+        table = pd.DataFrame(labels | keys)
+        if (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
+            numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
+            if turn.max() >= np.unique(numbers).size:  # a comment heads many configurations
+                del labels[dim]
+            elif repeat_in_a_row(numbers) or repeat_seldom(numbers) or "replica" in table:
+                labels["source"] = turn
+            else:  # the numbers start again
+                labels["replica"] = turn
     return assemble(lines, rows, labels | keys, values, t)
 
 
@@ -98,6 +106,8 @@ def _labelled_body(
     ]
     cells = body(lines, top, len(roles), sorted(text))
     columns = {r: cells.text[c] if c in text else cells.numbers[:, c] for r, c in keys.items()}
+    if "src" in columns and len(set(columns["sink"])) == 1:  # no matrix, so these are positions
+        columns["source"], _ = columns.pop("src"), columns.pop("sink")
     if parts := [columns.pop(r) for r in _OF_CHANNEL if r in columns]:
         columns["channel"] = reduce(lambda x, y: x + "/" + y, parts)
     return cells, columns
@@ -148,8 +158,8 @@ def with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
 def _with_row_for_each_t(
     lines: Lines, top: Preamble, names: list[str], roles: list[str | None]
 ) -> xr.DataArray:
-    dim = _counted_by(names[1:]) if roles[0] == "t" else None
-    if dim is None:
+    labels = _counted_by(names[1:]) if roles[0] == "t" else None
+    if labels is None:
         raise lines.error(
             top.start,
             f"the header {names[:8]} has no column for C(t), nor do its columns count samples, as "
@@ -157,16 +167,24 @@ def _with_row_for_each_t(
         )
     cells = body(lines, top, len(names), [])
     samples, line = np.indices((len(names) - 1, len(cells.rows))).reshape(2, -1)
-    keys = {dim: samples, "t": cells.numbers[line, 0]}
+    keys = {kind: x[samples] for kind, x in labels.items()} | {"t": cells.numbers[line, 0]}
     return assemble(lines, cells.rows[line], keys, cells.numbers[line, 1 + samples], None)
 
 
-def _counted_by(names: list[str]) -> str | None:
-    """The kind of samples, if the names differ in a number that counts. C_00 C_01 C_10 do not."""
-    fields = varying([tokens(name) for name in names]) or []
-    if not fields or not all(x.numeric or x.role == "replica" for x in fields):
+def _counted_by(names: list[str]) -> dict[str, np.ndarray] | None:
+    """The labels of the samples, if the names count some. C_00 C_01 C_10 and p0 p1 p2 do not."""
+    fields = varying([tokens(x) for x in names]) or []
+    said = {*roles_of(tokens(names[0])), *(x.role for x in fields)}
+    if fields and (kinds := [x for x in reversed(SAMPLE_DIMS) if x in said]):
+        labels = fields_of(names, whole_streams=False)
+        counter = next((labels.pop(x) for x in SAMPLE_DIMS if x in labels), np.arange(len(names)))
+        if all(x.numeric or x.role for x in fields):
+            return {kinds[0]: counter} | {
+                k.replace(UNEXPLAINED, "replica"): x for k, x in labels.items()
+            }
+    if len(fields) != 1 or said & {"channel", "k", "sink"}:
         return None
-    if (kind := roles_of(tokens(names[0]))[0]) in SAMPLE_DIMS:
-        return kind
-    is_uneven = fields[-1].numeric and np.ptp(np.diff(fields[-1].values)) > 0
-    return None if is_uneven and len(tokens(names[0])) > 1 else "config"
+    (field,) = fields
+    is_index = field.numeric and np.ptp(np.diff(field.values)) > 0 and field.values.max() < 100
+    counts = not is_index if field.numeric else field.role == "replica"  # as in a b c
+    return {"config": np.arange(len(names))} if counts else None

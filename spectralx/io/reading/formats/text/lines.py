@@ -12,7 +12,7 @@ from spectralx.io.files import content
 
 COMMENT_MARKS = "#%!"
 _FILLER = " \t\f\v;,\"'|\x1a"
-_SPREADSHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-ZÄÖÜ/0]{3,}[!?](?![ \t]+[^\W\d])|##+[,;\t])")
 _LOOKALIKES = {"\ufeff": "", "\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
@@ -49,7 +49,7 @@ def _content(lines: list[str]) -> list[str]:
         line
         for line in lines
         if (bare := line.lstrip(_FILLER))
-        and (not bare.startswith(starts) or bare.startswith(_SPREADSHEET_ERRORS))
+        and (not bare.startswith(starts) or _SPREADSHEET_ERROR.match(bare))
     ]
 
 
