@@ -1,8 +1,11 @@
 """The cost of ε → 0, of each kernel, and of the other analyses: python benchmarks/analyses.py"""
 
+import warnings
 from functools import partial
 
-from timing import EPS, E, ratio, seconds, synthetic
+from timing import EPS, ETAS, E, ratio, seconds, synthetic
+
+import spectralx as sx
 
 
 def extrapolation() -> None:
@@ -25,11 +28,14 @@ def single_points() -> None:
         print(f"one point, {channels} channels: {1e3 * time / channels:.1f} ms for each")
 
 
-def cross_checks() -> None:
-    smear = partial(synthetic(225, 32).hlt.smear, E, EPS)
-    bounds = partial(synthetic(225, 32).hlt.bounds, E, EPS)
-    time, smearing = seconds(smear().hlt.cross_check, 3), seconds(smear, 5)
-    print(f"cross_check: {time:.1f} s; smear {smearing:.2f} s; bounds {seconds(bounds):.1f} s")
+def after_smear() -> None:
+    """On the η_s. No positive ρ fits its first slice, so the bounds are checked only without it."""
+    corr = sx.read(ETAS, period=64).assign_coords(threshold=0.416)
+    for first in (1, 2):
+        smear = partial(corr.hlt.smear, E, EPS, t_range=(first, 32))
+        check = smear().hlt.cross_check
+        print(f"cross_check from t = {first}: {ratio(check, smear, 9):.0f} times smear")
+    print(f"to_pyerrors: {ratio(smear().hlt.to_pyerrors, smear, 5):.0f} times smear")
 
 
 def states() -> None:
@@ -39,8 +45,9 @@ def states() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", sx.SpectralWarning)
     extrapolation()
     kernels()
     single_points()
-    cross_checks()
+    after_smear()
     states()

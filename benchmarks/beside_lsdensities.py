@@ -77,6 +77,7 @@ def main() -> None:
         "single point": seconds(lambda: corr.hlt.smear(POINTS[1], WIDTH, kernel="gaussian"), 21),
         "floor": floor() / 1000,
     }
+    print(f"smear takes {times['grid, Re and Im'] / times['floor']:.1f} times its floor")
     samples = corr.hlt.fold().hlt.bootstrap(100)
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         solver = theirs(samples, folder)

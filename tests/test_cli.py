@@ -12,7 +12,7 @@ from support import assert_same, synthetic
 
 import spectralx as sx
 from spectralx.analyses.options import Options
-from spectralx.cli.demo import FILES, GAMMA_PHI
+from spectralx.cli.demo import FILES
 from spectralx.cli.main import main
 
 SMEAR = "smear corr.dat --threshold 0.4 --E 0.1:0.5:5 --eps 0.05,0.1,0.2"
@@ -121,7 +121,6 @@ def test_the_demo_finds_the_exact_amplitude():
     pulls = []
     for k in limit.k.values:
         found = limit.sel(k=k)
-        found = found.where(abs(found.E - found.threshold) > 10 * GAMMA_PHI, drop=True)
         truth = (
             sx.mock.radiative_decay()
             .spectra[k, "strange"]

@@ -105,3 +105,13 @@ def test_truncation_covers_the_truth_and_needs_no_lambda():
     # Every point is made of the same few modes.
     g = synthetic().hlt.density(np.linspace(0.4, 2, 40), 0.05, lam="truncation")["g"].values[:, 0]
     assert np.linalg.matrix_rank(g / np.linalg.norm(g, axis=0), 1e-9) < 20
+
+
+@pytest.mark.parametrize("lam", ["auto", 1e3])
+def test_the_pull_of_the_bounds_is_the_distance_to_them(lam):
+    corr = synthetic()
+    amp, bounds = said(corr.hlt.smear, E, EPS, lam=lam)[0], corr.hlt.bounds(E, EPS)
+    distance = (bounds.lower - amp.value).clip(min=0) + (bounds.upper - amp.value).clip(max=0)
+    pull = said(amp.hlt.cross_check)[0]["pull"].sel(check="bounds")
+    assert (abs(pull * amp.error - distance) <= 0.01 * (bounds.upper - bounds.lower)).all()
+    assert lam == "auto" or (pull != 0).any()

@@ -216,8 +216,8 @@ def test_on_the_command_line(tmp_path, monkeypatch):
     assert_same(run("integral --weight ramp --parameter k=0"), CORR.hlt.integral(ramp))
     assert run("bounds --weight ramp --parameter k=0").lower < WEIGHTS @ ramp(ENERGIES)
     assert "It has: offset" in run("smear --E 1 --eps 1 --kernel shifted --parameter x=1")
-    (tmp_path / "known.csv").write_text("1,2 3,4\n")
-    assert "Line 1" in run("smear --E 1 --eps 1 --known known.csv")
+    (tmp_path / "known.csv").write_text("1 2 3 4\n")
+    assert "line 1" in run("smear --E 1 --eps 1 --known known.csv")
 
 
 @pytest.mark.parametrize(

@@ -137,3 +137,18 @@ def test_a_function_before_and_after_a_limit_are_two_steps():
         words.index("a function") < words.index("from ε = 0.1 to 0.2") < words.rindex("a function")
     )
     assert "12 of the time slices 1 to 23" in words
+
+
+def test_a_lazy_result_is_computed_once(tmp_path):
+    blocks = []
+
+    def counted(values):
+        blocks.append(values.shape)
+        return values
+
+    lazy = synthetic().hlt.smear(np.linspace(0.3, 0.9, 30), [0.1, 0.2], chunks={"E": 15})
+    assert lazy.chunks["E"] == (15, 15)
+    values = lazy["value"].data
+    lazy["value"].data = values.map_blocks(counted, meta=values._meta)
+    lazy.hlt.report(tmp_path / "page.html")
+    assert len(blocks) == 2

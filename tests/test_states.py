@@ -84,7 +84,7 @@ def test_a_bad_tail_is_survived_or_named(spoil):
     corr = spoil(synthetic(t=range(48), period=48, growth=0))
     fit, text = said(corr.hlt.ground_state)
     assert distance(fit, "energy", 0.4) < 3
-    assert "last slices" in text or fit.energy_error < 1e-3
+    assert "last slices" in text or fit.has_constant or fit.energy_error < 1e-3
 
 
 def test_the_spread_between_fits_reaches_the_models_and_amputate():

@@ -67,7 +67,9 @@ class Subject:
         self.record, self.kernel = record_of(result), kernel
         self.result = without_shifts(result.compute())  # all variants would share those
         recipe, _ = Recipe.of(self.result, kernel)
-        self.options: Options = replace(recipe.options, chunks="auto" if result.chunks else None)
+        self.options: Options = replace(
+            recipe.options, chunks="auto" if result["value"].chunks else None
+        )
         self.recipe = replace(recipe, options=self.options)
 
     @cached_property

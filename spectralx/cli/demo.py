@@ -64,9 +64,8 @@ def run(folder: Path) -> None:
     )
 
     smeared = strange.hlt.smear(E, EPS)
-    limit = smeared.hlt.extrapolate(
-        resonances=[(np.hypot(M_PHI, corr["k"]), GAMMA_PHI)], Delta=DELTA
-    )
+    # The φ is stable here, as on the lattice. A width that the data lack would shift H near it.
+    limit = smeared.hlt.extrapolate(resonances=[(np.hypot(M_PHI, corr["k"]), 0)], Delta=DELTA)
     first = earlier.hlt.smear(E, 0, ordering="first").squeeze("eps", drop=True)
     total = limit.hlt.add(charm.hlt.standard(E)).hlt.add(first)
     smeared.hlt.save(folder / "smeared.nc")
@@ -152,7 +151,7 @@ def _figures(
         )
 
     def with_width(energies: Any, widths: Any) -> xr.DataArray:
-        """The synthetic φ is stable, as on the lattice, but the model restores its width."""
+        """The paper's model gives the φ its physical width."""
         stable = sx.mock.pole(phi, 0.01 * corr["k"].item())
         rest = spectrum.amplitude(energies, widths, a=a) - stable.amplitude(energies, widths, a=a)
         return rest + stable.amplitude(energies, widths + GAMMA_PHI, a=a).values
@@ -164,7 +163,7 @@ def _figures(
         1.44, [*(polynomial | {"degree": d, "eps_max": 0.3} for d in (0, 1)), {"Delta": DELTA}]
     )
 
-    axes = limit.hlt.plot(model=with_width(fine, 0), resonances=peaks)
+    axes = limit.hlt.plot(model=spectrum.amplitude(fine, 0, a=a), resonances=peaks)
     height = 0.2  # the φ's peak is many times higher
     axes[0].set_ylim(-height, height)
     axes[1].set_ylim(-0.4 * height, height)

@@ -156,7 +156,7 @@ class Series:
                 remedy = f"End earlier, with {earlier}" if lost[-1] else at_boundary
             raise InputError(
                 f"The correlator{self.where} has zero variance at t={self.t[lost & constant][0]}, "
-                f"where it is unset, lost to rounding or on a boundary. {remedy}."
+                f"where it is unset, on a boundary or lost to rounding. {remedy}."
             )
         largest = np.maximum(size, np.abs(samples.deviations).max(axis=(0, 1)))
         if largest.max() > 1e100 or largest.min() < 1e-130:

@@ -111,28 +111,39 @@ class _Turns:
         return np.moveaxis(change, 0, -1)
 
     def active(self) -> tuple[np.ndarray, _Size]:
-        """The turns that move the output, and their summed effects if they are many."""
+        """The turns that move the output, and their summed effects if they are many.
+
+        A function may use few of its arguments' points. So the turns are tried in groups, the idle
+        groups are dropped, and the rest is split again for as long as that halves it.
+        """
         turns, zero = np.arange(self.source.shape[-1]), np.zeros(self.function.value.shape)
-        numbers, size = sum(x.value.size for x in self.function.arguments), _Size(zero, zero, True)
+        size = _Size(zero, zero, exact=True)
         while turns.size > MOST_TERMS:
-            groups = np.array_split(turns, min(turns.size, _MOST_GROUPS))
-            affordable = max(_CHEAP / numbers, MOST_TERMS * DRAWS) / len(groups)
-            draws = int(np.clip(affordable, _FEWEST_DRAWS, DRAWS))
-            linear, quadrature, moving = zero, zero, []
-            for group in groups:
-                effect = rms(self.change(group, draws))
-                # Σ|a_i| ≤ √(n Σ a_i²), which is exact for equal effects.
-                linear, quadrature = (
-                    linear + np.sqrt(group.size) * effect,
-                    np.hypot(quadrature, effect),
-                )
-                if self.probes.differs(effect).any():
-                    moving.append(group)
-            size, before = _Size(linear, quadrature, draws == DRAWS), turns.size
-            turns = np.concatenate(moving or [turns[:1]])
-            if before <= _MOST_GROUPS or 2 * turns.size > before:
+            tried = turns
+            turns, size = self._sifted(tried)
+            each_was_alone, has_halved = tried.size <= _MOST_GROUPS, turns.size <= tried.size / 2
+            if each_was_alone or not has_halved:
                 break
         return turns, size
+
+    def _sifted(self, turns: np.ndarray) -> tuple[np.ndarray, _Size]:
+        """Those in the groups that move the output, but at least one; and the size of them all."""
+        groups = np.array_split(turns, min(turns.size, _MOST_GROUPS))
+        draws, moving = self._affordable_draws(len(groups)), []
+        linear = quadrature = np.zeros(self.function.value.shape)
+        for group in groups:
+            effect = rms(self.change(group, draws))
+            # Σ|a_i| ≤ √(n Σ a_i²), which is exact for equal effects.
+            linear = linear + np.sqrt(group.size) * effect
+            quadrature = np.hypot(quadrature, effect)
+            if self.probes.differs(effect).any():
+                moving.append(group)
+        return np.concatenate(moving or [turns[:1]]), _Size(linear, quadrature, draws == DRAWS)
+
+    def _affordable_draws(self, groups: int) -> int:
+        numbers_in_one_draw = sum(x.value.size for x in self.function.arguments)
+        in_all_groups = max(_CHEAP / numbers_in_one_draw, MOST_TERMS * DRAWS)
+        return int(np.clip(in_all_groups / groups, _FEWEST_DRAWS, DRAWS))
 
 
 def _assigned(reaching: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -88,6 +88,15 @@ def _compute(job: Job) -> tuple[dict[str, np.ndarray], Doubts]:
 
 
 def _defer(job: Job, chunks: Any, sender: Sender | None) -> dict[str, da.Array]:
+    """A Dask array for each variable. All of them rest on one graph, which for each block is
+
+        data ── prepare ──┐           ┌── the largest variable's chunk
+                          ├─ finish ──┤
+                common ───┘           └── summary ── each other variable's chunk
+
+    `prepare` runs once for each correlator, and `common` once for all that share it. `finish` gives
+    every variable, and `summary` is that without the largest, which so travels only once.
+    """
     wanted, inputs = _chunks(job, chunks), []
     if isinstance(job.data, da.Array):
         inputs = [job.data.rechunk([1 if x < job.data_cases else -1 for x in range(job.data.ndim)])]
@@ -97,7 +106,6 @@ def _defer(job: Job, chunks: Any, sender: Sender | None) -> dict[str, da.Array]:
     largest = max(job.variables, key=lambda name: np.prod(job.shape(name), dtype=float))
     picks: dict[str, dict[Any, Any]] = {name: {} for name in job.variables}
     for n, (solved, at) in enumerate(positions.items()):
-        # The small variables are picked from a summary, so that the largest travels only once.
         summary = f"summary-{token}", n
         graph[summary] = (partial(_without, largest), solved)
         for name in job.variables:

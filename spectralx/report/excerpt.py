@@ -1,5 +1,6 @@
 """The part of a result that a page can hold, and the analysis behind it."""
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -11,6 +12,7 @@ from spectralx.results.ledger import patchwork_of
 from spectralx.results.pieces import by_piece
 
 _WHOLE = ("part", "lam", "check")  # dimensions that are never thinned
+_SMALL = 2**28  # bytes, of a lazy result that is computed whole
 
 
 def thinned(result: xr.Dataset, energies: int, widths: int, cases: int) -> xr.Dataset:
@@ -22,6 +24,15 @@ def thinned(result: xr.Dataset, energies: int, widths: int, cases: int) -> xr.Da
             positions[dim] = np.linspace(0, result.sizes[dim] - 1, count).round().astype(int)
             cases //= 1 if dim in ("E", "eps") else count
     return mended(result.isel(positions))
+
+
+def computed_once(result: xr.Dataset) -> tuple[xr.Dataset, np.ndarray]:
+    """All the points that a page may show, and the flags of every point."""
+    shown = result
+    if dask.is_dask_collection(result) and result.nbytes > _SMALL:
+        shown = thinned(result, energies=100, widths=8, cases=16 if "E" in result.dims else 48)
+    shown, flags = dask.compute(shown, result["flags"])
+    return shown, flags.values
 
 
 def middle(result: xr.Dataset, *free: str) -> xr.Dataset:

@@ -10,7 +10,7 @@ from spectralx.checking.cross_check import cross_check, failures
 from spectralx.errors import InputError
 from spectralx.kernels.target import KernelLike
 from spectralx.report.doubts import Doubt, doubts_of
-from spectralx.report.excerpt import reconstruction, thinned
+from spectralx.report.excerpt import computed_once, reconstruction, thinned
 from spectralx.results import tables
 from spectralx.results.dataset import whole
 from spectralx.results.ingredients import as_ingredient, in_words, ingredients_of, inputs_of
@@ -31,8 +31,8 @@ class Checked(NamedTuple):
     @classmethod
     def of(cls, result: xr.Dataset, kernel: KernelLike | None) -> "Checked":
         if "pull" in result:
-            return cls(result := result.compute(), checks=result)
-        points, smeared = thinned(result, energies=40, widths=8, cases=16).compute(), None
+            return cls(result, checks=result)
+        points, smeared = thinned(result, energies=40, widths=8, cases=16), None
         try:
             smeared = reconstruction(points, kernel)
             return cls(points, smeared, cross_check(smeared, kernel, report=None))
@@ -86,6 +86,6 @@ def shown(record: Record, given: Given, kernel: KernelLike | None) -> list[Shown
         title = f"{tables.printable(name)}: " * bool(name) + in_words(result)
         is_recorded = all(any(map(x.overlaps, recorded)) for x in its_ingredients)
         its_kernel = kernel if record_of(result).quantity.kernel == record.quantity.kernel else None
-        doubts = doubts_of(result["flags"].values)
-        each.append(Shown(title, is_recorded, doubts, Checked.of(result, its_kernel)))
+        points, flags = computed_once(result)
+        each.append(Shown(title, is_recorded, doubts_of(flags), Checked.of(points, its_kernel)))
     return each

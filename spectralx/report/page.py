@@ -13,7 +13,7 @@ from spectralx.io.files import atomically
 from spectralx.kernels.target import KernelLike
 from spectralx.report import figures, made_from
 from spectralx.report.doubts import doubts_of
-from spectralx.report.excerpt import thinned
+from spectralx.report.excerpt import computed_once, thinned
 from spectralx.report.paragraph import bibliography, paragraph
 from spectralx.results import tables
 from spectralx.results.dataset import point_dims
@@ -34,13 +34,14 @@ def write(
     given: made_from.Given = (),
 ) -> None:
     record, of_checks = record_of(result), "pull" in result
-    checked, smeared, checks, why_unchecked = outcome = made_from.Checked.of(result, kernel)
+    shown, flags = computed_once(result)
+    checked, smeared, checks, why_unchecked = outcome = made_from.Checked.of(shown, kernel)
     ingredients = made_from.shown(record, given, kernel)
-    doubts = doubts_of(result["flags"].values) + outcome.failures()
+    doubts = doubts_of(flags) + outcome.failures()
     doubts += [x for each in ingredients for x in each.checked.failures(f" of {each.title}")]
-    tabulated = result
-    if result["flags"].size > _MOST_ROWS:
-        tabulated = thinned(result, energies=6, widths=2, cases=2 if "E" in result.dims else 24)
+    tabulated = shown
+    if flags.size > _MOST_ROWS:
+        tabulated = thinned(shown, energies=6, widths=2, cases=2 if "E" in result.dims else 24)
     methods = paragraph(record, checks, result["flags"].size)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -55,9 +56,9 @@ def write(
         points=result["flags"].size,
         tabulated_points=tabulated["flags"].size,
         checked_points=checked["flags"].size,
-        table=None if of_checks else tables.formatted(tabulated.compute()),
-        result=None if of_checks else figures.of_result(result),
-        budget=_budget(result),
+        table=None if of_checks else tables.formatted(tabulated),
+        result=None if of_checks else figures.of_result(shown),
+        budget=_budget(shown),
         made_from=made_from.listed(record),
         ingredients=ingredients,
         data=list(figures.of_data(checked)),
@@ -93,7 +94,6 @@ def _budget(result: xr.Dataset) -> dict[str, Any] | None:
         )
         for most in (MOST_COLUMNS, _MOST_ROWS)
     )
-    few = few.compute()
     value = estimate_of(few)["value"]
     return {
         "table": tables.by_source(budget(few), value),

@@ -53,7 +53,7 @@ def with_quiet_constant(samples: Samples) -> Samples:
     is, until it is no larger than that of its difference to the middle one.
     """
     last, middle = (samples.deviations[..., [t]] for t in (-1, samples.mean.shape[-1] // 2))
-    common, relative = np.linalg.norm(last), np.linalg.norm(last - middle)
+    common, relative = np.abs(last).mean(), np.abs(last - middle).mean()
     if not 0 < _LOUD * relative < common:
         return samples
     return replace(samples, deviations=samples.deviations - last * (1 - relative / common))

@@ -116,7 +116,7 @@ def _bisected(
         settled = settled + sum_by_owner(norm * good, owner, E.size)
         final = np.zeros(point.size, dtype=bool)
         final[tried[good]] = True
-        levels.append(Level(point, low, width, final, values[:, good]))
+        levels.append(Level(point, low, width, final, values if good.all() else values[:, good]))
         if final.all():
             return levels
         point, low, width = point[~final], low[~final], width[~final] / 2

@@ -73,7 +73,9 @@ def with_ids(result: xr.Dataset) -> xr.Dataset:
     ids = {CORRELATOR_ID: identify(result)}
     if "profile" in result:
         ids[PROFILE_ID] = _identify_profile(result)
-    return result.assign({name: x.set_dims(result["flags"].sizes) for name, x in ids.items()})
+    flags = result.variables["flags"]
+    ids = {name: x.set_dims(flags.sizes) for name, x in ids.items()}
+    return result.assign({k: x.chunk(flags.chunksizes) if x.chunks else x for k, x in ids.items()})
 
 
 def _identify_profile(result: xr.Dataset) -> xr.Variable:

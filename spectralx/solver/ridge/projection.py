@@ -125,7 +125,9 @@ def coarsen(levels: list[Level]) -> tuple[np.ndarray, Details]:
     values, pieces = np.empty((parts, 0, ORDER)), []
     for level in reversed(levels):
         merged = values.reshape(parts, -1, 2 * ORDER) @ MERGE
-        values = np.empty((parts, level.final.size, ORDER))
-        values[:, level.final], values[:, ~level.final] = level.values, merged[..., :ORDER]
+        values = level.values
+        if merged.size:
+            values = np.empty((parts, level.final.size, ORDER))
+            values[:, level.final], values[:, ~level.final] = level.values, merged[..., :ORDER]
         pieces.append(merged[..., ORDER:])
     return values, Details(np.concatenate(pieces[::-1], axis=1), np.concatenate(owners))
