@@ -11,6 +11,7 @@ from spectralx.io.reading.spellings import is_source_operator, role
 
 _ABBREVIATIONS = {"r": "replica", "c": "config", **dict.fromkeys("txyz", "source")}
 _KINDS = (*SAMPLE_DIMS, "replica", "source", "channel")
+_SEPARATORS = "_-=."  # between a word and the number that it names
 _NO_ROLE = ("C", "Bs", "bs")  # as in C_01, and the meson
 
 
@@ -43,37 +44,39 @@ def varying(rows: Sequence[Sequence[str]]) -> list[Field] | None:
     """From each name's tokens. None if the names are not built alike."""
     if len({len(tokens) for tokens in rows}) > 1:
         return None
-    fields, word, separators = [], "", "_-=."
+    fields, word, separators = [], "", _SEPARATORS
     has_sink = any(
         role(token) == "sink" and any(x[i + 1 : i + 3] != rows[0][i + 1 : i + 3] for x in rows)
         for i, token in enumerate(rows[0])
     )
     for column in zip(*rows, strict=True):
-        if len(set(column)) == 1:
-            word = column[0] if column[0].isalpha() else word if column[0] in separators else ""
-            separators = (
-                "_-=." + "/" * (role(word) in SAMPLE_DIMS) if column[0].isalpha() else separators
-            )
-            continue
-        whole = all(x.isascii() and x.isdigit() and len(x) < 19 for x in column)
-        said = None if word in _NO_ROLE else _ABBREVIATIONS.get(word.lower()) or role(word)
-        said = (
-            "source" if word == "s" and len(min(column)) == 3 and min(column) < "002" else said
-        )  # tmLQCD's
-        single_letters = all(len(x) == 1 and x.isalpha() for x in column)
-        said = "channel" if said == "sink" or (has_sink and is_source_operator(word)) else said
-        said = said if said in _KINDS else "replica" if single_letters else None
-        is_padded = (
-            whole and said not in ("replica", "source") and any(x != str(int(x)) for x in column)
-        )
-        text = np.array(column) if is_padded else None
-        fields.append(Field(np.array(column, dtype=np.int64 if whole else str), said, text))
-        # In t0x4y8 the letters name the numbers; in src_0_4_8 one word names them all.
-        word, separators = (
-            word if said == "source" and len(word) > 1 else "",
-            "_-=" if said == "source" else "_-=.",
-        )
+        if len(set(column)) > 1:
+            fields.append(_field(column, _role_after(word, column, has_sink)))
+            # In t0x4y8 the letters name the numbers; in src_0_4_8 one word names them all.
+            names_more = fields[-1].role == "source" and len(word) > 1
+            word, separators = (word, "_-=") if names_more else ("", _SEPARATORS)
+        elif column[0].isalpha():
+            word, separators = column[0], _SEPARATORS + "/" * (role(column[0]) in SAMPLE_DIMS)
+        elif column[0] not in separators:
+            word = ""
     return fields
+
+
+def _role_after(word: str, column: Sequence[str], has_sink: bool) -> str | None:
+    if word == "s" and min(column) in ("000", "001"):  # tmLQCD's samples
+        return "source"
+    if role(word) == "sink" or (has_sink and is_source_operator(word)):
+        return "channel"
+    said = None if word in _NO_ROLE else _ABBREVIATIONS.get(word.lower()) or role(word)
+    single_letters = all(len(x) == 1 and x.isalpha() for x in column)
+    return said if said in _KINDS else "replica" if single_letters else None
+
+
+def _field(column: Sequence[str], its_role: str | None) -> Field:
+    if not all(x.isascii() and x.isdigit() and len(x) < 19 for x in column):
+        return Field(np.array(column), its_role)
+    keeps_zeros = its_role not in ("replica", "source") and any(x != str(int(x)) for x in column)
+    return Field(np.array(column, np.int64), its_role, np.array(column) if keeps_zeros else None)
 
 
 def tokens(name: str) -> list[str]:

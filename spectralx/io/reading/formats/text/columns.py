@@ -45,16 +45,20 @@ def assembled(
         rows, values = rows[kept], values[kept]
         labels = labels if pd.DataFrame(keys).duplicated().any() else {}  # else these are enough
     elif dim and "source" not in labels | keys:
-        table = pd.DataFrame(labels | keys)
-        if (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
-            numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
-            if turn.max() >= np.unique(numbers).size:  # a comment heads many configurations
-                del labels[dim]
-            elif repeat_in_a_row(numbers) or repeat_seldom(numbers) or "replica" in table:
-                labels["source"] = turn
-            else:  # the numbers start again
-                labels["replica"] = turn
+        labels = _with_repeats_told_apart(labels, keys, dim)
     return assemble(lines, rows, labels | keys, values, t)
+
+
+def _with_repeats_told_apart(labels: dict, keys: dict, dim: str) -> dict[str, np.ndarray]:
+    """Blocks under the same number are sources; or streams, if the numbers start again."""
+    table = pd.DataFrame(labels | keys)
+    if not (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
+        return labels
+    numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
+    if turn.max() >= np.unique(numbers).size:  # then each comment heads many configurations
+        return {kind: x for kind, x in labels.items() if kind != dim}
+    are_sources = repeat_in_a_row(numbers) or repeat_seldom(numbers) or "replica" in table
+    return labels | {"source" if are_sources else "replica": turn}
 
 
 def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
