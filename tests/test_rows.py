@@ -48,11 +48,18 @@ def test_bins_follow_the_chain_in_any_order_of_the_rows(seed):
     np.testing.assert_allclose(bins, expected)
 
 
-def test_rows_that_were_sorted_do_not_pair_with_rows_that_have_no_labels():
-    corr = chain(40).assign_coords(config=np.random.default_rng(0).permutation(40))
-    fits = [x.hlt.ground_state() for x in (corr, corr.drop_vars("config"))]
+def test_sorted_bins_do_not_pair_with_rows_that_have_no_labels_but_single_rows_do():
+    corr = chain(80).assign_coords(config=np.random.default_rng(0).permutation(80))
+
+    def difference(bin_size):
+        first, second = (
+            x.hlt.jackknife(bin_size).hlt.standard(0.1) for x in (corr, corr.drop_vars("config"))
+        )
+        return first.hlt.add(second, -1)
+
+    assert difference(1)["stat"].max() < 1e-12
     with pytest.raises(sx.InputError, match="do not match"):
-        sx.derive(lambda x, y: x["energy"] - y["energy"], *fits)
+        difference(2)
 
 
 def test_a_file_is_sorted_and_its_exact_repeats_are_dropped():
@@ -155,12 +162,13 @@ def test_a_broken_cell_of_the_known_density_is_named():
         read_spectrum("known")
 
 
-def test_an_analysis_sees_the_rows_in_the_order_of_its_samples():
+def test_an_analysis_sees_the_autocorrelation_of_rows_in_any_order():
     shuffled = TWO_STREAMS.isel(config=np.random.default_rng(0).permutation(600))
     direct, resampled = (
         said(x.hlt.density, 0.4, 0.2) for x in (shuffled, shuffled.hlt.jackknife())
     )
     assert "autocorrelat" in direct[1]
+    assert "autocorrelat" in resampled[1]
     np.testing.assert_allclose(direct[0]["samples"], resampled[0]["samples"])
 
 
@@ -199,7 +207,7 @@ def test_names_that_count_jackknife_samples_are_believed():
 def test_the_names_of_configurations_give_their_stream_and_number():
     names = [f"{10 * i}{stream}" for stream in "ab" for i in range(300)]
     corr = TWO_STREAMS.drop_vars("replica").assign_coords(config=names)
-    np.testing.assert_allclose(corr.sortby("config").hlt.jackknife(), corr.hlt.jackknife())
+    np.testing.assert_allclose(corr.sortby("config").hlt.jackknife(5), corr.hlt.jackknife(5))
 
 
 def test_streams_that_were_joined_in_another_order_do_not_pair():

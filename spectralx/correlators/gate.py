@@ -53,8 +53,6 @@ class Gate:
             require_memory(_COPIES * corr.nbytes, "Resampling and folding the correlator", remedy)
         self.samples = resampled(corr)
         corr = one_sample(corr) if is_exact(corr) else corr
-        if "config" in corr.dims and (order := chain_order(corr)) is not None:
-            corr = corr.isel(config=order)  # as the samples are
         own_dim, self.dim = sample_dim(corr), sample_dim(self.samples)
         self.cases: dict[Hashable, int] = {dim: corr.sizes[dim] for dim in other_dims(corr)}
         self.data = corr.variable.transpose(*self.cases, own_dim, "t").data
@@ -65,6 +63,7 @@ class Gate:
             n_config=fact(corr, "n_config"),
         )
         t, labels = corr["t"].values, corr[own_dim].values
+        order = chain_order(corr)
         bin_size, mismatch = origin.origin_of(corr).bin_size, origin.mismatch(corr)
         folds: dict[tuple, Fold] = {}
         self.series: dict[Index, Series] = {}
@@ -81,6 +80,7 @@ class Gate:
                 raw_t=t,
                 sample_dim=own_dim,
                 sample_labels=labels,
+                place_in_chain=np.arange(labels.size) if order is None else np.argsort(order),
                 n_config=int(at["n_config"]) or None if own_dim == "bootstrap" else None,
                 bin_size=bin_size,
                 published=is_published(corr),

@@ -28,6 +28,7 @@ RENORMALISATION = "renormalisation"
 NORM_WITNESS = "uncertain_factors"
 #: The measured mass of the hadron that decays. Like `threshold`, it differs between ensembles.
 MESON_MASS = "meson_mass"
+MESON_MASS_NOISE = "meson_mass_noise"  # each sample's shift of it
 LATTICE_ERRORS = ("a_error", "norm_error", RENORMALISATION, NORM_WITNESS)
 LARGEST_SCALE_ERROR = 0.2  # of `a`; a larger one was meant in other units
 

@@ -10,7 +10,7 @@ import xarray as xr
 from spectralx.arguments import integer
 from spectralx.correlators.binning import Bins
 from spectralx.correlators.missing import Presence, filled_for_bootstrap, jackknife_samples
-from spectralx.correlators.model import SAMPLE_DIMS, is_exact, sample_dim
+from spectralx.correlators.model import MESON_MASS_NOISE, SAMPLE_DIMS, is_exact, sample_dim
 from spectralx.correlators.origin import GAP_WITNESS, Origin, origin_of, stamp, warn_if_mismatched
 from spectralx.correlators.published import require_measured
 from spectralx.correlators.rows import chain_order, warn_of_sources
@@ -38,8 +38,10 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
         bins = Bins.by_autocorrelation(corr)
     else:
         bins = Bins.of_size(corr.sizes[dim], integer("bin_size", bin_size, 1))
-    if dim == "jackknife" and bins.size == 1:
-        return given.assign_coords(bins.recorded(corr))
+    if bins.size == 1:  # then the samples still pair by position with those of other correlators
+        corr, order = given, None
+        if dim == "jackknife":
+            return corr.assign_coords(bins.recorded(corr))
     require_measured(corr, "to bin")
     warn_if_mismatched(corr)
     count, before = bins.starts.size, origin_of(corr)
@@ -50,12 +52,24 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
     coords = stamp(corr, origin) | bins.recorded(corr)
     resample = jackknife_samples if dim == "config" else _binned_again
     samples = _mixed(corr.variable, dim, count, partial(resample, starts=bins.starts))
+    sampled = _sampled_labels(corr, "jackknife", partial(resample, starts=bins.starts))
     if bins.size > 1:
         corr = corr.isel({dim: bins.starts})
         if bins.tau_int is None:  # then a bin may span two
             corr = corr.drop_vars("replica", errors="ignore")
     corr = corr.copy(deep=False, data=samples.transpose(*corr.dims).data)
-    return corr.rename({dim: "jackknife"}).assign_coords(coords)
+    return corr.rename({dim: "jackknife"}).assign_coords(coords | sampled)
+
+
+def _sampled_labels(
+    corr: xr.DataArray, new_dim: str, resample: Callable[..., Any]
+) -> dict[str, Any]:
+    """A coordinate that was measured on the samples is resampled as a time slice would be."""
+    if MESON_MASS_NOISE not in corr.coords:
+        return {}
+    noise = corr.coords.variables[MESON_MASS_NOISE].transpose(..., sample_dim(corr))
+    resampled = resample(noise.values[..., None, :])[..., 0, :]
+    return {MESON_MASS_NOISE: ((*noise.dims[:-1], new_dim), resampled)}
 
 
 def _binned_again(samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -73,7 +87,8 @@ def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
     require_memory(4.0 * n * n_config, "The bootstrap's draws", "Bin first, or take fewer.")
     draws = np.tile(np.arange(n_config, dtype=np.min_scalar_type(n_config)), n)
     np.random.default_rng(seed).shuffle(draws)
-    means = _mixed(rows.variable, "config", n, partial(_means, draws.reshape(n, n_config)))
+    resample = partial(_means, draws.reshape(n, n_config))
+    means = _mixed(rows.variable, "config", n, resample)
     labels = rows.isel(config=0).drop_vars(
         [k for k, x in rows.coords.items() if "config" in x.dims]
     )
@@ -83,7 +98,9 @@ def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
         corr, Origin(n, before.configurations, before.bin_size, seed, sorted=before.sorted)
     )
     counts = count_present(corr)
-    coords |= {"n_config": counts, "bootstrap_seed": seed}
+    coords |= {"n_config": counts, "bootstrap_seed": seed} | _sampled_labels(
+        rows, "bootstrap", resample
+    )
     coords |= {GAP_WITNESS: int(counts.min())} if counts.ndim else {}
     return samples.rename(corr.name).assign_coords(coords)
 
@@ -129,7 +146,8 @@ def measurements(corr: xr.DataArray) -> xr.DataArray:
     warn_if_mismatched(corr)
     mean = corr.variable.mean(dim, skipna=False)
     values = (corr.variable - mean) * (1 - corr.sizes[dim]) + mean
-    return corr.copy(deep=False, data=values.data).rename({dim: "config"})
+    sampled = _sampled_labels(corr, "config", lambda noise: noise * (1 - corr.sizes[dim]))
+    return corr.copy(deep=False, data=values.data).rename({dim: "config"}).assign_coords(sampled)
 
 
 def one_sample(exact: xr.DataArray) -> xr.DataArray:

@@ -94,7 +94,10 @@ def repeat_in_a_row(numbers: np.ndarray) -> bool:
 
 def chain_order(corr: xr.DataArray) -> np.ndarray | None:
     """The positions that make neighbours of the chain's neighbours, or None if they are already."""
-    labels, dim = labels_of(corr), sample_dim(corr)
+    dim = sample_dim(corr)
+    if not any(name in corr.coords for name in _SLOWEST_FIRST):
+        return None
+    labels = labels_of(corr)
     if dim in labels and labels[dim].dtype.kind not in "iuf":
         labels = _with_names_split(labels, dim)
     numbers = labels[dim if dim in labels else ROW].to_numpy()

@@ -50,6 +50,7 @@ class Series:
     raw_t: np.ndarray
     sample_dim: str
     sample_labels: np.ndarray
+    place_in_chain: np.ndarray  # of each sample
     n_config: int | None
     bin_size: int
     published: bool  # a mean with its covariance
@@ -71,6 +72,7 @@ class Series:
         alone = replace(
             self,
             sample_labels=self.sample_labels[presence.rows],
+            place_in_chain=self.place_in_chain[presence.rows],
             bin_size=self.bin_size * presence.gap,
         )
         admitted = alone._admit_measured(presence.measured(values, self.sample_dim))
@@ -92,7 +94,8 @@ class Series:
 
     def _admit_measured(self, values: np.ndarray) -> Admitted:
         samples = self.folded(values)
-        tau_int = sampling.autocorrelation(samples)
+        chain = replace(samples, deviations=samples.deviations[np.argsort(self.place_in_chain)])
+        tau_int = sampling.autocorrelation(chain)
         finite = np.isfinite(values).all(axis=0)
         unfolded = self._samples(values[:, finite])
         mirror = Mirror(self.raw_t[finite], unfolded.normalised(), 2 * (tau_int or 0.5))
@@ -100,8 +103,7 @@ class Series:
         doubts = {
             Flag.MISMATCHED_SAMPLES: self.mismatch,
             Flag.ANSATZ_MISMATCH: lopsided and f"The data do not fit the ansatz. {lopsided}",
-            Flag.AUTOCORRELATED: tau_int
-            and sampling.binning_advice(samples, tau_int, self.bin_size),
+            Flag.AUTOCORRELATED: tau_int and sampling.binning_advice(chain, tau_int, self.bin_size),
             Flag.FEW_SAMPLES: sampling.few_samples(samples),
         }
         if self.sample_dim != "bootstrap" and not self.published:

@@ -137,3 +137,12 @@ def test_components_and_ensembles_must_agree_on_what_their_sum_is_labelled_with(
     each = {str(a): correlator(a).assign_coords(meson_mass=M + a**2) for a in (0.05, 0.06, 0.07)}
     with pytest.raises(sx.InputError, match="differ in `meson_mass`"):
         sx.ensembles(each, dimension=0).hlt.integral("semileptonic")
+
+
+def test_the_noise_of_the_mass_is_resampled_with_the_correlator():
+    masses = sx.correlator(np.random.default_rng(0).normal(M, 0.01, (60, 1)))
+    noise = (masses.hlt.jackknife() - masses.mean()).values[:, 0]
+    corr = correlator().assign_coords(meson_mass_noise=("jackknife", noise))
+    for resample in (lambda x: x.hlt.jackknife(3), lambda x: x.hlt.bootstrap(50, seed=1)):
+        expected = resample(masses).values[:, 0] - masses.values.mean()
+        np.testing.assert_allclose(resample(corr)["meson_mass_noise"], expected, atol=1e-12)
