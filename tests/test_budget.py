@@ -291,7 +291,7 @@ def test_what_would_not_fit_into_memory_is_refused(monkeypatch):
         ]
     )
     monkeypatch.setattr("spectralx.execution.memory.available", lambda: 40e6)
-    many = CORR.hlt.density(np.linspace(1, 2, 4000), 0.3)
-    assert "GB" in said(many.hlt.to_gvar)[1]
+    assert "GB" in said(CORR.hlt.density(np.linspace(1, 2, 4000), 0.3).hlt.to_gvar)[1]
+    monkeypatch.setattr("spectralx.execution.memory._ALWAYS_FINE", 0)
     monkeypatch.setattr("spectralx.execution.memory.available", lambda: 1e6)
-    assert "GB" in said(rho.hlt.to_pyerrors)[1]
+    assert "observables would take" in said(rho.hlt.to_pyerrors)[1]
