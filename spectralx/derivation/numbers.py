@@ -38,7 +38,8 @@ def carried_samples(f: Function) -> np.ndarray:
         return plain
     moving = np.hstack([x.reshape(f.samples, -1) for x in deviations if np.ndim(x)])
     stretch = np.ones(f.samples)
-    for _, rows, _ in segments_of(f.results[0]["samples"]):
+    ensembles = [rows for _, rows, _ in segments_of(f.results[0]["samples"])]
+    for rows in ensembles:
         stretch[rows] = _stretch(moving[rows])
     wide = f.change([(x.T * stretch).T if np.ndim(x) else 0 for x in deviations])
     wide = (wide.T / stretch).T
@@ -47,6 +48,8 @@ def carried_samples(f: Function) -> np.ndarray:
         rounding = 1e-14 * np.abs(f.value.values)
         differs = (size < _AGREEING[0] * plain_size) | (size > _AGREEING[1] * plain_size)
         differs &= np.isfinite(size) & (np.maximum(size, plain_size) > rounding)
+        for rows in ensembles:  # a step moves all of an ensemble's samples the same way
+            wide[rows] -= wide[rows].mean(axis=0)
     return np.where(differs, wide, plain)
 
 
