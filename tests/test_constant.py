@@ -29,6 +29,12 @@ def test_no_constant_reaches_the_density(constant):
     assert not rho["flags"].any()
 
 
+@pytest.mark.parametrize("basis", [{}, {"basis": "thermal"}])
+def test_a_constant_without_a_gap_has_no_bounds(basis):
+    with pytest.raises(sx.InputError, match="passes for the constant"):
+        SHIFTED.hlt.bounds(0.3, 0.2, threshold=0, constant=True, **basis)
+
+
 def test_bounds_and_several_ensembles_leave_it_out_too():
     bounds = SHIFTED.hlt.bounds(0.3, 0.2, constant=True).sel(part="imag")
     truth = SPECTRUM.amplitude(0.3, 0.2).imag.item()

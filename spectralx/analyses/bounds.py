@@ -74,6 +74,12 @@ def bounds(
             "The oscillating states of a staggered correlator have weights of no known sign, so "
             'positivity gives no bounds. Use `density` with basis="staggered".'
         )
+    if options.constant and (plan.settings["E_th"] == 0).any():
+        raise InputError(
+            "A state near ω = 0 passes for the constant, so the data do not limit its weight, and "
+            "there are no bounds. If ρ vanishes below some energy, give that as `threshold`. If "
+            "not, use `smear`, `density` or `integral`."
+        )
     if (
         isinstance(goal, Smearing)
         and (plan.eps == 0).any()
