@@ -64,6 +64,7 @@ class Gate:
         )
         t, labels = corr["t"].values, corr[own_dim].values
         order = chain_order(corr)
+        place_in_chain = np.arange(labels.size) if order is None else np.argsort(order)
         bin_size, mismatch = origin.origin_of(corr).bin_size, origin.mismatch(corr)
         folds: dict[tuple, Fold] = {}
         self.series: dict[Index, Series] = {}
@@ -80,7 +81,7 @@ class Gate:
                 raw_t=t,
                 sample_dim=own_dim,
                 sample_labels=labels,
-                place_in_chain=np.arange(labels.size) if order is None else np.argsort(order),
+                place_in_chain=place_in_chain,
                 n_config=int(at["n_config"]) or None if own_dim == "bootstrap" else None,
                 bin_size=bin_size,
                 published=is_published(corr),

@@ -29,15 +29,18 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
     if dim == "bootstrap":
         raise InputError("Bootstrap samples cannot be jackknifed. Start from the configurations.")
     warn_of_sources(corr)
-    given, order = corr, chain_order(corr)  # since autocorrelation shows between neighbours
+    if not isinstance(bin_size, str):
+        bin_size = integer("bin_size", bin_size, 1)
+    elif bin_size != "auto":
+        raise InputError(f'Unknown bin_size={bin_size!r}. Use "auto" or a number.')
+    # Bins follow the chain, since autocorrelation shows between neighbours.
+    given, order = corr, None if bin_size == 1 else chain_order(corr)
     corr = corr if order is None else corr.isel({dim: order})
     if isinstance(bin_size, str):
-        if bin_size != "auto":
-            raise InputError(f'Unknown bin_size={bin_size!r}. Use "auto" or a number.')
         require_measured(corr, "to bin")
         bins = Bins.by_autocorrelation(corr)
     else:
-        bins = Bins.of_size(corr.sizes[dim], integer("bin_size", bin_size, 1))
+        bins = Bins.of_size(corr.sizes[dim], bin_size)
     if bins.size == 1:  # then the samples still pair by position with those of other correlators
         corr, order = given, None
         if dim == "jackknife":

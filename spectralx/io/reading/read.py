@@ -29,7 +29,7 @@ from spectralx.io.reading.paths import PathLike
 from spectralx.io.reading.pieces import count_configurations, fields_of, join
 from spectralx.io.reading.reader import HintedReader, Hints, Reader
 from spectralx.io.reading.spellings import role
-from spectralx.io.reading.unknown import if_unknown, refuse_known_code
+from spectralx.io.reading.unknown import code_of_hdf5, code_of_text, if_unknown, refuse_known_code
 
 _HEAD = 65536
 _LIKELY_A_MISHAP = 0.8  # nobody plans to leave out fewer configurations
@@ -240,7 +240,7 @@ def _detect(path: Path, hints: Hints) -> Reader:
     for reader in reversed(registry.every("reader")):
         if reader.detect(path, head):
             if isinstance(reader, Hdf5Reader):
-                refuse_known_code(path, head, is_hdf5=True)
+                refuse_known_code(code_of_hdf5(path))
             return reader
-    refuse_known_code(path, head, is_hdf5=False)
+    refuse_known_code(code_of_text(head))
     return registry.find("reader", "text")

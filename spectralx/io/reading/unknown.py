@@ -38,27 +38,28 @@ def _unknown(opening: str) -> InputError:
     )
 
 
-def refuse_known_code(path: Path, head: bytes, is_hdf5: bool) -> None:
+def refuse_known_code(code: str | None) -> None:
     """For a file that no plugin has claimed. As plain numbers, it would be misread."""
-    if is_hdf5:
-        codes = _codes_in_hdf5(path)
-    else:
-        codes = [code for code, start in _CODES.items() if re.search(start, unpacked_head(head))]
-    for code in codes:
+    if code:
         odd = f' But it does not begin as those do. Copy it again, or try format="{code.lower()}".'
         raise InputError(
             f"This seems to be a file of {code}.{odd if _is_installed(code) else _INSTALL}"
         )
 
 
-def _codes_in_hdf5(path: Path) -> list[str]:
+def code_of_text(head: bytes) -> str | None:
+    head = unpacked_head(head)
+    return next((code for code, start in _CODES.items() if re.search(start, head)), None)
+
+
+def code_of_hdf5(path: Path) -> str | None:
     with opened(path) as file:
         groups = map(file.get, islice(file, _SURVEYED))
         marks = {
             "sigmond": "Info/FIdentifier" in file,
             "LatAnalyze": any(x is not None and "nSample" in x.attrs for x in groups),
         }
-    return [code for code, is_marked in marks.items() if is_marked]
+    return next((code for code, is_marked in marks.items() if is_marked), None)
 
 
 def if_unknown(path: Path, head: bytes) -> InputError | None:

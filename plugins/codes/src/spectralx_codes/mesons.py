@@ -54,7 +54,7 @@ class Mesons(sx.Reader):
         ]
         table = Table()
         records = np.frombuffer(data, [("number", "<i4"), *blocks], offset=offset)
-        steps = [_direction(records[str(i)], kind["x0"]) for i, kind in enumerate(kinds)]
+        times = [_from_the_source(records[str(i)], kind["x0"]) for i, kind in enumerate(kinds)]
         for record in records:
             for i, kind in enumerate(kinds):
                 labels = {
@@ -62,15 +62,16 @@ class Mesons(sx.Reader):
                     "kappas": ",".join(f"{x:.10g}" for x in kind["kappas"]),
                     "source_time": int(kind["x0"]),
                 }
-                x0 = (kind["x0"] + steps[i] * np.arange(slices)) % slices
-                for noise in record[str(i)][x0].T:
+                for noise in record[str(i)][times[i]].T:
                     table.add(
                         labels, noise, f"byte {len(data)}", Configuration(int(record["number"]))
                     )
         return table.correlator()
 
 
-def _direction(values: np.ndarray, source: int) -> int:
-    """Of (configuration, x0, noise). The quark fields vanish on an open boundary, at x0 = 0."""
-    is_open = not values[:, 0].any()
-    return -1 if is_open and 2 * source >= values.shape[1] else 1
+def _from_the_source(values: np.ndarray, source: int) -> np.ndarray:
+    """The x0 of each t, for values along (configuration, x0, noise)."""
+    slices = values.shape[1]
+    is_open = not values[:, 0].any()  # the quark fields vanish on an open boundary, at x0 = 0
+    direction = -1 if is_open and 2 * source >= slices else 1
+    return (source + direction * np.arange(slices)) % slices
