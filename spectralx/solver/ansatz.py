@@ -5,7 +5,7 @@ largest evidence, with any slice that it leaves out counted as known only in siz
 slices out, one that passes with all of them is named too.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -33,7 +33,7 @@ NO_FERMIONS = "A fermion's thermal G(τ), whose ρ has ω < 0 too, is not suppor
 
 def rises_again(samples: Samples) -> bool:
     size, error = np.linalg.norm(samples.mean, axis=0), samples.error
-    return bool(size[-1] - 5 * error[-1] > size[size.size // 3 :].min())
+    return bool(size[-1] - _CLEAR * error[-1] > size[size.size // 3 :].min())
 
 
 def natural_variance(basis: NormedBasis, samples: Samples) -> float:
@@ -142,17 +142,19 @@ def mismatch(given: Hypothesis, unit: float) -> str | None:
     best, cause = next(
         rivals, (best, f"{cause} That does not explain all: look at the effective mass.")
     )
+
+    def another_cause(its_basis: Callable[[NormedBasis], bool], merit: str = "") -> str:
+        fitting = (text for x, text in ranked if its_basis(x.basis) and x.holds())
+        return next((f" Another cause that fits{merit} is {text}" for text in fitting), "")
+
     # Leaving slices out is cheap in evidence, so it can win against the true cause.
-    keeping_all = (text for x, text in ranked if x.basis.t == given.basis.t and x.holds())
-    if best.basis.t != given.basis.t and (other := next(keeping_all, None)):
-        cause += f" Another cause that fits, and keeps every slice, is {other}"
+    if best.basis.t != given.basis.t:
+        cause += another_cause(lambda basis: basis.t == given.basis.t, ", and keeps every slice,")
     # A constant is the end of ever lighter states, so the data may not tell it from one.
-    with_constant = (text for x, text in ranked if x.basis.constant and x.holds())
-    if best.basis.E_th < given.basis.E_th and (other := next(with_constant, None)):
-        cause += f" Another cause that fits is {other}" * (not given.basis.constant)
-    with_state = (text for x, text in ranked if x.basis.E_th < given.basis.E_th and x.holds())
-    if best.basis.constant > given.basis.constant and (other := next(with_state, None)):
-        cause += f" Another cause that fits is {other}"
+    if best.basis.E_th < given.basis.E_th and not given.basis.constant:
+        cause += another_cause(lambda basis: basis.constant)
+    if best.basis.constant and not given.basis.constant:
+        cause += another_cause(lambda basis: basis.E_th < given.basis.E_th)
     if given.basis.period is None and rises_again(given.samples):
         cause += f" {NO_FERMIONS}"
     return f"The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω). The likeliest cause is {cause}"

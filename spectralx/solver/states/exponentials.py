@@ -35,6 +35,11 @@ class Windows:
         """The number of slices in each window, as (start, end)."""
         return self.inside[:, :, 0].sum(axis=-1)
 
+    @property
+    def constant_term(self) -> np.ndarray:
+        """A constant in C, on the scale of `mean` and at most 1, as (channel, t)."""
+        return np.exp(self.log_scale.min(axis=1, keepdims=True) - self.log_scale)
+
     def whitened(self, columns: np.ndarray) -> np.ndarray:
         """Of (start, end, channel, t, column)."""
         return self.whitening[:, None] @ columns * self.inside[..., None]

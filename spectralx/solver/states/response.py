@@ -85,9 +85,8 @@ class Response:
 
     def gain_of_constant(self) -> float:
         """By how much χ² falls if the channel that needs it most gets a constant."""
-        log_scale = self.channels.windows.log_scale
-        unit = np.exp(log_scale.min(axis=1, keepdims=True) - log_scale)
-        slope, curvature = self._response_of_chi2(unit[..., None] * np.eye(len(unit))[:, None])
+        term = self.channels.windows.constant_term
+        slope, curvature = self._response_of_chi2(term[..., None] * np.eye(len(term))[:, None])
         return float((slope**2 / (curvature + 1e-300)).max())
 
     def _response_of_chi2(self, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

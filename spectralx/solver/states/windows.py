@@ -47,10 +47,9 @@ class Channels:
 
         The last slice's value is taken off, which changes no fit, but shows how the states fall.
         """
-        given = self.windows
-        unit = np.exp(given.log_scale.min(axis=1, keepdims=True) - given.log_scale)
-        mean = given.mean - unit * (given.mean / unit)[:, -1:]
-        windows = replace(given, mean=mean, whitening=blind_rows(given.whitening, unit))
+        given, term = self.windows, self.windows.constant_term
+        mean = given.mean - term * (given.mean / term)[:, -1:]
+        windows = replace(given, mean=mean, whitening=blind_rows(given.whitening, term))
         error = np.sqrt(self.variance_factor * np.square(self.deviations).sum(axis=0))
         clear = np.flatnonzero((np.abs(mean) > _CLEAR * error).any(axis=0)[: self.signal])
         signal = max(clear.max(initial=0) + 1, SHORTEST)

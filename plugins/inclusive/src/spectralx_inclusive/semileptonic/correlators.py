@@ -84,7 +84,7 @@ def from_euclidean(
     if sign not in (1, -1):
         raise sx.InputError(f"`sign` must be 1 or -1, not {sign}.")
     tensor = temporal, 1j * sign * mixed, -parallel, -transverse
-    if _violates(tensor, lambda *C: sum(abs(x.imag) for x in C)):
+    if _violates(tensor, _imaginary_parts):
         raise sx.InputError(
             "In a Euclidean tensor the mixed term is imaginary and the others are real, but not "
             "here. If you have kept only the mixed term's imaginary part, give 1j times that."
@@ -117,6 +117,10 @@ def by_power(
     )
 
 
+def _imaginary_parts(*C: xr.DataArray) -> xr.DataArray | int:
+    return sum(abs(x.imag) for x in C)
+
+
 def _require_sum_over_states(tensor: Tensor) -> None:
     def negative(*C: xr.DataArray) -> xr.DataArray:
         return -np.minimum(np.minimum(C[0].real, C[2].real), C[3].real)  # type: ignore[return-value]
@@ -124,8 +128,8 @@ def _require_sum_over_states(tensor: Tensor) -> None:
     def beyond_cauchy_schwarz(*C: xr.DataArray) -> xr.DataArray:
         return abs(C[1].real) - 2 * abs(C[0].real * C[2].real) ** 0.5
 
-    causes: dict[str, Callable[..., xr.DataArray]] = {
-        f"it is not real. {_USE_THE_MAP}": lambda *C: sum(abs(x.imag) for x in C),  # type: ignore[dict-item,return-value]
+    causes: dict[str, Callable[..., xr.DataArray | int]] = {
+        f"it is not real. {_USE_THE_MAP}": _imaginary_parts,
         f"C^00, C^zz or C^xx + C^yy is negative. {_USE_THE_MAP} If all are, give each the other "
         "sign.": negative,
         "|C^0z + C^z0| exceeds 2√(C^00 C^zz). Check the order of the arguments.": (
