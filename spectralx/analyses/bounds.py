@@ -213,8 +213,8 @@ def _block(
             solution |= attained(region, case.target, E, eps)
         else:
             solution |= solver.bounds(region, _with_hint(case), E, eps)
-        if case.basis.constant and not level.from_inside:
-            solution |= {name: with_last_slice(solution[name]) for name in ("g_lower", "g_upper")}
+            if case.basis.constant:
+                solution |= {g: with_last_slice(solution[g]) for g in ("g_lower", "g_upper")}
         solution |= {"radius": region.radius, "sign": float(region.cone.sign)}
     doubts = {flag: text for flag, text in _MESSAGES.items() if (solution["flags"] & flag).any()}
     solution["flags"] |= sum(prepared.doubts) | (narrow * Flag.FINITE_VOLUME).astype(FLAG_DTYPE)

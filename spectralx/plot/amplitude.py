@@ -127,7 +127,9 @@ def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> 
     for energy in resonances:
         ax.axvline(energy, color="0.5", lw=0.8, ls="--", zorder=0)
     for sign, threshold in ((1, threshold_of(result)), (-1, first_threshold_of(result))):
-        for energy in () if threshold is None or len(resonances) else sign * np.unique(threshold):
+        if threshold is None or len(resonances):
+            continue
+        for energy in sign * np.unique(threshold):
             if E[0] <= energy <= E[-1]:
                 ax.axvline(energy, color="0.5", lw=0.8, ls="-.", zorder=0, label="E*")
     flags = result["flags"].transpose("E", ...).values.reshape(E.size, -1)

@@ -106,9 +106,11 @@ def _averaged(corr: xr.DataArray, dim: str) -> xr.DataArray:
 def _fault_of_sources(corr: xr.DataArray, dim: str, kind: str) -> str | None:
     labels, values = labels_of(corr), _columns(corr, dim)
     which, sources = rows.configurations(labels), rows.groups(labels[SOURCE])
-    for source in sources.values() if kind != "config" else ():  # to scatter as measurements do
-        mean, n = values[source].mean(axis=0), source.size
-        values[source] = mean + (values[source] - mean) * (n - 1 if kind == "jackknife" else n**0.5)
+    if kind != "config":  # make them scatter as measurements do
+        for source in sources.values():
+            mean, n = values[source].mean(axis=0), source.size
+            stretch = n - 1 if kind == "jackknife" else n**0.5
+            values[source] = mean + (values[source] - mean) * stretch
     if 4 * len(sources) > len(which) and len(sources) > np.bincount(which).max():
         # They move from one configuration to the next, so they are paired by their order.
         by_order = rows.groups(pd.Series(which).groupby(which).cumcount())

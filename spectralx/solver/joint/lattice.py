@@ -68,11 +68,10 @@ class Lattice:
         )
         R = block_diag(*(frame(x.flat.basis).R for x in each))
         noise = noise_of(samples, covariance)
-        counts = [len(x.basis.t) for x in each]
-        for its_columns in (
-            np.repeat(np.eye(len(each)), counts, axis=1) if each[0].basis.constant else ()
-        ):
-            noise = blind_noise(noise, its_columns)
+        if each[0].basis.constant:  # each regularisation has its own
+            counts = [len(x.basis.t) for x in each]
+            for its_columns in np.repeat(np.eye(len(each)), counts, axis=1):
+                noise = blind_noise(noise, its_columns)
         factors = factorise(R, noise, samples.mean)
         return cls(a, dimension, each, samples, noise, factors, max(x.flat.tau for x in each))
 
