@@ -1,0 +1,21 @@
+"""The values, errors and budgets of release 0.4 still come out."""
+
+import json
+
+import numpy as np
+import pytest
+from pinned_chains import CHAINS, PINNED, numbers_of
+
+EXPECTED = json.loads(PINNED.read_text())
+TOLERANCE = 0.01  # of the error; another BLAS moves a learned profile by less
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_a_chain_gives_its_pinned_numbers(name):
+    computed, expected = numbers_of(name), EXPECTED[name]
+    assert computed.keys() == expected.keys()
+    unit = np.nan_to_num(expected.get("error", 3.0)) + 1e-300
+    for variable in expected:
+        tolerance = 0 if variable == "flags" else TOLERANCE
+        scaled = (np.divide(x[variable], unit) for x in (computed, expected))
+        np.testing.assert_allclose(*scaled, rtol=0, atol=tolerance, err_msg=variable)
