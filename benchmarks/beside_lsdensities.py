@@ -18,7 +18,7 @@ from lsdensities.utils import rhoUtils
 from timing import EPS, ETAS, E, seconds
 
 import spectralx as sx
-from spectralx.kernels.builtin import Gaussian
+from spectralx.interfaces.kernels.builtin import Gaussian
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import frame, mesh
 

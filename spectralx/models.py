@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.integrate import quad_vec
 
 from spectralx.analyses.smeared_states import smeared_states
-from spectralx.arguments import grid, number
-from spectralx.correlators.origin import warn_if_mismatched
 from spectralx.errors import InputError
-from spectralx.kernels.target import KernelLike
+from spectralx.estimate.origin import warn_if_mismatched
+from spectralx.interfaces.arguments import grid, number
+from spectralx.interfaces.kernels.target import KernelLike
 
 __all__ = ["BreitWigner", "cauchy_smear", "vector_meson_dominance"]
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import xarray as xr
 
 from spectralx.analyses.integral import integral
+from spectralx.analyses.joint.analysis import JOINT
+from spectralx.analyses.joint.recipe import JointRecipe
 from spectralx.analyses.recipe import NotRepeatable, Recipe
-from spectralx.joint.analysis import JOINT
-from spectralx.joint.recipe import JointRecipe
-from spectralx.kernels.weights import Weighting, WeightLike
+from spectralx.interfaces.kernels.weights import Weighting, WeightLike
 from spectralx.results.dataset import correlator_of, mended
 from spectralx.results.ledger import record_of
 from spectralx.results.pieces import by_piece

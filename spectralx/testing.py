@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spectralx import mock
-from spectralx.bases.base import Basis
-from spectralx.bases.family import as_family
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning
-from spectralx.extrapolation.methods.base import Extrapolator, Smeared
-from spectralx.extrapolation.propagation import require_valid_fit
-from spectralx.kernels.base import Kernel
-from spectralx.kernels.parameters import given_to, named_by
-from spectralx.kernels.target import as_target
+from spectralx.interfaces.bases.base import Basis
+from spectralx.interfaces.bases.family import as_family
+from spectralx.interfaces.extrapolator import Extrapolator, Smeared
+from spectralx.interfaces.kernels.base import Kernel
+from spectralx.interfaces.kernels.parameters import given_to, named_by
+from spectralx.interfaces.kernels.target import as_target
+from spectralx.steps.widths.fitting import require_valid_fit
 
 __all__ = ["check_basis", "check_extrapolator", "check_kernel"]
 

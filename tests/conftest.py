@@ -7,7 +7,7 @@ import pytest
 os.environ["MPLBACKEND"] = "agg"
 
 import spectralx as sx
-from spectralx import registry
+from spectralx.interfaces import registry
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=20, database=None

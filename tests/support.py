@@ -1,6 +1,7 @@
 """Synthetic data, and closed forms that share no code with the package."""
 
 import warnings
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -18,6 +19,19 @@ KERNELS = {
 }
 E, EPS = [0.2, 0.45, 0.7], [0.1, 0.25]
 GEV = 0.1973269804593025 / 0.08  # of one lattice unit, at a = 0.08 fm
+DATA = Path(__file__).parent / "data"
+#: The options of xr.concat: its defaults today, and those that xarray is moving to.
+TODAY = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "outer"}
+COMING = {"coords": "minimal", "compat": "override", "join": "exact"}
+
+
+class Narrower(sx.Kernel):
+    """A user's kernel that has the name of a built-in one."""
+
+    name = "gaussian"
+
+    def __call__(self, omega, E, eps):
+        return 1j * np.sqrt(np.pi) * np.exp(-(((omega - E) / eps) ** 2)) / eps
 
 
 def synthetic(seed=0, n=120, t=range(25), **options):

@@ -16,23 +16,14 @@ import xarray as xr
 from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
-from support import said
+from support import COMING, TODAY, Narrower, said
 
 import spectralx as sx
 
 SPACINGS, E, EPS = (0.06, 0.08, 0.1), [0.5, 0.8, 1.5, 1.9], [0.1, 0.15, 0.25, 0.4]
 LIGHT = sx.spectra.pole(1.0) + sx.spectra.continuum(1.6, cutoff=6)
 HEAVY = sx.spectra.pole(1.7) + sx.spectra.continuum(2.2, cutoff=6)
-TODAY = {"data_vars": "all", "coords": "different", "compat": "equals", "join": "outer"}
 LOST_IN_A_JOIN = 'data_vars="all"'
-COMING = {"coords": "minimal", "compat": "override", "join": "exact"}
-
-
-class Narrower(sx.Kernel):
-    name = "gaussian"
-
-    def __call__(self, omega, E, eps):
-        return 1j * np.sqrt(np.pi) * np.exp(-(((omega - E) / eps) ** 2)) / eps
 
 
 VARIANTS = {

@@ -16,17 +16,17 @@ from spectralx.analyses.matching import in_users_order
 from spectralx.analyses.options import Options
 from spectralx.analyses.standard import standard
 from spectralx.analyses.states import ground_state, states
-from spectralx.arguments import Labelled
-from spectralx.bases.family import BasisLike
 from spectralx.correlators import energies, folding, model, resampling
 from spectralx.correlators.gate import screened
+from spectralx.estimate.inputs import InputLike
 from spectralx.flags import Flag
+from spectralx.interfaces.arguments import Labelled
+from spectralx.interfaces.bases.family import BasisLike
+from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
+from spectralx.interfaces.kernels.weights import WeightLike
 from spectralx.io import libraries
 from spectralx.io.to_gvar import to_gvar
-from spectralx.kernels.target import KernelLike, Smearing, as_kernel
-from spectralx.kernels.weights import WeightLike
 from spectralx.solver.positivity.region import Level
-from spectralx.uncertainty.inputs import InputLike
 
 _HIDDEN_BY_BINS = Flag.REPEATED | Flag.MODULUS
 

@@ -7,12 +7,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.analyses.integral import as_goal
+from spectralx.analyses.joint.analysis import analysed
+from spectralx.analyses.joint.given import Given
 from spectralx.analyses.options import Options
 from spectralx.errors import InputError
-from spectralx.joint.analysis import analysed
-from spectralx.joint.given import Given
-from spectralx.kernels.target import KernelLike, Smearing, as_kernel
-from spectralx.kernels.weights import WeightLike
+from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
+from spectralx.interfaces.kernels.weights import WeightLike
 
 
 class Ensembles:

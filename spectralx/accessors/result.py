@@ -8,22 +8,22 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.analyses.smeared_states import smeared_states
-from spectralx.arguments import Labelled
-from spectralx.checking.cross_check import cross_check
-from spectralx.derivation import sums
-from spectralx.extrapolation.methods.base import Extrapolator
-from spectralx.extrapolation.widths import extrapolate
+from spectralx.checks.cross_check import cross_check
+from spectralx.estimate.inputs import InputLike
+from spectralx.interfaces.arguments import Labelled
+from spectralx.interfaces.extrapolator import Extrapolator
+from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.interfaces.kernels.weights import WeightLike
 from spectralx.io import archive, csv_table, libraries
 from spectralx.io.to_gvar import to_gvar
-from spectralx.kernels.target import KernelLike
-from spectralx.kernels.weights import WeightLike
 from spectralx.other_integral import other_integral
 from spectralx.results import dataset, latex, tables
+from spectralx.results.budget import budget, with_budget
 from spectralx.results.ledger import quantity_of
-from spectralx.uncertainty.budget import budget, with_budget
-from spectralx.uncertainty.inputs import InputLike
-from spectralx.uncertainty.residuals import held_correlator
-from spectralx.uncertainty.states import estimate_of
+from spectralx.results.residuals import held_correlator
+from spectralx.results.states import estimate_of
+from spectralx.steps import add as sums
+from spectralx.steps.widths.extrapolate import extrapolate
 
 _Model = xr.Dataset | xr.DataArray
 

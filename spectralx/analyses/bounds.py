@@ -12,15 +12,17 @@ from scipy.special import ndtri
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Plan
 from spectralx.analyses.tasks import Case, on_all_slices
-from spectralx.arguments import number
 from spectralx.correlators.energies import real_valued
+from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import is_exact
 from spectralx.errors import InputError, warn
+from spectralx.estimate.shifts import in_quadrature
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Doubts, Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
-from spectralx.kernels.piecewise import Piecewise
-from spectralx.kernels.target import Smearing
+from spectralx.interfaces.arguments import number
+from spectralx.interfaces.kernels.piecewise import Piecewise
+from spectralx.interfaces.kernels.target import Smearing
 from spectralx.solver import ansatz
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.constant import less_the_last_slice, with_last_slice
@@ -29,8 +31,6 @@ from spectralx.solver.positivity import bounds as solver
 from spectralx.solver.positivity.attained import attained
 from spectralx.solver.positivity.region import Cone, Level
 from spectralx.solver.quadrature import Target, landmarks
-from spectralx.uncertainty.lattice_errors import factor_shifts, scale_shifts
-from spectralx.uncertainty.shifts import in_quadrature
 
 _FARTHEST_KINK, _KINK_WIDTH = 10, 0.003  # in lattice units
 _COST = 8  # of a point, in those of `smear`

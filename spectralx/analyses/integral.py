@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx import registry
 from spectralx.analyses.bounds import bounds
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Plan
 from spectralx.analyses.smear import recipe_of, solved
 from spectralx.correlators.gate import tabulate
 from spectralx.errors import InputError, warn
-from spectralx.kernels.parameters import with_parameters
-from spectralx.kernels.piecewise import Piecewise
-from spectralx.kernels.weights import UNIT, Weighting, WeightLike
+from spectralx.interfaces import registry
+from spectralx.interfaces.kernels.parameters import with_parameters
+from spectralx.interfaces.kernels.piecewise import Piecewise
+from spectralx.interfaces.kernels.weights import UNIT, Weighting, WeightLike
 from spectralx.results.ledger import record_of
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.positivity.region import Level

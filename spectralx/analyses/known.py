@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.arguments import along
 from spectralx.correlators.model import is_exact, other_dims
 from spectralx.errors import InputError
 from spectralx.flags import Flag
-from spectralx.kernels.parameters import coordinate, named_by
+from spectralx.interfaces.arguments import along
+from spectralx.interfaces.kernels.parameters import coordinate, named_by
 from spectralx.results import dataset
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.covariance import Samples

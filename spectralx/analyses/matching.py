@@ -10,12 +10,12 @@ import xarray as xr
 from spectralx.analyses.options import Options
 from spectralx.analyses.orderings import runs_backward
 from spectralx.analyses.threshold import threshold_for
-from spectralx.arguments import along, reals
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.model import other_dims
 from spectralx.correlators.series import Series
-from spectralx.correlators.units import energy_attrs, in_units_of
 from spectralx.errors import InputError
+from spectralx.interfaces.arguments import along, reals
+from spectralx.interfaces.units import energy_attrs, in_units_of
 from spectralx.results.dataset import PARTS
 
 

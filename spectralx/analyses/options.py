@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from spectralx import limits
-from spectralx.arguments import integer, number
 from spectralx.errors import InputError
-from spectralx.options import OPTIONS, Declared
+from spectralx.interfaces.arguments import integer, number
+from spectralx.interfaces.options import OPTIONS, Declared
 
 
 @dataclass(frozen=True)

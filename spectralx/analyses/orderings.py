@@ -15,11 +15,11 @@ import xarray as xr
 from spectralx.correlators.model import sample_dim
 from spectralx.correlators.resampling import resampled, spread
 from spectralx.errors import InputError
+from spectralx.estimate.shifts import in_quadrature
 from spectralx.execution.labelled import refused_where
-from spectralx.kernels.builtin import LatticeCauchy
+from spectralx.interfaces.kernels.builtin import LatticeCauchy
 from spectralx.results.dataset import held, in_parts
 from spectralx.results.terms import CONSTANT
-from spectralx.uncertainty.shifts import in_quadrature
 
 
 def is_first(ordering: str) -> bool:

@@ -10,28 +10,29 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx import limits, registry
+from spectralx import limits
 from spectralx.analyses.known import Known, as_text, spectra_for
 from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.orderings import by_distance, is_first, owns_slice_zero, slice_zero
 from spectralx.analyses.tasks import Case
-from spectralx.arguments import grid, require_free
-from spectralx.bases.family import as_basis, as_family
 from spectralx.correlators.gate import Gate, slices_in_use, tabulate
+from spectralx.correlators.lattice_errors import relative_scale_error, with_larger_spacing
 from spectralx.correlators.model import fact, require_few_enough
-from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError
 from spectralx.execution.job import Index
-from spectralx.kernels.target import Smearing, stays_bounded
-from spectralx.kernels.weights import UNIT, Weighting
+from spectralx.interfaces import registry
+from spectralx.interfaces.arguments import grid, require_free
+from spectralx.interfaces.bases.family import as_basis, as_family
+from spectralx.interfaces.kernels.target import Smearing, stays_bounded
+from spectralx.interfaces.kernels.weights import UNIT, Weighting
+from spectralx.interfaces.units import energy_attrs, to_lattice
 from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, described, held
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.solver.basis import NormedBasis, ProfileFunction
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.profile import lower_edges
-from spectralx.uncertainty.lattice_errors import relative_scale_error, with_larger_spacing
 
 _SMALLEST_EPS_L = 2.0
 #: What ρ is integrated against.

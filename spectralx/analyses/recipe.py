@@ -12,21 +12,21 @@ from spectralx.analyses.known import held_by
 from spectralx.analyses.options import Options
 from spectralx.analyses.smear import scan, smear
 from spectralx.analyses.standard import standard
+from spectralx.correlators.lattice_errors import OF_THE_SCALE
 from spectralx.correlators.model import LATTICE_ERRORS
-from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
 from spectralx.execution.labelled import refused_where
-from spectralx.kernels.target import KernelLike, Smearing, as_kernel
-from spectralx.kernels.weights import Weighting
-from spectralx.options import OPTIONS
+from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
+from spectralx.interfaces.kernels.weights import Weighting
+from spectralx.interfaces.options import OPTIONS
+from spectralx.interfaces.units import to_lattice
 from spectralx.results.dataset import SETTINGS, by_case, correlator_of
 from spectralx.results.ledger import patchwork_of
 from spectralx.results.points import required_kernel
 from spectralx.results.record import Record
+from spectralx.results.residuals import CORRELATOR_ID
 from spectralx.solver.positivity.region import Level
 from spectralx.solver.ridge.profile import interpolated
-from spectralx.uncertainty.lattice_errors import OF_THE_SCALE
-from spectralx.uncertainty.residuals import CORRELATOR_ID
 
 # In the result's errors. A profile that was a function is held only as a coarse table.
 _REPRODUCED, _REPRODUCED_FROM_TABLE = 0.02, 1.0

@@ -10,35 +10,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx import registry
 from spectralx.analyses import tasks
 from spectralx.analyses.matching import lam_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.orderings import with_slice_zero
 from spectralx.analyses.plan import Plan
-from spectralx.arguments import axis, energies
+from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import require_few_enough
 from spectralx.errors import warn
+from spectralx.estimate.draws import stand_in
+from spectralx.estimate.shifts import Shifts
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
-from spectralx.kernels.target import Smearing, as_kernel
+from spectralx.interfaces import registry
+from spectralx.interfaces.arguments import axis, energies
+from spectralx.interfaces.kernels.target import Smearing, as_kernel
 from spectralx.results.dataset import described
 from spectralx.results.ledger import record_of
 from spectralx.results.points import as_reconstructed
 from spectralx.results.record import Record
-from spectralx.results.terms import KNOWN, as_known
-from spectralx.solver.ridge.profile import BINS
-from spectralx.solver.ridge.rules import Rule
-from spectralx.uncertainty.draws import stand_in
-from spectralx.uncertainty.lattice_errors import factor_shifts, scale_shifts
-from spectralx.uncertainty.residuals import applied_to_mean, from_residuals, with_ids
-from spectralx.uncertainty.shifts import Shifts
-from spectralx.uncertainty.systematics import (
+from spectralx.results.residuals import applied_to_mean, from_residuals, with_ids
+from spectralx.results.stored import (
     RECONSTRUCTION,
     Systematics,
     with_errors_from,
     with_systematics,
 )
+from spectralx.results.terms import KNOWN, as_known
+from spectralx.solver.ridge.profile import BINS
+from spectralx.solver.ridge.rules import Rule
 
 _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
 _MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath is worth

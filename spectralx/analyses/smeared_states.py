@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.arguments import grid, require_free
-from spectralx.correlators.model import sample_dim
-from spectralx.correlators.units import energy_attrs, to_lattice
-from spectralx.execution.labelled import Arrays, Output, casewise
-from spectralx.execution.memory import require_memory
-from spectralx.flags import Flag
-from spectralx.kernels.target import KernelLike, Smearing, as_kernel
-from spectralx.results.dataset import ESTIMATE, PARTS, described, from_samples
-from spectralx.results.history import Step
-from spectralx.results.ledger import record_of
-from spectralx.results.quantity import Quantity
-from spectralx.results.record import Record
-from spectralx.uncertainty.lattice_errors import (
+from spectralx.correlators.lattice_errors import (
     factor_shifts,
     relative_scale_error,
     scale_shifts,
     with_larger_spacing,
 )
-from spectralx.uncertainty.systematics import with_errors_from
+from spectralx.correlators.model import sample_dim
+from spectralx.execution.labelled import Arrays, Output, casewise
+from spectralx.execution.memory import require_memory
+from spectralx.flags import Flag
+from spectralx.interfaces.arguments import grid, require_free
+from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
+from spectralx.interfaces.units import energy_attrs, to_lattice
+from spectralx.results.dataset import ESTIMATE, PARTS, described, from_samples
+from spectralx.results.history import Step
+from spectralx.results.ledger import record_of
+from spectralx.results.quantity import Quantity
+from spectralx.results.record import Record
+from spectralx.results.stored import with_errors_from
 
 _TEMPORARIES = 8  # arrays of the samples' size, at the peak
 

@@ -9,22 +9,28 @@ import xarray as xr
 
 from spectralx.analyses.orderings import by_distance, is_first
 from spectralx.analyses.threshold import threshold_for
-from spectralx.arguments import Labelled, energies, require_free, require_small_grid, window
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Gate
+from spectralx.correlators.lattice_errors import factor_shifts, relative_scale_error, scale_shifts
 from spectralx.correlators.series import Admitted, Series
-from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError, warn
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
+from spectralx.interfaces.arguments import (
+    Labelled,
+    energies,
+    require_free,
+    require_small_grid,
+    window,
+)
+from spectralx.interfaces.units import energy_attrs, to_lattice
 from spectralx.results.dataset import ESTIMATE, PARTS, described, held
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
+from spectralx.results.residuals import with_ids
+from spectralx.results.stored import with_errors_from
 from spectralx.solver.time_sum import outlasts_threshold, time_sum
-from spectralx.uncertainty.lattice_errors import factor_shifts, relative_scale_error, scale_shifts
-from spectralx.uncertainty.residuals import with_ids
-from spectralx.uncertainty.systematics import with_errors_from
 
 
 def standard(

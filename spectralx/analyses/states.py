@@ -12,28 +12,28 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.plateau import PLATEAU, one_state
-from spectralx.arguments import integer, require_free
-from spectralx.correlators import origin
 from spectralx.correlators.energies import needs_real, real_valued
 from spectralx.correlators.gate import Gate, slices_in_use
 from spectralx.correlators.missing import in_any
 from spectralx.correlators.model import is_exact
 from spectralx.correlators.resampling import spread
 from spectralx.correlators.series import Admitted, Series
-from spectralx.correlators.units import energy_attrs, to_lattice
 from spectralx.errors import InputError, warn
+from spectralx.estimate import origin
+from spectralx.estimate.shifts import in_quadrature
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import Flag
+from spectralx.interfaces.arguments import integer, require_free
+from spectralx.interfaces.units import energy_attrs, to_lattice
 from spectralx.results.dataset import described
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
+from spectralx.results.states import shifts_of_states
 from spectralx.solver.constant import with_quiet_constant
 from spectralx.solver.covariance import Samples
 from spectralx.solver.states import averaging
 from spectralx.solver.states.windows import Channels, NoState, oscillates, prepare
-from spectralx.uncertainty.shifts import in_quadrature
-from spectralx.uncertainty.states import shifts_of_states
 
 #: The columns of `averaging.State.table`.
 _TABLE = tuple(

@@ -7,20 +7,20 @@ import xarray as xr
 
 from spectralx.analyses.orderings import is_first
 from spectralx.analyses.states import ground_state
-from spectralx.arguments import Labelled, along, integer
+from spectralx.correlators.lattice_errors import factor_shifts, with_factors
 from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims, sample_dim
-from spectralx.correlators.origin import (
+from spectralx.correlators.resampling import resampled
+from spectralx.errors import InputError
+from spectralx.estimate.inputs import InputLike, Uncertain, as_input
+from spectralx.estimate.origin import (
     require_one_origin,
     require_same_samples,
     warn_if_mismatched,
 )
-from spectralx.correlators.resampling import resampled
-from spectralx.correlators.units import to_lattice
-from spectralx.errors import InputError
+from spectralx.estimate.shifts import Shifts
+from spectralx.interfaces.arguments import Labelled, along, integer
+from spectralx.interfaces.units import to_lattice
 from spectralx.results.tables import brief
-from spectralx.uncertainty.inputs import InputLike, Uncertain, as_input
-from spectralx.uncertainty.lattice_errors import factor_shifts, with_factors
-from spectralx.uncertainty.shifts import Shifts
 
 
 def amputate(

@@ -3,10 +3,10 @@
 import xarray as xr
 
 from spectralx.analyses.states import states
-from spectralx.arguments import Labelled, along
 from spectralx.correlators.model import fact, is_exact, other_dims, sample_dim
-from spectralx.correlators.units import in_units_of
 from spectralx.errors import InputError
+from spectralx.interfaces.arguments import Labelled, along
+from spectralx.interfaces.units import in_units_of
 from spectralx.results.ledger import quantity_of
 from spectralx.results.tables import with_error
 from spectralx.solver.ansatz import NO_FERMIONS

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx import Flag, registry
+from spectralx import Flag
+from spectralx.interfaces import registry
 from spectralx.results.dataset import whole
+from spectralx.results.states import estimate_of
 from spectralx.results.tables import brief, budget_text, printable, settings, units_of
-from spectralx.uncertainty.states import estimate_of
 
 
 def describe_archive(result: xr.Dataset) -> Iterator[str]:

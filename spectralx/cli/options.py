@@ -15,7 +15,7 @@ from spectralx.cli.parameters import (
     value_of,
     word_or_number,
 )
-from spectralx.options import OPTIONS, Declared
+from spectralx.interfaces.options import OPTIONS, Declared
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -187,9 +187,9 @@ def analysis(options: dict[str, Any]) -> tuple["xr.DataArray", dict[str, Any]]:
 
 def arguments_of(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Those of an analysis, and the coordinates that its kernel or weight names."""
-    from spectralx import registry
+    from spectralx.interfaces import registry
+    from spectralx.interfaces.kernels.parameters import named_by, with_parameters
     from spectralx.io.reading.spectrum_table import read_spectrum
-    from spectralx.kernels.parameters import named_by, with_parameters
 
     arguments, labels = given(options), {}
     if "known" in arguments:

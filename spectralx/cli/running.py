@@ -63,8 +63,8 @@ def deliver(result: "xr.Dataset", path: Path | None) -> None:
 
 def _for_a_table(result: "xr.Dataset") -> "xr.Dataset":
     """Computed, with its budget and without the large arrays that no table shows."""
-    from spectralx.uncertainty.budget import with_budget
-    from spectralx.uncertainty.systematics import HELD_IN
+    from spectralx.results.budget import with_budget
+    from spectralx.results.stored import HELD_IN
 
     return with_budget(result).drop_vars(["samples", "g", *HELD_IN], errors="ignore").compute()
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from spectralx.correlators.missing import Presence
 from spectralx.correlators.model import is_exact, require_few_enough
-from spectralx.correlators.origin import origin_of, sample_dim
 from spectralx.errors import InputError, warn
+from spectralx.estimate.origin import origin_of, sample_dim
 from spectralx.execution.labelled import Whole, applied
 from spectralx.solver.autocorrelation import (
     FEWEST_BINS,

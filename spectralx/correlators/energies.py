@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.arguments import Labelled, along
 from spectralx.correlators.folding import folded_if_periodic
 from spectralx.correlators.model import fact, other_dims, sample_dim
 from spectralx.correlators.resampling import resampled
-from spectralx.correlators.units import energy_attrs, in_units_of, to_lattice
 from spectralx.errors import InputError
 from spectralx.execution.labelled import applied, refused_where
+from spectralx.interfaces.arguments import Labelled, along
+from spectralx.interfaces.units import energy_attrs, in_units_of, to_lattice
 
 # What rounding may leave in Im C: of each slice in single precision, and of the largest in double.
 _SINGLE_ROUNDING, _DOUBLE_ROUNDING = 1e-5, 1e-14

@@ -13,8 +13,6 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.arguments import require_free, window
-from spectralx.correlators import origin
 from spectralx.correlators.folding import Fold, folded_if_periodic
 from spectralx.correlators.missing import Presence
 from spectralx.correlators.model import (
@@ -26,15 +24,17 @@ from spectralx.correlators.model import (
     require_few_enough,
     sample_dim,
 )
-from spectralx.correlators.published import is_published
 from spectralx.correlators.resampling import one_sample, resampled
 from spectralx.correlators.rows import chain_order
 from spectralx.correlators.series import Series
 from spectralx.errors import InputError
+from spectralx.estimate import origin
+from spectralx.estimate.published import is_published
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.execution.memory import require_memory
 from spectralx.flags import FLAG_DTYPE, Flag
+from spectralx.interfaces.arguments import require_free, window
 from spectralx.solver import sampling
 
 #: From all the folded slices, the period and the parity to the slices that an analysis uses.

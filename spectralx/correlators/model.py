@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.arguments import Labelled, along, reals
-from spectralx.correlators.origin import GAP_WITNESS, SAMPLE_DIMS, sample_dim  # noqa: F401 - part of the model
-from spectralx.correlators.published import as_samples, holds_gvars
-from spectralx.correlators.units import LATTICE, energy_attrs, in_units_of
 from spectralx.errors import InputError, warn
+from spectralx.estimate.origin import GAP_WITNESS, SAMPLE_DIMS, sample_dim  # noqa: F401 - part of the model
+from spectralx.estimate.published import as_samples, holds_gvars
+from spectralx.interfaces.arguments import Labelled, along, reals
+from spectralx.interfaces.units import LATTICE, energy_attrs, in_units_of
 
 _FACTS = {
     "period": ("a whole number of time slices, at least 2", lambda x: (x >= 2) & (x % 1 == 0)),

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.arguments import integer
 from spectralx.correlators.binning import Bins
 from spectralx.correlators.missing import Presence, filled_for_bootstrap, jackknife_samples
 from spectralx.correlators.model import MESON_MASS_NOISE, SAMPLE_DIMS, is_exact, sample_dim
-from spectralx.correlators.origin import GAP_WITNESS, Origin, origin_of, stamp, warn_if_mismatched
-from spectralx.correlators.published import require_measured
 from spectralx.correlators.rows import chain_order, warn_of_sources
 from spectralx.errors import InputError
+from spectralx.estimate.origin import GAP_WITNESS, Origin, origin_of, stamp, warn_if_mismatched
+from spectralx.estimate.published import require_measured
 from spectralx.execution.labelled import Output, Whole, applied
 from spectralx.execution.memory import require_memory
+from spectralx.interfaces.arguments import integer
 from spectralx.solver.covariance import variance_factor
 from spectralx.solver.sampling import MIN_SAMPLES
 

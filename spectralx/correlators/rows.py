@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.origin import SAMPLE_DIMS, sample_dim
 from spectralx.errors import warn
+from spectralx.estimate.origin import SAMPLE_DIMS, sample_dim
 
 #: These label rows only while files are read. `STREAM` is a `replica` that is yet to be tested,
 #: and `ROW` stands in for the numbers of configurations that have none.

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.origin import SEGMENTS
 from spectralx.errors import InputError
+from spectralx.estimate.origin import SEGMENTS
+from spectralx.estimate.shifts import SHIFTS
 from spectralx.execution.memory import require_memory
 from spectralx.execution.streaming import stream
 from spectralx.io import netcdf
 from spectralx.io.files import atomically, existing
+from spectralx.results.budget import with_budget
 from spectralx.results.dataset import BUDGET_SOURCE, upgraded
 from spectralx.results.entries import MOST_IN_MEMORY, SERIAL
 from spectralx.results.ledger import record_of
 from spectralx.results.record import format_of, notes_of
-from spectralx.uncertainty.budget import with_budget
-from spectralx.uncertainty.shifts import SHIFTS
 from spectralx.version import FORMAT_VERSION, __version__
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this

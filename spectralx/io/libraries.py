@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.lattice_errors import factor_shifts
 from spectralx.correlators.missing import Presence
 from spectralx.correlators.model import correlator, other_dims, sample_dim
-from spectralx.correlators.origin import SEGMENTS, groups, origin_of
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, warn
+from spectralx.estimate.draws import DRAWS, TERM
+from spectralx.estimate.origin import SEGMENTS, groups, origin_of
 from spectralx.execution.memory import require_memory
+from spectralx.io.causes import independent_causes
 from spectralx.io.optional import require
-from spectralx.uncertainty.causes import independent_causes
-from spectralx.uncertainty.draws import DRAWS, TERM
-from spectralx.uncertainty.lattice_errors import factor_shifts
 
 _COPIES = 3  # of the samples, at the peak
 NOT_MONTE_CARLO = (

@@ -7,18 +7,18 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.correlators.origin import groups, sample_dim, warn_if_mismatched
-from spectralx.correlators.published import is_published, latent_of
+from spectralx.correlators.lattice_errors import factor_shifts
 from spectralx.correlators.resampling import resampled
-from spectralx.correlators.segments import Segment, segments_of
 from spectralx.errors import InputError, warn
+from spectralx.estimate import gvars
+from spectralx.estimate.draws import DRAWS, TERM
+from spectralx.estimate.origin import groups, sample_dim, warn_if_mismatched
+from spectralx.estimate.published import is_published, latent_of
+from spectralx.estimate.segments import Segment, segments_of
 from spectralx.execution.memory import require_memory
+from spectralx.io.causes import independent_causes, of_shifts
 from spectralx.io.optional import require
 from spectralx.solver.covariance import variance_factor
-from spectralx.uncertainty import gvars
-from spectralx.uncertainty.causes import independent_causes, of_shifts
-from spectralx.uncertainty.draws import DRAWS, TERM
-from spectralx.uncertainty.lattice_errors import factor_shifts
 
 _BYTES = 48  # for each derivative of each point: 16 in its gvar, and the arrays it is made from
 _EXPORTED: list[Segment] = []

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.model import correlator
-from spectralx.correlators.units import per_user_unit
+from spectralx.interfaces.units import per_user_unit
 from spectralx.mock.ensembles import ensemble
 from spectralx.spectra import Spectrum, continuum, pole, resonance
 

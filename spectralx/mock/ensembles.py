@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from spectralx.analyses.options import Options
 from spectralx.analyses.smear import smear
-from spectralx.arguments import axis, integer, number
-from spectralx.bases.family import as_basis
 from spectralx.correlators.model import checked, correlator, other_dims
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, warn
+from spectralx.interfaces.arguments import axis, integer, number
+from spectralx.interfaces.bases.family import as_basis
 from spectralx.results.dataset import in_parts
 from spectralx.spectra.spectrum import Spectrum, decays
 

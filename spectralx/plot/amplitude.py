@@ -8,9 +8,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from spectralx.arguments import energies
 from spectralx.errors import InputError
 from spectralx.flags import Flag
+from spectralx.interfaces.arguments import energies
 from spectralx.plot import common
 from spectralx.plot.common import Panel
 from spectralx.plot.layers import (

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from spectralx.plot import common
+from spectralx.results.budget import budget
+from spectralx.results.states import estimate_of
 from spectralx.results.tables import title_of, with_error
-from spectralx.uncertainty.budget import budget
-from spectralx.uncertainty.states import estimate_of
 
 _MOST_TICKS = 12
 

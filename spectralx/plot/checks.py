@@ -9,9 +9,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from spectralx.analyses.integral import weight_of
 from spectralx.analyses.recipe import Recipe
-from spectralx.bases.family import as_basis, as_family
 from spectralx.errors import InputError
-from spectralx.kernels.target import KernelLike, Smearing
+from spectralx.interfaces.bases.family import as_basis, as_family
+from spectralx.interfaces.kernels.target import KernelLike, Smearing
 from spectralx.plot import common
 from spectralx.results.dataset import whole
 from spectralx.results.ledger import quantity_of

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.collections import LineCollection, PathCollection
 
-from spectralx.arguments import energies
 from spectralx.errors import InputError
 from spectralx.flags import SERIOUS
+from spectralx.interfaces.arguments import energies
 from spectralx.results.dataset import mended, point_dims
 from spectralx.results.entries import SERIAL
 from spectralx.results.ledger import quantity_of

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.joint.analysis import JOINT
+from spectralx.analyses.joint.held import CORRELATORS
+from spectralx.analyses.joint.recipe import JointRecipe
 from spectralx.errors import InputError
-from spectralx.extrapolation.spacing_fits import design
-from spectralx.joint.analysis import JOINT
-from spectralx.joint.held import CORRELATORS
-from spectralx.joint.recipe import JointRecipe
-from spectralx.kernels.target import KernelLike
+from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.plot import common
 from spectralx.results.ledger import record_of
+from spectralx.steps.continuum.fits import design
 
 
 def shared_dim(limit: xr.Dataset) -> str | None:

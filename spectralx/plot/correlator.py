@@ -7,8 +7,8 @@ import xarray as xr
 
 from spectralx.analyses.effective_mass import effective_mass
 from spectralx.correlators.model import other_dims, sample_dim
-from spectralx.correlators.origin import warn_if_mismatched
 from spectralx.correlators.resampling import resampled, spread
+from spectralx.estimate.origin import warn_if_mismatched
 from spectralx.plot import common
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import SpectralWarning
-from spectralx.extrapolation.preparation import prepare
-from spectralx.extrapolation.uncertain_options import UncertainOptions
-from spectralx.extrapolation.widths import extrapolate, with_energies_converted
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, draw_model, draw_standard
 from spectralx.results.terms import smeared_terms
+from spectralx.steps.widths.extrapolate import extrapolate, with_energies_converted
+from spectralx.steps.widths.preparation import prepare
+from spectralx.steps.widths.uncertain_options import UncertainOptions
 
 
 def plot_extrapolation(

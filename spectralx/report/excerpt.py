@@ -5,7 +5,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.recipe import NotRepeatable, Recipe
-from spectralx.kernels.target import KernelLike
+from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.results.dataset import mended, point_dims
 from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import patchwork_of

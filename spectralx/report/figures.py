@@ -15,7 +15,7 @@ import xarray as xr
 
 from spectralx.errors import InputError
 from spectralx.flags import Flag
-from spectralx.kernels.target import KernelLike
+from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.plot import common
 from spectralx.plot.continuum import has_ensembles, shared_dim
 from spectralx.report.excerpt import middle, thinned

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import pandas as pd
 import xarray as xr
 
-from spectralx.checking.cross_check import cross_check, failures
+from spectralx.checks.cross_check import cross_check, failures
 from spectralx.errors import InputError
-from spectralx.kernels.target import KernelLike
+from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.report.doubts import Doubt, doubts_of
 from spectralx.report.excerpt import computed_once, reconstruction, thinned
 from spectralx.results import tables

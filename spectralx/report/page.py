@@ -8,20 +8,20 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from spectralx.correlators.origin import OF_SAMPLES, SEGMENTS, WITNESSES
+from spectralx.estimate.origin import OF_SAMPLES, SEGMENTS, WITNESSES
+from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.io.files import atomically
-from spectralx.kernels.target import KernelLike
 from spectralx.report import figures, made_from
 from spectralx.report.doubts import doubts_of
 from spectralx.report.excerpt import computed_once, thinned
 from spectralx.report.paragraph import bibliography, paragraph
 from spectralx.results import tables
+from spectralx.results.budget import budget
 from spectralx.results.dataset import point_dims
 from spectralx.results.kinds import KINDS
 from spectralx.results.latex import MOST_COLUMNS
 from spectralx.results.ledger import record_of
-from spectralx.uncertainty.budget import budget
-from spectralx.uncertainty.states import estimate_of
+from spectralx.results.states import estimate_of
 
 _MOST_ROWS = 48
 _LIBRARIES = ("spectralx", "numpy", "scipy", "xarray", "dask")

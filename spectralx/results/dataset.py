@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
-from spectralx.correlators.origin import mismatch
 from spectralx.correlators.resampling import spread
-from spectralx.correlators.units import LATTICE, in_units_of
 from spectralx.errors import InputError, warn
+from spectralx.estimate.origin import mismatch
 from spectralx.execution.labelled import as_leaves
 from spectralx.flags import FLAG_DTYPE, Flag, flag_attrs
+from spectralx.interfaces.units import LATTICE, in_units_of
 from spectralx.results.entries import SERIAL, Entry, attrs_for
 from spectralx.results.kinds import KINDS
 from spectralx.results.ledger import Ledger, Patchwork, collapsed, record_of

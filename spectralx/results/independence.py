@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtr
 
-from spectralx.correlators.origin import SAMPLE_DIMS, origin_of, sample_dim
-from spectralx.correlators.published import is_published
+from spectralx.estimate.origin import SAMPLE_DIMS, origin_of, sample_dim
+from spectralx.estimate.published import is_published
 from spectralx.solver.autocorrelation import unit_columns
 from spectralx.solver.covariance import Samples, shrunk_noise
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.correlators.model import LATTICE_ERRORS
-from spectralx.correlators.origin import NAMES, SEGMENTS
+from spectralx.estimate.origin import NAMES, SEGMENTS
 from spectralx.results.entries import LOWEST_SERIAL, SERIAL, SERIALS, Entry, attached_to
 from spectralx.results.old_formats import record_from_attrs
 from spectralx.results.quantity import Quantity

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx import registry
-from spectralx.bases.family import as_basis, as_family
-from spectralx.correlators.units import to_lattice
 from spectralx.errors import InputError
-from spectralx.kernels.base import Kernel
-from spectralx.kernels.parameters import with_parameters
-from spectralx.kernels.target import KernelLike, as_kernel
-from spectralx.kernels.traits import KERNEL_SHAPES, agree, shape_of_kernel
+from spectralx.interfaces import registry
+from spectralx.interfaces.bases.family import as_basis, as_family
+from spectralx.interfaces.kernels.base import Kernel
+from spectralx.interfaces.kernels.parameters import with_parameters
+from spectralx.interfaces.kernels.target import KernelLike, as_kernel
+from spectralx.interfaces.kernels.traits import KERNEL_SHAPES, agree, shape_of_kernel
+from spectralx.interfaces.units import to_lattice
 from spectralx.results.ledger import quantity_of
 from spectralx.solver.basis import Family, NormedBasis
 

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.correlators.model import RENORMALISATION, sample_dim
-from spectralx.correlators.origin import SEGMENTS
+from spectralx.estimate.origin import SEGMENTS
 from spectralx.flags import Flag
 from spectralx.results.dataset import BUDGET, BUDGET_SOURCE, TEXTS, point_dims
 from spectralx.results.entries import SERIAL

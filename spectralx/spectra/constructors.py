@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spectralx.arguments import number, reals
 from spectralx.errors import InputError
+from spectralx.interfaces.arguments import number, reals
 from spectralx.spectra.shapes import Continuum, Pole, Resonance, Table
 from spectralx.spectra.spectrum import Spectrum, Term
 

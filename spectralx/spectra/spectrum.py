@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spectralx.arguments import axis, grid
-from spectralx.correlators.units import per_user_unit
 from spectralx.errors import InputError
-from spectralx.kernels.parameters import bound_arguments
-from spectralx.kernels.target import KernelLike, as_kernel, as_target
+from spectralx.interfaces.arguments import axis, grid
+from spectralx.interfaces.kernels.parameters import bound_arguments
+from spectralx.interfaces.kernels.target import KernelLike, as_kernel, as_target
+from spectralx.interfaces.units import per_user_unit
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.quadrature import Target, resolving_edges
 from spectralx.spectra.shapes import ALMOST_ZERO, SHAPES, Pole, Shape, around

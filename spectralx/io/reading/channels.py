@@ -13,6 +13,7 @@ import xarray as xr
 
 from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.errors import InputError
+from spectralx.interfaces.reader import Hints
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import named, require_plausible, standard_name, standardised
 from spectralx.io.reading.formats.arrays import Stored
@@ -25,7 +26,6 @@ from spectralx.io.reading.pieces import (
     require_one_shape,
     side_by_side,
 )
-from spectralx.io.reading.reader import Hints
 from spectralx.io.reading.spellings import role
 
 _NAME_THE_AXES = "Say which axis is t and which is config, with `dims`."

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx import limits, registry
-from spectralx.arguments import Labelled, number
+from spectralx import limits
 from spectralx.correlators.model import SAMPLE_DIMS, correlator, place
-from spectralx.correlators.origin import GAP_WITNESS
 from spectralx.correlators.resampling import count_present
 from spectralx.errors import InputError, SpectralWarning, warn
+from spectralx.estimate.origin import GAP_WITNESS
 from spectralx.execution.streaming import progress
+from spectralx.interfaces import registry
+from spectralx.interfaces.arguments import Labelled, number
+from spectralx.interfaces.reader import HintedReader, Hints, Reader
 from spectralx.io.files import existing, require_reasonable_size, unpacked_head, unpacked_size
 from spectralx.io.reading import paths
 from spectralx.io.reading.channels import Choice, channels_of
@@ -27,7 +29,6 @@ from spectralx.io.reading.merging import merged
 from spectralx.io.reading.offers import Ambiguous, Option
 from spectralx.io.reading.paths import PathLike
 from spectralx.io.reading.pieces import count_configurations, fields_of, join
-from spectralx.io.reading.reader import HintedReader, Hints, Reader
 from spectralx.io.reading.spellings import role
 from spectralx.io.reading.unknown import code_of_hdf5, code_of_text, if_unknown, refuse_known_code
 

@@ -4,8 +4,8 @@ import re
 from itertools import islice
 from pathlib import Path
 
-from spectralx import registry
 from spectralx.errors import InputError
+from spectralx.interfaces import registry
 from spectralx.io.files import unpacked_head
 from spectralx.io.reading.formats.hdf5 import opened
 from spectralx.io.reading.formats.text.cells import is_number, separator_of, split

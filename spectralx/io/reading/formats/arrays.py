@@ -13,8 +13,8 @@ from typing import IO, Any
 import numpy as np
 
 from spectralx.errors import InputError
+from spectralx.interfaces.reader import HintedReader, Hints
 from spectralx.io.files import require_reasonable_size
-from spectralx.io.reading.reader import HintedReader, Hints
 from spectralx.io.reading.spellings import role
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spectralx.errors import InputError
+from spectralx.interfaces.reader import HintedReader, Hints
 from spectralx.io.optional import require
 from spectralx.io.reading.formats.arrays import (
     Stored,
@@ -18,7 +19,6 @@ from spectralx.io.reading.formats.arrays import (
     parsing,
     with_times,
 )
-from spectralx.io.reading.reader import HintedReader, Hints
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
+from spectralx.interfaces.reader import Reader
 from spectralx.io.files import unpacked_head
 from spectralx.io.reading.formats.text.cells import parse
 from spectralx.io.reading.formats.text.lines import Lines, read_lines
-from spectralx.io.reading.reader import Reader
 
 
 class MilcReader(Reader):

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
+from spectralx.interfaces.reader import HintedReader, Hints
 from spectralx.io import archive, netcdf
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import standard_name
 from spectralx.io.reading.formats.arrays import as_complex, parsing
 from spectralx.io.reading.formats.hdf5 import SIGNATURE, opened
-from spectralx.io.reading.reader import HintedReader, Hints
 from spectralx.results.dataset import correlator_of, whole
 from spectralx.results.record import format_of
 

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
+from spectralx.interfaces.reader import Reader
 from spectralx.io.files import content, unpacked_head
 from spectralx.io.libraries import NOT_MONTE_CARLO, from_replicas
-from spectralx.io.reading.reader import Reader
 
 
 class PyerrorsReader(Reader):

@@ -9,6 +9,7 @@ import xarray as xr
 from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.correlators.rows import not_repeated, repeat_in_a_row, repeat_seldom
 from spectralx.errors import InputError, warn
+from spectralx.interfaces.reader import Hints
 from spectralx.io.reading.formats.text.cells import Cells, is_integer, is_number, parse
 from spectralx.io.reading.formats.text.comments import blocks_of
 from spectralx.io.reading.formats.text.grid import assemble
@@ -17,7 +18,6 @@ from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header
 from spectralx.io.reading.labels import tokens, varying
 from spectralx.io.reading.offers import ROW_FOR_EACH_T
 from spectralx.io.reading.pieces import UNEXPLAINED, fields_of
-from spectralx.io.reading.reader import Hints
 from spectralx.io.reading.spellings import roles_of, time_slice
 
 _OF_CHANNEL = ("channel", "sink", "src")

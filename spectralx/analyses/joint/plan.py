@@ -1,0 +1,197 @@
+"""Turns the ensembles and the options of `smear` into units of work. It solves nothing."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from functools import cache, partial, reduce
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.analyses.joint import tasks
+from spectralx.analyses.joint.given import Given, Member
+from spectralx.analyses.known import Known, spectra_for
+from spectralx.analyses.matching import settings_for
+from spectralx.analyses.options import Options
+from spectralx.analyses.plan import Goal, Plan
+from spectralx.correlators.gate import tabulate
+from spectralx.correlators.lattice_errors import (
+    factor_shifts,
+    relative_scale_error,
+    with_larger_spacing,
+)
+from spectralx.errors import InputError
+from spectralx.estimate.draws import DRAW, DRAWS
+from spectralx.execution.job import Index, Job, Region, Stage, Tasks
+from spectralx.flags import FLAG_DTYPE
+from spectralx.interfaces.arguments import grid, require_free
+from spectralx.solver.ridge.profile import BINS
+
+USED, REGULARISATION = "ensemble in use", "its regularisation"  # dimensions of the job alone
+#: The options that must have their defaults, each with the reason.
+_FIXED = {
+    "lam": "λ follows from the learned profiles",
+    "basis": "its model is for exponentials",
+    "oscillating": "its model is for exponentials",
+    "constraint": "no one lattice has the kernel's area",
+    "ordering": "its kernels are the continuum's, whose first ordering is the second at -E",
+    "alpha": "the profiles take the place of e^(alpha ω)",
+    "precision": "noise keeps it within float64",
+}
+_COST = 2  # of a point, in those of `smear`
+
+
+class JointPlan:
+    def __init__(self, given: Given, goal: Goal, E: Any, eps: Any, options: Options) -> None:
+        _require_supported(options)
+        self.given, self.goal, self.options, self.labels = given, goal, options, given.labels()
+        require_free(self.labels, ["ensemble_sample", "ensemble_labels"])
+        (self.E, self.eps), self.cases = grid(E, eps, self.labels), dict(self.labels.sizes)
+        each = [settings_for(x.corr, options, {}) for x in given.members]
+        self.settings = {
+            name: self._over_all([x[name] for x in each], extreme)
+            for name, extreme in (("threshold", np.min), ("E_th", np.min), ("E_max", np.max))
+        }
+        with_threshold = self.labels.assign_coords(threshold=self.settings["threshold"])
+        self.arguments, self.known = goal.arguments(with_threshold), None
+        if options.known is not None:
+            self.known = spectra_for(options.known, with_threshold, self.settings["E_th"])
+        self.plans = {x.name: self._plan_of(x) for x in given.members}
+        self._target = cache(lambda arguments: goal.target(dict(arguments)))
+
+    def _over_all(self, settings: list[xr.Variable], extreme: Any) -> xr.Variable:
+        stacked = xr.Variable.concat(settings, USED)
+        return stacked.reduce(
+            extreme, [d for d in stacked.dims if d not in self.cases], keep_attrs=True
+        )
+
+    def _plan_of(self, member: Member) -> Plan:
+        t_range = self.options.t_range
+        if isinstance(t_range, Mapping):
+            t_range = {str(name): x for name, x in t_range.items()}.get(member.name)
+        known = None if self.known is None else xr.DataArray(self.known)
+        options = replace(self.options, t_range=t_range, known=known, profile="learned")
+        if known is not None:  # it may begin below this ensemble's own threshold
+            options = replace(options, E_th=xr.DataArray(self.settings["E_th"]))
+        try:
+            return Plan(member.corr, self.goal, self.E, self.eps, options, {})
+        except InputError as error:
+            raise InputError(f"On {member.name!r}: {error}") from None
+
+    def target_with(self, arguments: Mapping[str, Any]) -> Any:
+        return self._target(tuple(arguments.items()))
+
+    def job(self) -> Job:
+        used = [self.plans[x.name] for x in self.given.used]
+        cases, shared = self._joint_cases(), self.given.shared
+
+        def work(index: Index, region: Region) -> Tasks:
+            case, E, eps = cases[index], self.E[region["E"]], self.eps[region["eps"]]
+            narrow = (
+                plan.too_narrow(x.regularisations[0])
+                for plan, x in zip(used, case.ensembles, strict=True)
+            )
+            block = partial(
+                tasks.solve_block, case, E, eps, reduce(np.logical_or, narrow)[region["eps"]]
+            )
+            return Tasks(Stage(index, partial(tasks.learn, case)), block)
+
+        points: tuple[Hashable, ...] = (
+            ("E", "eps") if self.goal.parts == 1 else ("part", "E", "eps")
+        )
+        variables = dict.fromkeys(("value", "stat", "flags", "reconstruction", "continuum"), points)
+        variables |= dict.fromkeys(("reconstruction_draws", "continuum_draws"), (DRAW, *points))
+        variables |= {
+            "samples": ("jackknife", *points),
+            "by_scale": (USED, *points),
+            "by_factor": (USED, REGULARISATION, *points),
+            "profile": ("bin",),
+            "profile_omega": ("bin",),
+        }
+        if self.known is not None:
+            variables |= {"known_value": points, "known_limit": points[:-1]}
+        sizes: dict[Hashable, int] = {
+            "jackknife": sum(x.gate.data.shape[-2] for x in used),
+            "part": 2,
+            "bin": BINS,
+            DRAW: DRAWS,
+            USED: len(used),
+            REGULARISATION: used[0].gate.cases[shared] if shared else 1,
+        }
+        flattened = [x.gate.data.reshape(*x.gate.data.shape[:-2], -1) for x in used]
+        return Job(
+            data=np.concatenate(flattened, axis=-1),
+            data_cases=len(self.cases),
+            cases=self.cases,
+            grid={"E": self.E.size, "eps": self.eps.size},
+            sizes=sizes,
+            variables=variables,
+            tasks=work,
+            dtypes={"flags": FLAG_DTYPE},
+            cost=_COST,
+        )
+
+    def _joint_cases(self) -> dict[Index, tasks.JointCase]:
+        known = {} if self.known is None else {"known": self.known}
+        settings, arguments = (
+            tabulate(self.cases, self.settings | known),
+            tabulate(self.cases, self.arguments),
+        )
+        each = [self._on_ensemble(x) for x in self.given.used]
+        labels = self.labels.assign_coords(threshold=self.settings["threshold"])
+        larger = with_larger_spacing(labels, xr.Variable((), 1 + tasks.SCALE_STEP))
+        moved = tabulate(self.cases, self.goal.arguments(larger))
+        uncertain = any(relative_scale_error(x.corr) is not None for x in self.given.used)
+        return {
+            index: tasks.JointCase(
+                [x[index] for x in each],
+                self.given.dimension,
+                at["threshold"],
+                at["E_th"],
+                at["E_max"],
+                self.options.profile == "flat",
+                self.target_with(arguments[index]),
+                Known(at["known"], 1.0, False) if known else None,
+                self.target_with(moved[index])
+                if uncertain and moved[index] != arguments[index]
+                else None,
+            )
+            for index, at in settings.items()
+        }
+
+    def _on_ensemble(self, member: Member) -> dict[Index, tasks.OnEnsemble]:
+        plan, shared = self.plans[member.name], self.given.shared
+        relative = relative_scale_error(member.corr)
+        scale = plan.gate.table(error=xr.Variable((), 0.0) if relative is None else relative)
+        factors = tabulate(plan.gate.cases, factor_shifts(member.corr).slopes)
+        variants = [(i,) for i in range(plan.gate.cases[shared])] if shared else [()]
+        return {
+            index: tasks.OnEnsemble(
+                member.name,
+                [plan.cases[index + x] for x in variants],
+                plan.gate.data.shape[-2:],
+                scale[index + variants[0]]["error"],
+                {
+                    name: np.array([factors[index + x][name] for x in variants])
+                    for name in factors[index + variants[0]]
+                },
+            )
+            for index in np.ndindex(*self.cases.values())
+        }
+
+
+def _require_supported(options: Options) -> None:
+    def is_default(name: str) -> bool:
+        given = getattr(options, name)
+        return not np.ndim(given) and bool(given == getattr(Options, name))
+
+    refused = {name: reason for name, reason in _FIXED.items() if not is_default(name)}
+    if callable(options.profile):
+        refused["profile"] = 'it learns its profiles, or takes "flat"'
+    if not isinstance(options.covariance, str):
+        refused["covariance"] = "each ensemble has its own; use sx.correlator(mean, covariance=...)"
+    for name, reason in refused.items():
+        raise InputError(
+            f"sx.ensembles cannot take this `{name}`: {reason}. Leave it out, or analyse each "
+            "ensemble and use sx.continuum_limit."
+        )

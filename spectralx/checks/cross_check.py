@@ -1,0 +1,191 @@
+"""`cross_check`: runs every check, and decides which have failed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import stdtrit
+
+from spectralx.analyses.joint.analysis import JOINT
+from spectralx.checks import ensemble, joint, methods, settings
+from spectralx.checks.subject import Outcome, Subject
+from spectralx.correlators.model import sample_dim
+from spectralx.errors import InputError, warn
+from spectralx.execution.streaming import progress
+from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.results.dataset import TEXTS, described, whole
+from spectralx.results.kinds import KINDS
+from spectralx.results.ledger import Patchwork, patchwork_of, record_of
+from spectralx.results.pieces import by_piece
+from spectralx.results.record import notes_of
+
+# benchmarks/cross_checks.py measures the false alarms that these three give.
+_FALSE_ALARM = 0.005  # of one check over all points, if the pulls were Student's
+_INDEPENDENT_POINTS = 10  # at most, of one correlator
+_LEAST_SHIFT = 1.0  # of the result's error; a smaller one does no harm, however significant
+
+
+class Check(NamedTuple):
+    run: Callable[[Any], Outcome]
+    remedy: str
+
+
+_DEFAULT_RULE = 'The choice of λ matters. Use lam="auto"; if you have, raise eps.'
+CHECKS = {
+    "profile": Check(
+        settings.profile,
+        'The prior matters. Use profile="learned" and the earliest sound slices, or raise eps.',
+    ),
+    "error_size": Check(
+        settings.error_size, 'A flat profile underrates the error here. Use profile="learned".'
+    ),
+    "alpha": Check(
+        settings.alpha, "High energies matter. Use the earliest sound slices, or raise eps."
+    ),
+    "E_th": Check(settings.E_th, "The spectrum may begin below `threshold`. Lower that."),
+    "E_max": Check(settings.E_max, "The spectrum may reach beyond `E_max`. Leave that out."),
+    "t_first": Check(
+        settings.t_first,
+        "The first slices disagree with the rest. Use the default `profile`, `lam` and `E_max`. "
+        "Start `t_range` later only if they have a contact term.",
+    ),
+    "t_last": Check(
+        settings.t_last,
+        "The last slices disagree with the rest. Check `period` and `threshold`, or end `t_range` "
+        "earlier.",
+    ),
+    "lam": Check(settings.lam, _DEFAULT_RULE),
+    "truncation": Check(settings.truncation, _DEFAULT_RULE),
+    "known": Check(settings.known, "The data contradict `known`. Mend it, or leave it out."),
+    "bin_size": Check(
+        ensemble.bin_size, 'The error grows with the bins. Bin first, with jackknife("auto").'
+    ),
+    "halves": Check(
+        ensemble.halves,
+        'The ensemble drifts. Drop what is not thermalised, and bin with jackknife("auto").',
+    ),
+    "bounds": Check(
+        methods.bounds,
+        "No spectrum of one sign gives this result. If yours has one sign, quote `bounds`, or use "
+        "the default `profile` and `lam`.",
+    ),
+    "standard": Check(
+        methods.standard,
+        "The plain sum disagrees. Check `threshold`, and use the default `lam` and `E_max`.",
+    ),
+}
+JOINT_CHECKS = {
+    "profile": Check(joint.profile, CHECKS["profile"].remedy),
+    "E_th": CHECKS["E_th"],
+    "t_first": Check(joint.t_first, CHECKS["t_first"].remedy),
+    "t_last": Check(joint.t_last, CHECKS["t_last"].remedy),
+    "known": CHECKS["known"],
+    **{
+        x: CHECKS[x]._replace(run=joint.on_each_ensemble(CHECKS[x].run))
+        for x in ("bin_size", "halves")
+    },
+    "coarsest": Check(
+        joint.coarsest,
+        "The coarsest spacing does not follow the others. Check its `a` and its renormalisation; "
+        "if those are right, leave it out.",
+    ),
+    "continuum_limit": Check(
+        joint.stepwise,
+        "The two ways to a = 0 disagree. Look at plot_continuum, and add their difference to the "
+        "error.",
+    ),
+}
+_REMEDIES = {name: check.remedy for name, check in (JOINT_CHECKS | CHECKS).items()}
+
+
+def cross_check(
+    result: xr.Dataset, kernel: KernelLike | None, report: Callable[[str], Any] | None = warn
+) -> xr.Dataset:
+    result = _checkable(result)
+    points = result["flags"].drop_vars(TEXTS, errors="ignore").compute()
+    is_joint = record_of(result).kind == JOINT
+    table, subject = (JOINT_CHECKS, joint.JointSubject) if is_joint else (CHECKS, Subject)
+    outcomes = by_piece(
+        partial(_outcomes, table, partial(subject, kernel=kernel)), result, each_call=True
+    )
+    pull, shift = (
+        outcomes[name].transpose("check", *points.dims).values for name in ("pull", "shift")
+    )
+    changes = outcomes["change"].transpose("check", ...).values.reshape(len(table), -1)
+    limit = _largest_sound_pull(result)
+    beyond = (np.abs(pull) > limit) & (np.abs(shift) > _LEAST_SHIFT)
+    checks = xr.Dataset(
+        {
+            "pull": (("check", *points.dims), pull),
+            "difference": (("check", *points.dims), shift),
+            "failed": ("check", beyond.reshape(len(table), -1).any(axis=1)),
+            "applies": ("check", np.isfinite(pull).reshape(len(table), -1).any(axis=1)),
+            "change": ("check", [" / ".join(dict.fromkeys(x)) for x in changes]),
+            "pull_limit": limit,
+            "flags": points,
+        },
+        {"check": list(table)},
+    )
+    if report and (messages := failures(checks)):
+        report(" ".join(messages))
+    checked = Patchwork.pointwise(partial(replace, kind="cross_check"), patchwork_of(result))
+    return described(checks, checked, notes_of(result))
+
+
+def _outcomes(
+    table: dict[str, Check], subject_of: Callable[..., Any], piece: xr.Dataset
+) -> xr.Dataset:
+    subject, missing, outcomes = subject_of(piece), xr.Variable((), np.nan), []
+    with progress(len(table), "check") as advance:
+        for check in table.values():
+            try:
+                outcomes.append(check.run(subject))
+            except InputError as error:
+                outcomes.append(Outcome(f"does not apply: {error}", missing, missing))
+            advance()
+    sizes = piece["flags"].sizes
+    numbers = {
+        name: (("check", *sizes), [getattr(x, name).set_dims(sizes).values for x in outcomes])
+        for name in ("pull", "shift")
+    }
+    return xr.Dataset(numbers).assign(change=("check", [x.change for x in outcomes]))
+
+
+def failures(checks: xr.Dataset) -> list[str]:
+    """Each in plain words, with its remedy."""
+    failed = (checks.sel(check=name) for name in checks["check"].values[checks["failed"].values])
+    return [
+        f"The cross-check {check['check'].item()!r} ({check['change'].item()}) fails by "
+        f"{abs(check['pull']).max().item():.1f}σ. {_REMEDIES[check['check'].item()]}"
+        for check in failed
+    ]
+
+
+def _checkable(result: xr.Dataset) -> xr.Dataset:
+    if kinds := [x.kind for x in patchwork_of(result).records if not KINDS[x.kind].reconstructed]:
+        raise InputError(
+            f"A result of `{kinds[0]}` cannot be cross-checked. Check the results of `smear`, "
+            "`density` or `integral` that it was made from."
+        )
+    if "check" in result.coords or "check" in result.dims:
+        raise InputError("The name 'check' is needed for the cross-checks. Rename your own.")
+    if len({x.kind == JOINT for x in patchwork_of(result).records}) > 1:
+        raise InputError("Results of sx.ensembles were joined to others. Check them apart.")
+    result = whole(
+        result, "samples", *(() if record_of(result).kind == JOINT else ("correlator", "g"))
+    )
+    if result.sizes[sample_dim(result)] < 2:
+        raise InputError("Cross-checks need errors, and this correlator has no noise.")
+    return result
+
+
+def _largest_sound_pull(result: xr.Dataset) -> float:
+    """Bonferroni's limit. The points of one correlator share its few modes, and count as few."""
+    sizes = result["value"].sizes
+    grid = math.prod([sizes.get(dim, 1) for dim in ("E", "eps", "part")])
+    tests = min(grid, _INDEPENDENT_POINTS) * result["value"].size / grid
+    return float(-stdtrit(result.sizes[sample_dim(result)] - 1, _FALSE_ALARM / tests / 2))

@@ -1,1 +1,0 @@
-"""`add` and `derive`: sums and functions of results, which carry the samples and the draws."""

@@ -1,0 +1,160 @@
+"""Inputs with errors, such as a renormalisation constant."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from spectralx.errors import InputError
+from spectralx.estimate import gvars
+from spectralx.estimate.origin import SAMPLE_DIMS
+from spectralx.estimate.published import holds_gvars
+from spectralx.estimate.shifts import NODE, SEPARATOR, Shifts, in_quadrature
+from spectralx.interfaces.arguments import Labelled, along, reals
+from spectralx.results.tables import with_error
+
+ROW = "derive_sample"  # the dimension along which `derive` gives its function the samples
+_OUR_LINES = (
+    *("statistics", "reconstruction", "smearing", "continuum"),
+    *("volume", "scale", "normalisation"),
+)
+_NOT_A_CONSTANT = (
+    "An uncertain input cannot multiply data directly, since its error would be lost. Pass it to "
+    "`derive` as an argument, as in sx.derive(lambda x, Z: Z * x, result, Z), or give a correlator "
+    "its `norm_error`. With a DataArray of constants, write the input first: Z * charges."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Uncertain(NDArrayOperatorsMixin):
+    """What `sx.uncertain` returns. Arithmetic and NumPy's functions keep its correlations."""
+
+    value: xr.DataArray
+    shifts: Shifts = field(default_factory=Shifts)
+    #: The inputs that it is made of, each in words, as "Z_V = 0.7428(3)".
+    quoted: tuple[str, ...] = ()
+
+    @property
+    def error(self) -> xr.DataArray:
+        error = in_quadrature(self.shifts.lines.values()).set_dims(self.value.sizes)
+        return self.value.copy(data=error.values)
+
+    def __repr__(self) -> str:
+        return f"Uncertain({_in_words(self.value, self.error)}, from {'; '.join(self.quoted)})"
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **_: Any) -> "Uncertain":
+        data_dims = {"t", ROW, *SAMPLE_DIMS}
+        for x in given:
+            is_data = data_dims & {*x.dims} if isinstance(x, xr.DataArray) else np.ndim(x)
+            if isinstance(x, xr.Dataset) or is_data:
+                raise InputError(_NOT_A_CONSTANT)
+        if method != "__call__":
+            return NotImplemented
+        operands = [as_input("operand", x) for x in given]
+        values = _aligned(*(x.value for x in operands))
+        value = ufunc(*values)
+        if value.dtype.kind != "f":
+            raise InputError(f"An uncertain input has no {ufunc.__name__}. Use its `.value`.")
+        changes = {}
+        for name in dict.fromkeys(name for x in operands for name in x.shifts.changes):
+            moved = (x.value.variable + x.shifts.changes.get(name, 0) for x in operands)
+            changes[name] = ufunc(*moved) - value.variable
+        return Uncertain(value, Shifts(changes), quoted_by(operands))
+
+    def matched(
+        self, name: str, onto: xr.DataArray | xr.Dataset, dims: Iterable[Hashable]
+    ) -> tuple[xr.Variable, Shifts]:
+        """Its value and its shifts, as `arguments.along` matches a plain number."""
+        dims = tuple(dims)
+
+        def of_change(change: xr.Variable) -> xr.Variable:
+            change = change.set_dims({**change.sizes, **self.value.sizes})
+            at_nodes = (
+                along(name, xr.DataArray(change.isel({NODE: i}), self.value.coords), onto, dims)
+                for i in range(change.sizes[NODE])
+            )
+            return xr.Variable.concat(at_nodes, NODE)
+
+        return along(name, self.value, onto, dims), self.shifts.mapped(of_change)
+
+
+#: A number, a DataArray, what `uncertain` returns, a gvar, or a DataArray of gvars.
+InputLike = Labelled | Uncertain | Any
+
+
+def uncertain(name: str, value: Labelled, error: Labelled) -> Uncertain:
+    """An input with an error, for `derive`, the factor of `add`, or `amputate`.
+
+    Args:
+        name: Its line in the budget. One name is one random number, in every call, ensemble and
+            archive. So inputs that are independent need different names, such as "Z_V on B64".
+        value: A number, or a DataArray. Then all of its entries move together.
+        error: Its standard deviation, likewise.
+    """
+    if not isinstance(name, str) or not name.strip() or not name.isprintable() or SEPARATOR in name:
+        raise InputError(
+            f"An input needs a name in one line of text, without {SEPARATOR!r}, as in "
+            f'sx.uncertain("Z_V", 0.7428, 0.0003). This has {name!r}.'
+        )
+    if name.partition(":")[0] in _OUR_LINES:
+        raise InputError(f"The budget has a line {name!r} of its own. Choose another name.")
+    value, error = xr.broadcast(*_aligned(_labelled("value", value), _labelled("error", error)))
+    if (error < 0).any():
+        raise InputError(f"The error of {name!r} must not be negative. Give its size.")
+    quoted = f"{name} = {_in_words(value, error)}"
+    return Uncertain(value, Shifts.linear({name: error.variable}), (quoted,))
+
+
+def has_error(given: Any) -> bool:
+    """Whether it is an input with an error."""
+    of_gvars = isinstance(given, xr.DataArray | np.ndarray) and holds_gvars(xr.DataArray(given))
+    return isinstance(given, Uncertain) or hasattr(given, "sdev") or of_gvars
+
+
+def as_input(name: str, given: InputLike) -> Uncertain:
+    if isinstance(given, Uncertain):
+        return given
+    if not has_error(given):
+        return Uncertain(_labelled(name, given))
+    _require_labels(name, given)
+    array = given if isinstance(given, xr.DataArray) else xr.DataArray(np.array(given, object))
+    value = array.copy(data=np.vectorize(lambda x: x.mean, [float])(array.values))
+    error = array.copy(data=np.vectorize(lambda x: x.sdev, [float])(array.values))
+    words = _in_words(_labelled(name, value), _labelled(name, error))
+    slopes = gvars.slopes_of(array.values, f"gvar {words}")
+    shifts = Shifts.linear({k: xr.Variable(array.dims, x) for k, x in slopes.items()})
+    return Uncertain(value, shifts, (f"gvar {words}",))
+
+
+def quoted_by(inputs: Iterable[Uncertain]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(text for x in inputs for text in x.quoted))
+
+
+def _require_labels(name: str, given: Any) -> None:
+    if not isinstance(given, xr.DataArray) and np.ndim(given):
+        raise InputError(
+            f"`{name}` must be a number or a DataArray with named dimensions, such as "
+            'xr.DataArray(values, dims="channel").'
+        )
+
+
+def _labelled(name: str, given: Any) -> xr.DataArray:
+    _require_labels(name, given)
+    if isinstance(given, xr.DataArray):
+        return given.copy(data=reals(name, given.values))
+    return xr.DataArray(reals(name, given))
+
+
+def _aligned(*arrays: xr.DataArray) -> tuple[xr.DataArray, ...]:
+    try:
+        return xr.align(*arrays, join="exact")
+    except ValueError as error:
+        raise InputError(f"The inputs' labels differ: {error}. Give all the same.") from None
+
+
+def _in_words(value: xr.DataArray, error: xr.DataArray) -> str:
+    each = list(map(with_error, value.values.flat, error.values.flat))
+    return ", ".join(each if len(each) <= 3 else [each[0], "...", each[-1]])

@@ -1,1 +1,0 @@
-"""The limits ε → 0 and a → 0."""

@@ -1,0 +1,140 @@
+"""Checks of plain and labelled arguments, shared by the front doors."""
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx import limits
+from spectralx.errors import InputError
+from spectralx.interfaces.units import in_units_of
+
+Labelled = float | xr.DataArray
+
+
+def reals(name: str, given: Any, infinite: bool = False) -> np.ndarray:
+    values = np.asarray(given)
+    try:
+        if values.dtype.kind not in "iufO" or given is None:
+            raise TypeError
+        values = values.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(f"`{name}` must be real and numeric, not {given!r}.") from None
+    if (np.isnan(values) if infinite else ~np.isfinite(values)).any():
+        raise InputError(f"`{name}` contains NaN or inf. Give finite numbers.")
+    return values
+
+
+def number(name: str, given: Any) -> float:
+    values = reals(name, given)
+    if values.ndim:
+        raise InputError(f"`{name}` must be a single number, not an array of shape {values.shape}.")
+    return float(values)
+
+
+def integer(name: str, given: Any, least: int) -> int:
+    value = number(name, given)
+    if value != round(value) or value < least:
+        raise InputError(f"`{name}` must be an integer of at least {least}, not {given}.")
+    return int(value)
+
+
+def axis(name: str, given: Any) -> np.ndarray:
+    """A number or a list of them, as the values of a dimension."""
+    values = np.atleast_1d(reals(name, given))
+    if values.ndim > 1 or not values.size:
+        raise InputError(f"`{name}` must be a number or a 1-D list, not of shape {values.shape}.")
+    return values
+
+
+def energies(name: str, given: Any, data: xr.DataArray | xr.Dataset | None = None) -> np.ndarray:
+    """An `axis` of energies, in the units of `data`."""
+    values = axis(name, given)
+    if isinstance(given, list | tuple) and any(hasattr(x, "attrs") for x in given):
+        return np.concatenate([energies(name, x, data) for x in given])
+    if data is None or not hasattr(given, "attrs"):
+        return values
+    converted = in_units_of(data, xr.Variable(name, values, given.attrs), f"`{name}`").values
+    by_spacing = converted.reshape(values.size, -1)
+    if (by_spacing != by_spacing[:, :1]).any():
+        raise InputError(f"`{name}` is in lattice units, but `a` varies. Give it in GeV.")
+    return by_spacing[:, 0]
+
+
+def require_small_grid(*axes: np.ndarray) -> None:
+    if (points := math.prod(values.size for values in axes)) > limits.GRID_POINTS:
+        raise InputError(
+            f"{points:,} grid points are past the limit of {limits.GRID_POINTS:,} in one call. "
+            "Split it."
+        )
+
+
+def grid(
+    E: Any, eps: Any, data: xr.DataArray | xr.Dataset | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The energies and the widths, in the units of `data`."""
+    E, eps = energies("E", E, data), energies("eps", eps, data)
+    if eps.min() < 0:
+        raise InputError(f"`eps` must not be negative, and it has {eps.min():g}. Use eps ≥ 0.")
+    require_small_grid(E, eps)
+    return E, eps
+
+
+def require_free(data: xr.DataArray | xr.Dataset, needed: Iterable[Hashable]) -> None:
+    """A result's own names must not be taken by the user's dimensions or coordinates."""
+    if taken := {*data.dims, *data.coords}.intersection(needed):
+        name = min(map(str, taken))
+        raise InputError(
+            f"The result needs the name {name!r}. Rename it on the input, with "
+            f'.rename({name}="my_{name}").'
+        )
+
+
+def window(t_range: Any) -> tuple[int, int]:
+    values = reals("t_range", t_range)
+    if values.shape != (2,) or (values != values.round()).any() or values[0] > values[1]:
+        raise InputError(f"`t_range` must be two integers (first, last), in order, not {t_range}.")
+    return int(values[0]), int(values[1])
+
+
+def along(
+    name: str,
+    given: Any,
+    onto: xr.DataArray | xr.Dataset,
+    dims: Iterable[Hashable],
+    infinite: bool = False,
+) -> xr.Variable:
+    """A number, or a DataArray along some of `dims`, matched to `onto` by its labels."""
+    dims = tuple(dims)
+    if not isinstance(given, xr.DataArray):
+        if np.ndim(given):
+            raise InputError(
+                f"`{name}` must be a number or a DataArray with named dimensions, such as "
+                f'xr.DataArray(values, dims="{dims[-1] if dims else "k"}").'
+            )
+        return xr.Variable((), reals(name, given, infinite))
+    for dim in given.dims:
+        if dim in given.indexes and dim in onto.coords and (dim in dims or dim not in onto.dims):
+            wanted = onto.coords[dim].values
+            if not np.array_equal(given[dim].values, wanted):
+                try:
+                    given = given.sel({dim: wanted})
+                except (KeyError, ValueError):
+                    raise InputError(
+                        f"`{name}` has the {dim} labels {given[dim].values}, but {wanted} are "
+                        "needed. Give a value for each."
+                    ) from None
+        elif dim not in dims:
+            raise InputError(
+                f"`{name}` varies along {dim!r}, but it may only vary along {dims}. "
+                f"Select one value, or take .mean({dim!r})."
+            )
+        elif given.sizes[dim] != onto.sizes[dim]:
+            raise InputError(
+                f"`{name}` has {given.sizes[dim]} values along {dim!r}; {onto.sizes[dim]} "
+                "are needed."
+            )
+    units = {key: text for key, text in given.attrs.items() if key == "units"}
+    return xr.Variable(given.dims, reals(name, given.values, infinite), units)

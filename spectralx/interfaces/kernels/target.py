@@ -1,0 +1,171 @@
+"""From whatever a user gives as `kernel=` to what the solver approximates."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import InputError
+from spectralx.execution.blas import one_blas_thread
+from spectralx.interfaces import registry
+from spectralx.interfaces.kernels.base import FunctionKernel, Kernel
+from spectralx.interfaces.kernels.parameters import bound_arguments, given_to, recorded
+from spectralx.interfaces.kernels.traits import KERNEL_SHAPES, parameters_of, shape_of_kernel
+from spectralx.solver.quadrature import Target
+
+KernelLike = str | Kernel | Callable[..., Any]
+
+
+def as_kernel(kernel: KernelLike) -> Kernel:
+    if isinstance(kernel, str):
+        return registry.find("kernel", kernel)
+    if isinstance(kernel, type) and issubclass(kernel, Kernel):
+        raise InputError(f"`kernel` is the class {kernel.__name__}. Pass {kernel.__name__}().")
+    if isinstance(kernel, Kernel):
+        return kernel
+    if callable(kernel):
+        return FunctionKernel(kernel)
+    raise InputError(
+        f"`kernel` must be a name, an sx.Kernel or a function of (omega, E, eps), not {kernel!r}."
+    )
+
+
+def name_of(kernel: Kernel) -> str:
+    return str(getattr(kernel, "name", type(kernel).__name__))
+
+
+def as_target(
+    kernel: Kernel, density: bool = False, arguments: Mapping[str, Any] | None = None
+) -> Target:
+    """The real and imaginary part of K; or, for a density, Im K/π alone.
+
+    `arguments` holds one case's values of the coordinates that it names.
+    """
+    parts = _Parts(kernel, density, arguments or {})
+
+    def overrides(method: str) -> bool:
+        return getattr(type(kernel), method) is not getattr(Kernel, method)
+
+    return Target(
+        name_of(kernel),
+        parts.in_float,
+        given_to(kernel.feature, 2, parts.arguments) if overrides("feature") else None,
+        parts.in_mpmath if overrides("mp") else None,
+    )
+
+
+def stays_bounded(target: Target, E: float, lowest: float) -> bool:
+    """Whether K is like a step at this E: a peak grows fourfold when ε shrinks so."""
+    omega = np.tile(np.nan_to_num(lowest) + 0.002 * np.arange(1, 4000), (2, 1))
+    with np.errstate(all="ignore"), one_blas_thread():
+        K = target.parts(omega, np.full((2, 1), E), np.array([[0.016], [0.004]]), 0.0)
+    wide, narrow = np.nan_to_num(np.abs(K)).max(axis=(0, 2))
+    return bool(E > lowest and narrow < 1.5 * wide)
+
+
+def _has_shortcut(kernel: Kernel, method: str) -> bool:
+    """A subclass that redefines __call__ must not inherit a shortcut to the old kernel."""
+    latest = next(x for x in type(kernel).__mro__ if vars(x).keys() & {method, "__call__"})
+    return method in vars(latest)
+
+
+@dataclass(frozen=True, eq=False)
+class _Parts:
+    kernel: Kernel
+    density: bool
+    arguments: Mapping[str, Any]
+
+    def in_float(
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float
+    ) -> tuple[np.ndarray, ...]:
+        parts = None
+        if _has_shortcut(self.kernel, "_weighted"):
+            parts = self.kernel._weighted(omega, E, eps, rate, not self.density)
+        if parts is None:
+            parts = self._unweighted(omega, E, eps)
+            if rate:
+                weight = np.exp(rate * omega)
+                parts = tuple(np.where(part == 0, 0, part * weight) for part in parts)
+        return (parts[-1] / np.pi,) if self.density else parts
+
+    def in_mpmath(self, ctx: Any, omega: Any, E: Any, eps: Any) -> tuple[Any, ...]:
+        value = ctx.convert(given_to(self.kernel.mp, 4, self.arguments)(ctx, omega, E, eps))
+        if not ctx.isfinite(value):
+            raise InputError(
+                f"The multiprecision form of kernel {name_of(self.kernel)!r} returns {value} at "
+                f"ω={float(omega):.6g}. It must be finite from E_th to E_max."
+            )
+        return (value.imag / ctx.pi,) if self.density else (value.real, value.imag)
+
+    def _unweighted(
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        if self.density and _has_shortcut(self.kernel, "imaginary_part"):
+            function = given_to(self.kernel.imaginary_part, 3, self.arguments)
+            return (self._checked(function, omega, E, eps),)
+        values = self._checked(partial(self.kernel, **self.arguments), omega, E, eps)
+        if self.density and values.size and values.dtype.kind != "c":
+            raise InputError(
+                f"`density` takes Im K/π, but kernel {name_of(self.kernel)!r} is real. Use "
+                "`smear`, whose real part is ρ integrated against this kernel."
+            )
+        return values.real, values.imag
+
+    def _checked(
+        self, function: Callable[..., Any], omega: np.ndarray, E: np.ndarray, eps: np.ndarray
+    ) -> np.ndarray:
+        name = name_of(self.kernel)
+        remedy = "It must take NumPy arrays (omega, E, eps) and broadcast them."
+        if not omega.size:
+            return omega
+        try:
+            values = np.asarray(function(omega, E, eps))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Kernel {name!r} failed: {error}. {remedy}") from error
+        if values.shape != omega.shape or values.dtype.kind not in "biufc":
+            raise InputError(
+                f"Kernel {name!r} returned shape {values.shape} and dtype {values.dtype}, where "
+                f"numbers of shape {omega.shape} are needed. {remedy}"
+            )
+        return values
+
+
+@dataclass(frozen=True)
+class Smearing:
+    """A kernel, and the parts of it that an analysis takes."""
+
+    kernel: Kernel
+    density: bool
+
+    @property
+    def parts(self) -> int:
+        return 1 if self.density else 2
+
+    def arguments(self, data: xr.DataArray | xr.Dataset) -> dict[str, xr.Variable]:
+        """What its target depends on, for each case."""
+        return bound_arguments(self.kernel, data)
+
+    def target(self, arguments: Mapping[str, Any]) -> Target:
+        return as_target(self.kernel, self.density, arguments)
+
+    @property
+    def by_name(self) -> bool:
+        """Whether an archive will lead back to it."""
+        return registry.is_registered("kernel", self.kernel)
+
+    def recorded(self) -> dict[str, Any]:
+        """The fields of a result's `Quantity` that come from it."""
+        name = registry.recorded_name("kernel", self.kernel)
+        shape = [] if self.by_name else shape_of_kernel(self.kernel)
+        traits = {"kernels": [name]} | parameters_of(self.kernel, "kernels", not shape)
+        return {
+            "name": "density" if self.density else "amplitude",
+            "kernel": name,
+            "parameters": recorded(self.kernel),
+            "eps_powers": list(self.kernel.powers),
+            "eps_parity": bool(self.kernel.analytic),
+            "traits": traits | ({KERNEL_SHAPES: shape} if shape else {}),
+        }

@@ -1,0 +1,77 @@
+"""What tells one kernel, weight or function from another, where no code can be kept.
+
+A text must be equal in two results that are to be one quantity. A number may also change with every
+lattice spacing, since a user's function may hold that.
+"""
+
+import inspect
+import zlib
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from spectralx.execution.blas import one_blas_thread
+from spectralx.interfaces.kernels.base import Kernel
+from spectralx.interfaces.kernels.parameters import function_of, named_by, own_parameters
+
+KERNEL_SHAPES = "kernels, as their means show"
+_OMEGA = np.geomspace(0.01, 30, 8000)  # 0.1% apart
+_ANY_COORDINATE = (
+    0.1  # for each that a function names, so that its shape is the same on any lattice
+)
+
+
+def shape_of(function: Callable[[np.ndarray], Any]) -> list[float]:
+    """A mean over ω, which changes if the function does. Empty if that fails outside its range."""
+    with suppress(Exception), np.errstate(all="ignore"), one_blas_thread():
+        values = np.nan_to_num(function(_OMEGA.copy()), posinf=0, neginf=0) + 0j
+        # The cube root keeps any one range of ω from hiding the others.
+        return [float(f"{np.mean(np.cbrt(values.real) + 2 * np.cbrt(values.imag)):.9g}")]
+    return []
+
+
+def shape_of_kernel(kernel: Kernel) -> list[float]:
+    named = dict.fromkeys(named_by(function_of(kernel), 3), _ANY_COORDINATE)
+    E, eps = np.array([[0.7]]), np.array([[0.13]])
+    return shape_of(lambda omega: kernel(omega[None], E, eps, **named))
+
+
+def shape_of_weight(weight: Callable[..., Any]) -> list[float]:
+    return shape_of(partial(weight, **dict.fromkeys(named_by(weight, 1), _ANY_COORDINATE)))
+
+
+def code_of(function: Any) -> dict[str, list[Any]]:
+    """A digest of a Python function's body, which tells one lambda from another."""
+    if not inspect.isfunction(function):
+        return {}
+    code = function.__code__
+    constants = [x for x in code.co_consts if not inspect.iscode(x)]
+    digest = zlib.crc32(code.co_code + repr((constants, code.co_names)).encode())
+    return {"functions, as their code shows": [f"{digest:08x}"]}
+
+
+def parameters_of(function: Any, what: str, with_closure: bool) -> dict[str, list[Any]]:
+    """Its own parameters; and, `with_closure`, the numbers that it takes from around it."""
+    function, values = function_of(function), own_parameters(function)
+    while isinstance(function, partial):
+        values |= {f"argument {i}": x for i, x in enumerate(function.args)}
+        function = function.func
+    if with_closure and inspect.isfunction(function):
+        with suppress(ValueError):  # of a variable that is not set yet
+            closure = inspect.getclosurevars(function)
+            values |= {**closure.globals, **closure.nonlocals}
+    return {
+        f"{what}, in `{name}`": [x if isinstance(x, str) else float(x)]
+        for name, x in values.items()
+        if isinstance(x, int | float | str | np.integer | np.floating) and x == x
+    }
+
+
+def agree(x: Sequence[Any], y: Sequence[Any]) -> bool:
+    return len(x) == len(y) and all(
+        a == b or not (isinstance(a, str) or isinstance(b, str) or abs(a - b) > 1e-7 * abs(a))
+        for a, b in zip(x, y, strict=True)
+    )

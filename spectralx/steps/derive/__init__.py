@@ -1,0 +1,1 @@
+"""`sx.derive`: a result for any function of results and inputs."""

@@ -1,0 +1,1 @@
+"""`extrapolate`: the limit ε → 0."""

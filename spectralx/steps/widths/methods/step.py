@@ -1,0 +1,33 @@
+"""The limit of a kernel that stays bounded, such as a soft step.
+
+Such a kernel tends to the sharp one in the mean, so the narrowest width is nearly the limit
+already. A fit through all widths would only add the noise of its higher terms.
+"""
+
+import numpy as np
+
+from spectralx.interfaces.extrapolator import Fit, Smeared
+
+
+def step_limit(data: Smeared) -> Fit:
+    """H(0) = H(ε₁) - c ε₁^p, with c from a width ε₂ near 2ε₁.
+
+    The correction counts as its own error, and is taken with one power less for that.
+    """
+    eps, parts = data.eps, np.eye(len(data.parts))
+    second = min(int(eps.searchsorted(2 * eps[0] * (1 - 1e-9))), eps.size - 1) or 1
+    power = max(min(data.powers), 2)  # a step that is symmetric has no linear term
+    change = np.eye(eps.size)[second] - np.eye(eps.size)[0]
+
+    def weights_at(widths: np.ndarray, p: int) -> np.ndarray:
+        along = (widths**p - eps[0] ** p) / (eps[second] ** p - eps[0] ** p)
+        return np.eye(eps.size)[0] + along[:, None] * change
+
+    def curve(widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = weights_at(widths, power)
+        return weights @ data.value.T, parts[..., None] * weights[:, None, None]
+
+    (value,), (weights,) = curve(np.zeros(1))
+    slower = data.value @ weights_at(np.zeros(1), power - 1)[0]
+    syst = np.abs(slower - data.value[:, 0])
+    return Fit(value, weights, syst, method="step", curve=curve, Delta=float(eps[second]))

@@ -1,1 +1,0 @@
-"""What `syst` is made of, and how that goes through later steps."""
