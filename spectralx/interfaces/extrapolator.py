@@ -30,8 +30,8 @@ class Smeared:
         step: Whether the kernel stays bounded as ε → 0, as a soft step does.
         resonance: From M, Γ and some widths to the complex H of a Breit-Wigner peak of unit
             weight, if that is known for this result.
-        other_energies: Those of a derived point besides `E`: its label, and its lowest.
-        size: Of a sum or a derived result: how large the terms are that it is made of, with the
+        other_energies: A derived point's energies besides `E`: its label, and its lowest.
+        size: The size of the terms that a sum or a derived result is made of, with the
             shape of `value`. They may cancel in `value`, but their biases need not.
     """
 
@@ -94,12 +94,12 @@ class Extrapolator(ABC):
 
     @abstractmethod
     def __call__(self, data: Smeared, *args: Any, **options: Any) -> Fit | None:
-        """The limit, or None where it cannot be trusted.
+        """Return the limit ε → 0 at one E, or None where it cannot be trusted.
 
         Declare the options as keyword arguments: they come from `extrapolate(name, **options)`.
         Raise `sx.InputError` for options that cannot work at any E.
         """
 
     def _each(self, points: Sequence[tuple[Smeared, dict[str, Any]]]) -> list[Fit | None]:
-        """The fits of many points of one result, each with its options."""
+        """Fit many points of one result, each with its options."""
         return [self(data, **options) for data, options in points]

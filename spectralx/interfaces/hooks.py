@@ -15,29 +15,29 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 
 @hookspec
 def spectralx_kernels() -> list[Kernel]:
-    """Instances of `sx.Kernel`, for `smear(kernel=name)`."""
+    """Return instances of `sx.Kernel`, for `smear(kernel=name)`."""
     raise NotImplementedError
 
 
 @hookspec
 def spectralx_weights() -> list[Weight]:
-    """Instances of `sx.Weight`, for `integral(name)`."""
+    """Return instances of `sx.Weight`, for `integral(name)`."""
     raise NotImplementedError
 
 
 @hookspec
 def spectralx_bases() -> list[Basis]:
-    """Instances of `sx.Basis`, for `smear(basis=name)`."""
+    """Return instances of `sx.Basis`, for `smear(basis=name)`."""
     raise NotImplementedError
 
 
 @hookspec
 def spectralx_extrapolators() -> list[Extrapolator]:
-    """Instances of `sx.Extrapolator`, for `extrapolate(method=name)`."""
+    """Return instances of `sx.Extrapolator`, for `extrapolate(method=name)`."""
     raise NotImplementedError
 
 
 @hookspec
 def spectralx_readers() -> list[Reader]:
-    """Instances of `sx.Reader`, for `sx.read(format=name)` and for format detection."""
+    """Return instances of `sx.Reader`, for `sx.read(format=name)` and for format detection."""
     raise NotImplementedError

@@ -7,11 +7,13 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Option:
-    help: str = ""  # for its flag; it has none without this
-    words: tuple[str, ...] = ()
-    other: str | None = None  # what else it may be, for a message
-    spelled_as: type | None = None  # that, on the command line
-    recorded_as: str | None = None  # that, in an archive
+    """What one option accepts, and how the command line and an archive spell it."""
+
+    help: str = ""  # for its flag; an option without help has no flag
+    words: tuple[str, ...] = ()  # the strings that it accepts
+    other: str | None = None  # what it accepts besides those words, for a message
+    spelled_as: type | None = None  # the type of such a value on the command line
+    recorded_as: str | None = None  # the word for such a value in an archive
     in_bounds: bool = False  # whether `bounds` takes it too
 
 
@@ -21,7 +23,7 @@ def _option(default: Any, *arguments: Any, **more: Any) -> Any:
 
 @dataclass(frozen=True)
 class Declared:
-    """Energies may be DataArrays that vary from channel to channel."""
+    """Each option with its default. Energies may be DataArrays that vary by channel."""
 
     threshold: Any = _option(
         None, "E*, the lowest energy in the spectrum.", spelled_as=float, in_bounds=True

@@ -1,4 +1,4 @@
-"""What a reader is."""
+"""The interface of a file format for `sx.read`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -9,13 +9,13 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Hints:
-    """What the call says about a file, for the built-in readers."""
+    """What the call of `sx.read` says about a file, for the built-in readers."""
 
     period: int | None = None
     dims: tuple[str | None, ...] | None = None
     columns: tuple[str | None, ...] | None = None
     channels: tuple[str, ...] = ()
-    one_of_many: bool = False
+    one_of_many: bool = False  # whether it is to be joined with other files or datasets
 
 
 class Reader(ABC):
@@ -24,7 +24,7 @@ class Reader(ABC):
     name: str
 
     def detect(self, path: Path, head: bytes) -> bool:
-        """Whether the file, which starts with `head`, is surely of this format.
+        """Return whether the file, which starts with `head`, is surely of this format.
 
         Without this method the reader is used only when `format=` names it.
         """
@@ -32,7 +32,7 @@ class Reader(ABC):
 
     @abstractmethod
     def read(self, path: Path) -> Any | Mapping[str, Any]:
-        """An array (config, t) or a labelled DataArray; or a dict of them, by channel.
+        """Return an array (config, t) or a labelled DataArray; or a dict of them, by channel.
 
         An axis `source` is tested and averaged, and a file of one configuration needs no `config`.
         Raise `sx.InputError` for a file that is broken or ambiguous.
@@ -44,7 +44,7 @@ class HintedReader(Reader):
 
     @abstractmethod
     def read_with(self, path: Path, hints: Hints) -> Any:
-        """As `read`."""
+        """Read the file as `read` does, with the help of the hints."""
 
     def read(self, path: Path) -> Any:
         return self.read_with(path, Hints())

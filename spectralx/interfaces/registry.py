@@ -1,4 +1,4 @@
-"""Finds kernels, bases, extrapolators and readers by name, through pluggy."""
+"""Finds kernels, weights, bases, extrapolators and readers by name, through pluggy."""
 
 import threading
 from dataclasses import dataclass, field
@@ -13,6 +13,8 @@ from spectralx.interfaces import hooks
 
 
 class PluginKind(NamedTuple):
+    """A kind of object that plugins offer: its hook, and the class that it must have."""
+
     hook: str
     base: type
     built_in: str | None = None  # the module, which is loaded like any other plugin
@@ -31,20 +33,22 @@ KINDS = {
 
 @dataclass
 class Registry:
+    """The objects that plugins offer, and why any installed plugin failed to load."""
+
     manager: pluggy.PluginManager
     #: kind -> name -> every (plugin name, object) that claims it
     entries: dict[str, dict[str, list[tuple[str, Any]]]]
     failures: dict[str, str] = field(default_factory=dict)
 
     def add(self, plugin: object, name: str, allow_clash: bool = False) -> None:
-        """All of the plugin's objects are added, or none."""
+        """Add all of a plugin's objects, or none. With `allow_clash`, `find` reports clashes."""
         try:
             self.manager.register(plugin, name)
             offered = self._collect(plugin, name)
             for kind, item in offered if not allow_clash else ():
                 owners = [owner for owner, _ in self.entries[kind].get(item.name, [])]
                 if owners or sum((k, i.name) == (kind, item.name) for k, i in offered) > 1:
-                    raise InputError(_clash(kind, item.name, [*(owners or [name]), name]))
+                    raise InputError(_clash_message(kind, item.name, [*(owners or [name]), name]))
         except BaseException:
             if self.manager.get_plugin(name) is plugin:
                 self.manager.unregister(name=name)
@@ -53,16 +57,17 @@ class Registry:
             self.entries[kind].setdefault(item.name, []).append((name, item))
 
     def _collect(self, plugin: object, name: str) -> list[tuple[str, Any]]:
+        """Call a plugin's hooks, and return each (kind, object) that they offer."""
         callers = {caller.name: caller for caller in self.manager.get_hookcallers(plugin) or ()}
-        known = {kind.hook: name for name, kind in KINDS.items()}
-        if not callers or callers.keys() - known.keys():
+        kind_of_hook = {kind.hook: name for name, kind in KINDS.items()}
+        if not callers or callers.keys() - kind_of_hook.keys():
             raise InputError(
                 f"Plugin {name!r} implements {sorted(callers) or 'no hook'}. Mark one or more of "
-                f"{', '.join(known)} with @sx.hookimpl."
+                f"{', '.join(kind_of_hook)} with @sx.hookimpl."
             )
         offered = []
         for hook, caller in callers.items():
-            kind = known[hook]
+            kind = kind_of_hook[hook]
             for implementation in (
                 impl for impl in caller.get_hookimpls() if impl.plugin is plugin
             ):
@@ -83,7 +88,7 @@ _registry: Registry | None = None
 _lock = threading.RLock()
 
 
-def _clash(kind: str, name: str, owners: list[str]) -> str:
+def _clash_message(kind: str, name: str, owners: list[str]) -> str:
     return (
         f"The {kind} name {name!r} is claimed by both {owners[0]} and {owners[-1]}. "
         "Rename one of them, or remove one of the plugins."
@@ -91,7 +96,7 @@ def _clash(kind: str, name: str, owners: list[str]) -> str:
 
 
 def current() -> Registry:
-    """The registry, which loads the built-in and installed plugins when first asked for."""
+    """Return the registry, loading the built-in and installed plugins on first use."""
     global _registry
     with _lock:
         if _registry is None:
@@ -101,17 +106,17 @@ def current() -> Registry:
             for module in filter(None, (kind.built_in for kind in KINDS.values())):
                 loaded.add(import_module(module), module)
             _registry = loaded
-            for point in metadata.entry_points(group=hooks.PROJECT):
+            for entry_point in metadata.entry_points(group=hooks.PROJECT):
                 try:
-                    loaded.add(point.load(), point.value, allow_clash=True)
+                    loaded.add(entry_point.load(), entry_point.value, allow_clash=True)
                 except Exception as error:
-                    loaded.failures[f"{point.name} ({point.value})"] = repr(error)
+                    loaded.failures[f"{entry_point.name} ({entry_point.value})"] = repr(error)
             if loaded.failures:
-                warn(f"{_failed(loaded)} The other plugins work; mend or uninstall these.")
+                warn(f"{_failure_message(loaded)} The other plugins work; mend or uninstall these.")
         return _registry
 
 
-def _failed(registry: Registry) -> str:
+def _failure_message(registry: Registry) -> str:
     return " ".join(f"Plugin {k} failed to load: {why}." for k, why in registry.failures.items())
 
 
@@ -143,22 +148,26 @@ def _hook_for(item: object) -> Any:
 
 
 def find(kind: str, name: str) -> Any:
+    """Return the object of this kind and name, unless no plugin or several claim it."""
     registry = current()
     claims = registry.entries[kind].get(name, [])
     if not claims:
         known = ", ".join(sorted(registry.entries[kind])) or "none; install a plugin that has one"
-        raise InputError(f"Unknown {kind} {name!r}. Known: {known}. {_failed(registry)}".strip())
+        raise InputError(
+            f"Unknown {kind} {name!r}. Known: {known}. {_failure_message(registry)}".strip()
+        )
     if len(claims) > 1:
-        raise InputError(_clash(kind, name, [owner for owner, _ in claims]))
+        raise InputError(_clash_message(kind, name, [owner for owner, _ in claims]))
     return claims[0][1]
 
 
 def every(kind: str) -> list[Any]:
+    """Return all registered objects of one kind."""
     return [item for claims in current().entries[kind].values() for _, item in claims]
 
 
 def recorded_name(kind: str, plugin: Any) -> str:
-    """Its name, unless that would lead to another's plugin."""
+    """Return the name to record for a plugin, with its class if the name leads to another."""
     name = str(getattr(plugin, "name", type(plugin).__name__))
     claims = current().entries[kind].get(name, [])
     taken = claims and not any(type(x) is type(plugin) for _, x in claims)
@@ -166,6 +175,6 @@ def recorded_name(kind: str, plugin: Any) -> str:
 
 
 def is_registered(kind: str, plugin: Any) -> bool:
-    """Whether its name leads back to it, or to its like."""
+    """Return whether a plugin's name leads back to it, or to its class if it has no attributes."""
     claims = current().entries[kind].get(getattr(plugin, "name", ""), [])
     return any(x is plugin or (type(x) is type(plugin) and not vars(plugin)) for _, x in claims)

@@ -13,12 +13,12 @@ _IN_GEV = {"gev": 1.0, "mev": 1e-3}
 
 
 def per_user_unit(a: Any) -> Any:
-    """The factor that takes a user's energy to lattice units."""
+    """Return the factor that takes a user's energy to lattice units: a/ħc, or 1 without `a`."""
     return 1.0 if a is None else a / HBAR_C
 
 
 def to_lattice(data: xr.DataArray | xr.Dataset) -> xr.Variable:
-    """That factor for labelled data, along whatever `a` varies along."""
+    """Return the factor from the user's energies to lattice units, along the dimensions of `a`."""
     if "a" not in data.coords:
         return xr.Variable((), 1.0)
     a = data.coords.variables["a"]
@@ -31,12 +31,12 @@ def energy_attrs(data: xr.DataArray | xr.Dataset, meaning: str) -> dict[str, str
 
 
 def has_units(energy: Any) -> bool:
-    """Whether it says that it is in GeV, in MeV or in lattice units."""
+    """Return whether an energy says that it is in GeV, in MeV or in lattice units."""
     return str(energy.attrs.get("units", "")).lower() in (*_IN_GEV, LATTICE)
 
 
 def in_units_of(data: xr.DataArray | xr.Dataset, energy: Any, meaning: str) -> xr.Variable:
-    """Every energy that a user gives comes through here, and leaves in the units of `data`.
+    """Convert an energy to the units of `data`. All that a user gives come through here.
 
     It is taken to be in those already, unless its attribute `units` says otherwise.
     """

@@ -1,4 +1,4 @@
-"""What a basis is."""
+"""The interface of a basis: what a state of energy ω adds to C(t)."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -23,8 +23,8 @@ class Basis(ABC):
     def __call__(
         self, omega: np.ndarray, t: np.ndarray, period: int | None, parity: int
     ) -> np.ndarray:
-        """b_t(ω), for arrays in lattice units that broadcast together, with t ≤ period/2."""
+        """Return b_t(ω) for arrays in lattice units that broadcast together, with t ≤ period/2."""
 
     def mp(self, ctx: Any, omega: Any, t: int, period: int | None, parity: int) -> Any:
-        """b_t(ω) for a single mpmath number. Use the functions of `ctx`, such as `ctx.exp`."""
+        """Return b_t(ω) for one mpmath number. Use the functions of `ctx`, such as `ctx.exp`."""
         raise NotImplementedError

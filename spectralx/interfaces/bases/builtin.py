@@ -12,7 +12,7 @@ from spectralx.solver.basis import exponentials
 
 
 class Exponential(Basis):
-    """e^{-ωt} + parity·e^{-ω(period - t)}"""
+    """b_t = e^{-ωt} + parity·e^{-ω(period - t)}"""
 
     name = "exponential"
 
@@ -26,14 +26,14 @@ class Exponential(Basis):
 
 
 class Staggered(Exponential):
-    """The same, and (-1)^t times the same"""
+    """The exponential b_t, and (-1)^t b_t for the oscillating states."""
 
     name = "staggered"
     staggered = True
 
 
 class Thermal(Basis):
-    """ω cosh(ω(t - period/2))/sinh(ω period/2), so that the density is ρ/ω"""
+    """b_t = ω cosh(ω(t - period/2))/sinh(ω period/2), so that the density is ρ/ω."""
 
     name = "thermal"
 
@@ -47,8 +47,10 @@ class Thermal(Basis):
 
 
 def thermal(omega: Any, t: Any, period: int | None, parity: int, rate: float) -> np.ndarray:
+    """Return e^{rate·ω} times the thermal b_t, in a form that is finite at ω = 0."""
     if period is None:
         raise InputError("The thermal basis needs the correlator's `period`, which is 1/aT.")
+    # ω/(1 - e^{-ω·period}) = 1/(period·exprel(-ω·period))
     return exponentials(omega, t, period, parity, rate) / (period * exprel(-omega * period))
 
 

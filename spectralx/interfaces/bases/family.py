@@ -24,19 +24,21 @@ def as_basis(basis: BasisLike) -> Basis:
 
 
 def as_family(basis: Basis, oscillating: bool = False) -> Family:
-    """With `oscillating`, the kernel acts on the states with (-1)^t."""
+    """Return the solver's form of a basis. With `oscillating`, kernels act on the (-1)^t states."""
     if oscillating and not basis.staggered:
         raise InputError('`oscillating` needs a basis with such states. Use basis="staggered".')
     signs = (1, -1)[:: -1 if oscillating else 1] if basis.staggered else (1,)
     precise = basis.mp if type(basis).mp is not Basis.mp else None
     if weighted := WEIGHTED.get(type(basis).__call__):  # type: ignore[arg-type]
         return Family(weighted.__name__, weighted, precise, signs)
+    # A new identity, so that nothing cached for another basis is taken for this one's.
     return Family(uuid.uuid4().hex, partial(_weighted, basis), precise, signs)
 
 
 def _weighted(
     basis: Basis, omega: Any, t: Any, period: int | None, parity: int, rate: float
 ) -> np.ndarray:
+    """Evaluate e^{rate·ω} b_t(ω) for a user's basis, and refuse values that are unusable."""
     shape = np.broadcast_shapes(omega.shape, t.shape)
     remedy = "It must take NumPy arrays (omega, t), broadcast them, and return finite real numbers."
     try:

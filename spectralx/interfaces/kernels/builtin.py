@@ -9,16 +9,21 @@ from spectralx.interfaces.hooks import hookimpl
 from spectralx.interfaces.kernels.base import Kernel
 
 _FAR = 300.0  # e^{2x} stays finite up to here
-_UNDERFLOW = 676  # e-folds. Underflow is slow, and most of the mesh is far from a peak
+# In e-folds; float64 underflows from 708. That is slow, and most of the mesh is far from a peak.
+_UNDERFLOW = 676
+_TINY = 1e-100  # stands for zero in a divisor; as ε it gives the limit 1/x to rounding accuracy
+_SERIES_FROM = 100  # |x|/ε at which both forms of `Sinh` are good to about 10⁻¹²
 
 
 class _PeakedAtE(Kernel):
+    """A kernel whose only sharp feature lies at E and is ε wide, so no other is searched for."""
+
     def feature(self, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return E, eps
 
 
 class Cauchy(_PeakedAtE):
-    """1/(x - iε)"""
+    """K = 1/(x - iε)"""
 
     name = "cauchy"
     analytic = True
@@ -31,7 +36,7 @@ class Cauchy(_PeakedAtE):
 
 
 class LatticeCauchy(_PeakedAtE):
-    """1/(e^{x - iε} - 1), which at ε = 0 is the sum over t ≥ 1 of the standard approach"""
+    """K = 1/(e^{x - iε} - 1), which at ε = 0 is the sum over t ≥ 1 of the standard approach."""
 
     name = "lattice_cauchy"
     analytic = True
@@ -52,8 +57,9 @@ class LatticeCauchy(_PeakedAtE):
 def _lattice_cauchy(
     omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float, real: bool
 ) -> tuple[np.ndarray, ...]:
-    """With y = e^x - 1 and v = 1 - cos ε, K = (y - v e^x + i sin ε·e^x)/(y² + 2v e^x).
+    """Return Re (if `real`) and Im of e^{rate·ω} K for the lattice Cauchy kernel.
 
+    With y = e^x - 1 and v = 1 - cos ε, K = (y - v e^x + i sin ε·e^x)/(y² + 2v e^x).
     Nothing in that cancels near the pole. Far above it K is e^{-x}, which needs no larger e^x.
     """
     x = np.subtract(omega, E)
@@ -68,7 +74,7 @@ def _lattice_cauchy(
 
 
 class Gaussian(_PeakedAtE):
-    """√2/ε·Dawson(x/√2ε) + i √(π/2)/ε·e^{-x²/2ε²}"""
+    """K = √2/ε·Dawson(x/√2ε) + i √(π/2)/ε·e^{-x²/2ε²}"""
 
     name = "gaussian"
     powers = (2, 4)
@@ -93,8 +99,8 @@ class Gaussian(_PeakedAtE):
 def _gaussian(
     omega: np.ndarray, E: np.ndarray, eps: np.ndarray, real: bool
 ) -> tuple[np.ndarray, ...]:
-    # At ε = 0 this width gives the limit 1/x to rounding accuracy.
-    scale = np.sqrt(0.5) / np.maximum(eps, 1e-100)
+    """Return Re K (if `real`) and Im K of the Gaussian kernel, with y = x/√2ε."""
+    scale = np.sqrt(0.5) / np.maximum(eps, _TINY)
     y = (omega - E) * scale
     exponent = y * y
     bell = (
@@ -106,25 +112,26 @@ def _gaussian(
 
 
 class Sinh(_PeakedAtE):
-    """Im K/π = 2x/(π²ε² sinh(x/ε)), a peak of unit area, and Re K is its Hilbert transform"""
+    """Im K/π = 2x/(π²ε² sinh(x/ε)), a peak of unit area, and Re K is its Hilbert transform."""
 
     name = "sinh"
     powers = (2, 4)
 
     def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        x, eps = np.subtract(omega, E), np.maximum(eps, 1e-100)
+        x, eps = np.subtract(omega, E), np.maximum(eps, _TINY)
         # The closed form cancels far from the peak, where the series in the moments holds.
-        near, z = np.abs(x / eps) < 100, 0.5j / np.pi * np.clip(x / eps, -100, 100)
+        near = np.abs(x / eps) < _SERIES_FROM
+        z = 0.5j / np.pi * np.clip(x / eps, -_SERIES_FROM, _SERIES_FROM)
         closed = -4 / (np.pi * eps) * (z * (psi(z + 0.5) - psi(z + 1))).imag
         far = np.where(near, 1, x)
-        # Those of x/sinh x are the tangent numbers.
+        # Re K = Σ_n T_n (πε/2x)^{2n}/x, since the moments of x/sinh x are the tangent numbers T_n.
         series = np.polyval([7936, 272, 16, 2, 1], (np.pi * eps / 2 / far) ** 2) / far
         return np.where(near, closed, series) + 1j * self.imaginary_part(omega, E, eps)
 
     def imaginary_part(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        eps = np.maximum(eps, 1e-100)
+        eps = np.maximum(eps, _TINY)
         y = np.abs(np.subtract(omega, E)) / eps
-        near = np.clip(y, 1e-100, _UNDERFLOW)
+        near = np.clip(y, _TINY, _UNDERFLOW)
         return (2 / (np.pi * eps)) * (near / np.sinh(near)) * (y < _UNDERFLOW)
 
     def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:

@@ -19,7 +19,7 @@ _ENERGIES = ("k", "threshold")  # the coordinates that are energies without sayi
 
 
 def named_by(function: Callable[..., Any], fixed: int) -> list[str]:
-    """Its parameters after the first `fixed`. As for a pluggy hook, one with a default keeps it."""
+    """List the parameters after the first `fixed`, less those with a default, as pluggy does."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):  # as for a ufunc
@@ -30,20 +30,20 @@ def named_by(function: Callable[..., Any], fixed: int) -> list[str]:
 
 
 def given_to(function: Callable[..., Any], fixed: int, arguments: Mapping[str, Any]) -> Any:
-    """With those of the arguments that it names."""
+    """Bind to a function those of the arguments that it names."""
     wanted = {name: arguments[name] for name in named_by(function, fixed) if name in arguments}
     return partial(function, **wanted) if wanted else function
 
 
 def function_of(plugin: Any) -> Any:
-    """What the user wrote."""
+    """Return what the user wrote: the function inside a `FunctionKernel`, or else the plugin."""
     return plugin.function if isinstance(plugin, FunctionKernel) else plugin
 
 
 def bound_arguments(kernel: Kernel, data: xr.DataArray | xr.Dataset) -> dict[str, xr.Variable]:
-    """The coordinates that a kernel names, with energies in lattice units."""
+    """Return the coordinates that a kernel names, with energies in lattice units."""
     arguments = {}
-    for name in named_by(function_of(kernel), 3):
+    for name in named_by(function_of(kernel), 3):  # after omega, E and eps
         value = coordinate(data, name, getattr(kernel, "name", "kernel"))
         is_energy = name in _ENERGIES or value.attrs.get("units") == "GeV"
         converted = is_energy and value.dtype.kind in "iuf"
@@ -52,6 +52,7 @@ def bound_arguments(kernel: Kernel, data: xr.DataArray | xr.Dataset) -> dict[str
 
 
 def coordinate(data: xr.DataArray | xr.Dataset, name: str, wanted_by: str) -> xr.Variable:
+    """Return the coordinate that a parameter names. It may not vary along t or the samples."""
     usable = [x for x in {*data.coords, *data.dims} if not {"t", *SAMPLE_DIMS} & {*data[x].dims}]
     if name not in usable:
         raise InputError(
@@ -66,7 +67,7 @@ def coordinate(data: xr.DataArray | xr.Dataset, name: str, wanted_by: str) -> xr
 
 
 def own_parameters(plugin: Any) -> dict[str, Any]:
-    """The plain attributes of an instance, or the defaults of a function."""
+    """Return the plain attributes of an instance, or the defaults of a function."""
     plugin = function_of(plugin)
     if inspect.isfunction(plugin) or isinstance(plugin, partial):
         parameters = inspect.signature(plugin).parameters.values()
@@ -82,12 +83,13 @@ def own_parameters(plugin: Any) -> dict[str, Any]:
 
 
 def recorded(plugin: Any) -> str | None:
+    """Return a plugin's own parameters as JSON, or None if it has none."""
     parameters = own_parameters(plugin)
     return json.dumps(parameters, sort_keys=True) if parameters else None
 
 
 def with_parameters(plugin: Any, parameters: Mapping[str, Any]) -> Any:
-    """A plugin like this one, with other values of its own parameters."""
+    """Return a plugin like this one, with other values of its own parameters."""
     present = own_parameters(plugin)
     if unknown := parameters.keys() - present.keys():
         raise InputError(

@@ -10,17 +10,21 @@ from numpy.typing import ArrayLike
 
 from spectralx.errors import InputError
 
-_ORDER = 14
+_ORDER = 14  # coefficients on each panel; `from_text` cannot read an archive that has more
 # Chebyshev nodes that all but reach the ends, so that no step hides beyond the last.
 _NODES = -np.cos(np.linspace(0, np.pi, _ORDER)) * (1 - 1e-12)
 _TO_SERIES = np.linalg.inv(chebvander(_NODES, _ORDER - 1)).T
-_RELATIVE, _ABSOLUTE = 1e-10, 1e-15  # of the function on a panel, and of its largest
-_FIRST_PANELS, _NARROWEST, _MOST_PANELS = 120, 1e-13, 3000
+# What the last two coefficients may reach: shares of |f| on their panel, and of its largest value.
+_RELATIVE, _ABSOLUTE = 1e-10, 1e-15
+_FIRST_PANELS, _LOWEST = 120, 1e-8  # geometric, from this share of the top: at most 17% wide
+_NARROWEST = 1e-13  # of a panel's position. No bisection resolves a step, so it ends near rounding
+_MOST_PANELS = 3000  # ends the bisection of a function that is rough everywhere
+_ROUNDING = 1e-14  # of a panel's largest coefficient. Most of the others lie below that
 
 
 @dataclass(frozen=True, eq=False)
 class Piecewise:
-    """It is constant below its first edge, and zero above its last."""
+    """A Chebyshev series on each panel. It is constant below the first, and zero above the last."""
 
     edges: np.ndarray
     series: np.ndarray  # (panel, Chebyshev coefficient)
@@ -33,15 +37,15 @@ class Piecewise:
         high: float,
         landmarks: ArrayLike = (),
     ) -> "Piecewise":
-        """Panels are bisected until f is resolved, or until they enclose a step.
+        """Tabulate f, bisecting the panels until it is resolved or they enclose a step.
 
         A narrow bin may hide between the first panels' nodes, unless one of `landmarks` lies in it.
         """
-        edges = np.r_[low, np.geomspace(max(low, 1e-8 * high), high, _FIRST_PANELS)[1:]]
+        edges = np.r_[low, np.geomspace(max(low, _LOWEST * high), high, _FIRST_PANELS)[1:]]
         edges = np.union1d(edges, np.clip(landmarks, low, high))
         start, width, largest = edges[:-1], np.diff(edges), 0.0
-        starts: list[np.ndarray] = []
-        all_series = []
+        done_starts: list[np.ndarray] = []
+        done_series = []
         while start.size:
             values = np.nan_to_num(
                 f(start[:, None] + width[:, None] * (_NODES + 1) / 2), posinf=0, neginf=0
@@ -50,15 +54,16 @@ class Piecewise:
             largest = largest or size.max()
             rough = np.abs(series[:, -2:]).max(axis=1) > _RELATIVE * size + _ABSOLUTE * largest
             rough &= width > _NARROWEST * edges[1] + _NARROWEST * start
-            rough &= sum(x.size for x in starts) + 2 * start.size < _MOST_PANELS
-            starts.append(start[~rough])
-            all_series.append(series[~rough])
+            rough &= sum(x.size for x in done_starts) + 2 * start.size < _MOST_PANELS
+            done_starts.append(start[~rough])
+            done_series.append(series[~rough])
             start, width = (
                 np.r_[start[rough], (start + width / 2)[rough]],
                 np.tile(width[rough] / 2, 2),
             )
-        order = np.argsort(np.concatenate(starts))
-        return cls(np.r_[np.concatenate(starts)[order], high], np.concatenate(all_series)[order])
+        starts = np.concatenate(done_starts)
+        order = np.argsort(starts)
+        return cls(np.r_[starts[order], high], np.concatenate(done_series)[order])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         inside = np.clip(x, self.edges[0], self.edges[-1])
@@ -69,13 +74,13 @@ class Piecewise:
 
     @property
     def sharpest(self) -> float:
-        """The position of its sharpest kink or step."""
+        """The position of the sharpest kink or step, where the panels are narrowest."""
         return float(self.edges[1 + np.argmin(np.diff(self.edges) / self.edges[1:])])
 
     def to_text(self) -> str:
-        # Coefficients that rounding has made are left out, which is most of them.
+        """Write the table as JSON, without the coefficients that rounding has made."""
         rows = [
-            np.trim_zeros(np.where(abs(row) > 1e-14 * abs(row).max(), row, 0), "b").tolist()
+            np.trim_zeros(np.where(abs(row) > _ROUNDING * abs(row).max(), row, 0), "b").tolist()
             for row in self.series
         ]
         return json.dumps({"edges": self.edges.tolist(), "series": rows})

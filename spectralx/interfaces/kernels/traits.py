@@ -19,13 +19,14 @@ from spectralx.interfaces.kernels.parameters import function_of, named_by, own_p
 
 KERNEL_SHAPES = "kernels, as their means show"
 _OMEGA = np.geomspace(0.01, 30, 8000)  # 0.1% apart
-_ANY_COORDINATE = (
-    0.1  # for each that a function names, so that its shape is the same on any lattice
-)
+# Any values serve, if they are alike on every lattice. Results record the shapes made with these.
+_ANY_COORDINATE, _ANY_E, _ANY_EPS = 0.1, 0.7, 0.13
+_TOLERANCE = 1e-7  # relative; well above the rounding of a shape to nine digits
 
 
 def shape_of(function: Callable[[np.ndarray], Any]) -> list[float]:
-    """A mean over ω, which changes if the function does. Empty if that fails outside its range."""
+    """Return a mean over ω that changes if the function does; or nothing, if the call fails."""
+    # A user's function may fail outside the range that it was written for.
     with suppress(Exception), np.errstate(all="ignore"), one_blas_thread():
         values = np.nan_to_num(function(_OMEGA.copy()), posinf=0, neginf=0) + 0j
         # The cube root keeps any one range of ω from hiding the others.
@@ -34,17 +35,19 @@ def shape_of(function: Callable[[np.ndarray], Any]) -> list[float]:
 
 
 def shape_of_kernel(kernel: Kernel) -> list[float]:
+    """Return the `shape_of` a kernel at one fixed E and ε."""
     named = dict.fromkeys(named_by(function_of(kernel), 3), _ANY_COORDINATE)
-    E, eps = np.array([[0.7]]), np.array([[0.13]])
+    E, eps = np.array([[_ANY_E]]), np.array([[_ANY_EPS]])
     return shape_of(lambda omega: kernel(omega[None], E, eps, **named))
 
 
 def shape_of_weight(weight: Callable[..., Any]) -> list[float]:
+    """Return the `shape_of` a weight, with a fixed value for each coordinate that it names."""
     return shape_of(partial(weight, **dict.fromkeys(named_by(weight, 1), _ANY_COORDINATE)))
 
 
 def code_of(function: Any) -> dict[str, list[Any]]:
-    """A digest of a Python function's body, which tells one lambda from another."""
+    """Return a digest of a Python function's body, which tells one lambda from another."""
     if not inspect.isfunction(function):
         return {}
     code = function.__code__
@@ -54,7 +57,7 @@ def code_of(function: Any) -> dict[str, list[Any]]:
 
 
 def parameters_of(function: Any, what: str, with_closure: bool) -> dict[str, list[Any]]:
-    """Its own parameters; and, `with_closure`, the numbers that it takes from around it."""
+    """Return as traits a function's parameters and, `with_closure`, the outer values it uses."""
     function, values = function_of(function), own_parameters(function)
     while isinstance(function, partial):
         values |= {f"argument {i}": x for i, x in enumerate(function.args)}
@@ -66,12 +69,13 @@ def parameters_of(function: Any, what: str, with_closure: bool) -> dict[str, lis
     return {
         f"{what}, in `{name}`": [x if isinstance(x, str) else float(x)]
         for name, x in values.items()
-        if isinstance(x, int | float | str | np.integer | np.floating) and x == x
+        if isinstance(x, int | float | str | np.integer | np.floating) and x == x  # not NaN
     }
 
 
 def agree(x: Sequence[Any], y: Sequence[Any]) -> bool:
+    """Return whether two traits are the same: equal in their texts, and close in their numbers."""
     return len(x) == len(y) and all(
-        a == b or not (isinstance(a, str) or isinstance(b, str) or abs(a - b) > 1e-7 * abs(a))
+        a == b or not (isinstance(a, str) or isinstance(b, str) or abs(a - b) > _TOLERANCE * abs(a))
         for a, b in zip(x, y, strict=True)
     )

@@ -44,9 +44,11 @@ class Weighting:
 
     @property
     def by_name(self) -> bool:
-        return False  # it may be found again, but its result has no E and ε to draw `syst` at
+        """Never true: a weight may be found again, but has no E and ε to draw `syst` at."""
+        return False
 
     def arguments(self, data: xr.DataArray | xr.Dataset) -> dict[str, xr.Variable]:
+        """Return the coordinates that the weight names, and the factor to lattice units."""
         optional = self.weight.optional if isinstance(self.weight, Weight) else ()
         names = [*named_by(self.weight, 1), *(name for name in optional if name in data.coords)]
         return {name: coordinate(data, name, self.name) for name in names} | {
@@ -54,15 +56,17 @@ class Weighting:
         }
 
     def target(self, arguments: Mapping[str, Any]) -> Target:
+        """Return the function for the solver to approximate, given one case's `arguments`."""
         return Target(self.name, partial(self._parts, arguments), None, None, of_weight=True)
 
     @property
     def from_plugin(self) -> bool:
+        """True if a weight of this name and class is registered."""
         claims = registry.current().entries["weight"].get(self.name, [])
         return any(type(x) is type(self.weight) for _, x in claims)
 
     def recorded(self) -> dict[str, Any]:
-        """The fields of a result's `Quantity` that come from it."""
+        """Return the fields of a result's `Quantity` that come from the weight."""
         traits: dict[str, list[Any]] = {"weights": [self.name]}
         if self.from_plugin:
             traits["parameters of the weights"] = [f"{self.name} {recorded(self.weight)}"]
@@ -78,7 +82,7 @@ class Weighting:
         }
 
     def values(self, arguments: Mapping[str, Any], omega: np.ndarray) -> np.ndarray:
-        """At energies in the user's units."""
+        """Evaluate the weight at energies in the user's units."""
         named = {name: value for name, value in arguments.items() if name != UNIT}
         remedy = "It must take a NumPy array of ω, and return a real number for each."
         try:
@@ -94,5 +98,6 @@ class Weighting:
     def _parts(
         self, arguments: Mapping[str, Any], omega: np.ndarray, _: Any, __: Any, rate: float
     ) -> tuple[np.ndarray]:
+        """Return e^{rate·ω} times the weight, at ω in lattice units. E and ε are ignored."""
         values = self.values(arguments, omega / arguments[UNIT])
         return (np.where(values == 0, 0, values * np.exp(rate * omega)) if rate else values,)
