@@ -22,7 +22,7 @@ from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.problem import doubts_about
 from spectralx.spectra.spectrum import states
 
-SCALE_STEP = 1e-3
+SCALE_STEP = 1e-3  # δa/a of the finite difference that gives the kernel's slope in the scale
 _BEYOND_THE_CUTOFF = (
     "The kernel falls so slowly that the result depends on ρ above the finest lattice's cutoff, by "
     "more than its error. It may have no continuum limit at all. Use a kernel that falls faster, "
@@ -46,11 +46,11 @@ class JointCase:
     """One case on all ensembles, with its settings in GeV."""
 
     ensembles: Sequence[OnEnsemble]
-    dimension: float
+    dimension: float  # D in C(τ) = a^-D C(τ/a)
     threshold: float
     E_th: float
     E_max: float
-    flat: bool
+    flat: bool  # whether the profile of ρ₀ is to be flat
     target: Target
     known: Known | None
     #: The target at `a` times 1 + SCALE_STEP, if that is another and the scale has an error.
@@ -59,33 +59,38 @@ class JointCase:
 
 @dataclass(frozen=True)
 class Learned:
+    """What `learn` finds from the data of one case, which serves every E and ε."""
+
     model: Model
     estimator: Estimator
-    presences: list[Presence]
+    presences: list[Presence]  # by ensemble
     doubts: Doubts
 
 
 def learn(case: JointCase, values: np.ndarray) -> Learned:
-    """`values` holds each ensemble's (sample, t) in turn, flattened, for each regularisation."""
+    """Learn the profiles of one case from all its ensembles, and build their estimator.
+
+    `values` holds each ensemble's (sample, t) in turn, flattened, for each regularisation.
+    """
     ends = np.cumsum([np.prod(x.shape) for x in case.ensembles])
-    each = np.split(values.reshape(-1, ends[-1]), ends[:-1], axis=1)
+    by_ensemble = np.split(values.reshape(-1, ends[-1]), ends[:-1], axis=1)
     lattices, presences, doubts = zip(
-        *(_lattice(x, case.dimension, y) for x, y in zip(case.ensembles, each, strict=True)),
+        *(_lattice(x, case.dimension, y) for x, y in zip(case.ensembles, by_ensemble, strict=True)),
         strict=True,
     )
     basis = joint_basis(lattices, case.threshold, case.E_th, case.E_max)
     model = Model(lattices, basis, _directions(case.ensembles, lattices))
-    all_doubts = {
-        flag: text for its_doubts in reversed(doubts) for flag, text in its_doubts.items()
-    }
-    if foreign := one_theory.doubt(lattices, [x.name for x in case.ensembles]):
-        all_doubts |= case.ensembles[0].regularisations[0].series.located({Flag.POOR_FIT: foreign})
+    # For each flag, the first ensemble's text wins.
+    all_doubts = {flag: text for texts in reversed(doubts) for flag, text in texts.items()}
+    if mismatch := one_theory.doubt(lattices, [x.name for x in case.ensembles]):
+        all_doubts |= case.ensembles[0].regularisations[0].series.located({Flag.POOR_FIT: mismatch})
     return Learned(model, Estimator.of(model, model.learn(case.flat)), list(presences), all_doubts)
 
 
 def _lattice(
     ensemble: OnEnsemble, dimension: float, values: np.ndarray
 ) -> tuple[Lattice, Presence, Doubts]:
+    """Resample and check one ensemble's correlators, and join them into a `Lattice`."""
     first = ensemble.regularisations[0]
     cases = [
         replace(x, series=replace(x.series, where=f"{x.series.where} on {ensemble.name!r}"))
@@ -96,14 +101,14 @@ def _lattice(
     ]
     presence, regularisations = in_any([x.presence for x in admitted]), []
     doubts: Doubts = {}
-    for case, its_data in zip(cases, admitted, strict=True):
-        with case.series.explaining(its_data):
-            case.series.require_noise(samples := its_data.among(presence))
+    for case, data in zip(cases, admitted, strict=True):
+        with case.series.explaining(data):
+            case.series.require_noise(samples := data.among(presence))
             flat = Hypothesis.of(case.basis, samples, shrunk_noise(samples, hold_out=False))
-            of_ansatz = doubts_about(flat, case.covariance, case.unit)
+            ansatz_doubts = doubts_about(flat, case.covariance, case.unit)
         known = case.known.correlator(case.basis) * case.unit**dimension if case.known else 0.0
-        of_sign = sign_doubt(np.asarray(known), samples)
-        doubts |= case.series.located(of_sign | of_ansatz) | its_data.doubts
+        sign_doubts = sign_doubt(np.asarray(known), samples)
+        doubts |= case.series.located(sign_doubts | ansatz_doubts) | data.doubts
         regularisations.append(Regularisation(case.basis, flat, known))
     with cases[0].series.explaining(admitted[0]):
         return (
@@ -114,14 +119,14 @@ def _lattice(
 
 
 def _directions(ensembles: Sequence[OnEnsemble], lattices: Sequence[Lattice]) -> np.ndarray:
-    """What the errors of the scale and of the factors do to the data, as (direction, column).
+    """Return what the errors of the scale and the factors do to the data, as (direction, column).
 
     What they do to all ensembles alike is left out. No choice of g can escape that, and in the
     covariance it would only bias the result towards zero.
     """
     counts = [len(x.regularisations) for x in lattices]
     names = dict.fromkeys(name for x in ensembles for name in x.factor_errors)
-    of_factors = [
+    factor_slopes = [
         np.concatenate(
             [x.factor_errors.get(name, np.zeros(n)) for x, n in zip(ensembles, counts, strict=True)]
         )
@@ -129,14 +134,16 @@ def _directions(ensembles: Sequence[OnEnsemble], lattices: Sequence[Lattice]) ->
     ]
     spacings = np.repeat([x.a for x in lattices], counts)
     errors = np.repeat([x.scale_error for x in ensembles], counts)
-    of_scale = [errors * (spacings == a) for a in np.unique(spacings[errors > 0])]
+    scale_slopes = [errors * (spacings == a) for a in np.unique(spacings[errors > 0])]
     starts = np.cumsum([0, *counts])
     correlator = np.concatenate(
         [start + x.regularisation for start, x in zip(starts, lattices, strict=False)]
     )
     directions = [np.zeros((0, correlator.size))]
-    for slopes, response in ((of_factors, lambda x: x.mean), (of_scale, Lattice.response_to_scale)):
+    kinds = (factor_slopes, lambda x: x.mean), (scale_slopes, Lattice.response_to_scale)
+    for slopes, response in kinds:
         if slopes:
+            # The common part is the mean over the correlators, weighted by 1/variance.
             weights = 1 / (np.square(slopes).sum(axis=0) + 1e-12)
             differences = np.array(slopes) - np.average(slopes, 1, weights)[:, None]
             directions.append(
@@ -148,22 +155,23 @@ def _directions(ensembles: Sequence[OnEnsemble], lattices: Sequence[Lattice]) ->
 def solve_block(
     case: JointCase, E: np.ndarray, eps: np.ndarray, too_narrow: np.ndarray, learned: Learned
 ) -> dict[str, Any]:
-    """The variables on the grid of these E and ε, and their `doubts`."""
-    model, solution = learned.model, _with_known(case, case.target, E, eps, learned)
+    """Return the result's variables on the grid of these E and ε, and their `doubts`."""
+    model, solution = learned.model, _solve_with_known(case, case.target, E, eps, learned)
     if case.at_larger_spacing:
         # The kernel's own momentum or threshold moves too, on each ensemble by its share.
-        moved = _with_known(case, case.at_larger_spacing, E, eps, learned)
+        moved = _solve_with_known(case, case.at_larger_spacing, E, eps, learned)
         shares = (moved["by_factor"] - solution["by_factor"]).sum(axis=1)
         shares[0] += moved["value"] - solution["value"] - shares.sum(axis=0)
         solution["by_scale"] += shares / SCALE_STEP
-    each = [
+    by_ensemble = [
         x.spread_over_all(y) for x, y in zip(learned.presences, solution["deviations"], strict=True)
     ]
-    factor = variance_factor(sum(map(len, each)), False)
+    # One jackknife over all ensembles, in which each varies alone and keeps its own variance.
+    factor = variance_factor(sum(map(len, by_ensemble)), False)
     deviations = np.concatenate(
         [
             x * np.sqrt(variance_factor(len(x), y.samples.bootstrap) / factor)
-            for x, y in zip(each, model.lattices, strict=True)
+            for x, y in zip(by_ensemble, model.lattices, strict=True)
         ]
     )
     solution["flags"] |= sum(learned.doubts)
@@ -184,12 +192,14 @@ def solve_block(
 
 
 def _points(E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Flatten the grid of E and ε, with ε running fastest."""
     return np.repeat(E, eps.size), np.tile(eps, E.size)
 
 
-def _with_known(
+def _solve_with_known(
     case: JointCase, target: Target, E: np.ndarray, eps: np.ndarray, learned: Learned
 ) -> dict[str, Any]:
+    """Solve for one target, and add the smeared known part if there is one."""
     solution = solve(learned.model, learned.estimator, target, *_points(E, eps))
     if case.known:
         solution |= case.known.smeared(target, E, eps, learned.model.basis)

@@ -7,37 +7,42 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 _LOOSENESS = 1e-6  # of each variance, so that two copies of one regularisation can be fitted
-POOR_P = 0.001
-_DOUBTFUL_P = 0.01  # from which on the errors are widened
+POOR_P = 0.001  # the chance of a χ² below which its point is flagged `POOR_FIT`
+_DOUBTFUL_P = 0.01  # the chance below which the errors are widened
 # The χ²/dof that they are widened to. Under 1, since so few residuals may well be small by chance.
 _WIDENED_TO = 0.5
+_DEGENERATE = 1e-9  # a singular value of the unit columns that counts as zero
 
 
 @dataclass(frozen=True)
 class Model:
-    """The limit plus a multiple of each term. The arrays are (ensemble, term)."""
+    """An ansatz: the limit plus a multiple of each term. `terms` is (ensemble, term)."""
 
     terms: np.ndarray
-    slopes: np.ndarray  # their derivatives by log a
-    fitted: np.ndarray  # whether each ensemble is
-    powers: tuple[int, ...] | None = None  # if that is what the terms are
+    slopes: np.ndarray  # the terms' derivatives by log a
+    fitted: np.ndarray  # whether each ensemble takes part in the fit
+    powers: tuple[int, ...] | None = None  # of a, if the terms are such powers
 
     @property
     def dof(self) -> int:
-        """For one regularisation; or -1, if the ensembles cannot tell the terms apart."""
+        """The degrees of freedom with one regularisation; -1 if the terms cannot be told apart."""
         columns = design(self.terms[self.fitted], np.zeros(self.fitted.sum(), int))
-        rank = np.linalg.matrix_rank(columns / (np.linalg.norm(columns, axis=0) + 1e-300), 1e-9)
+        unit_columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+        rank = np.linalg.matrix_rank(unit_columns, _DEGENERATE)
         return len(columns) - rank if rank == columns.shape[1] else -1
 
 
 def design(terms: np.ndarray, variant: np.ndarray) -> np.ndarray:
-    """One limit, and each of (datum, term) with its own coefficient for each regularisation."""
+    """Return the design matrix: one limit, and each term once for each regularisation.
+
+    `terms` is (datum, term), and `variant` numbers each datum's regularisation.
+    """
     of_variant = variant[:, None] == np.arange(variant.max(initial=0) + 1)
     return np.hstack([np.ones((len(terms), 1)), *(of_variant * term[:, None] for term in terms.T)])
 
 
 def polynomials(spacings: np.ndarray, powers: tuple[int, ...]) -> list[Model]:
-    """The ansatz and that with one power less, each with and without the coarsest spacing.
+    """List the ansatz and that with one power less, each with and without the coarsest spacing.
 
     A constant is tried on all spacings alone, since on fewer it hides real artefacts. Where the
     ansatz leaves room, so is the next power.
@@ -61,12 +66,12 @@ def polynomials(spacings: np.ndarray, powers: tuple[int, ...]) -> list[Model]:
 
 
 class _Fits(NamedTuple):
-    """Each array starts with the model, and then has the points."""
+    """The fits of all models. Each array starts with the model, and then has the points."""
 
     coefficients: np.ndarray  # the limit is the first
     weights: np.ndarray  # of the data, in the limit
-    drift: np.ndarray  # the same times the fit's derivative by log a
-    variance: np.ndarray
+    drift: np.ndarray  # those weights times the fit's derivative by log a
+    variance: np.ndarray  # of the limit
     chi2: np.ndarray
     dof: np.ndarray
 
@@ -78,39 +83,45 @@ def averaged(
     values: np.ndarray,
     covariance: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """With Akaike weights. `values` is (..., datum), and `covariance` is (..., datum, datum)."""
+    """Fit each model, and average the limits with the Akaike shares P ∝ exp(dof - χ²/2).
+
+    `values` is (..., datum), and `covariance` is (..., datum, datum). `ensemble` and `variant`
+    number each datum's ensemble and regularisation.
+    """
     variances, eye = np.einsum("...ii->...i", covariance), np.eye(ensemble.size)
-    known = np.isfinite(values + variances).all(axis=-1)
-    scale = np.sqrt(np.where(known, variances.max(axis=-1), 0))
+    finite = np.isfinite(values + variances).all(axis=-1)
+    scale = np.sqrt(np.where(finite, variances.max(axis=-1), 0))
     exact = ~(scale > 0)  # as is the imaginary part of a real sum
     scale = np.where(exact, 1, scale)[..., None]
-    y = np.where(known[..., None], values / scale, 0)
+    y = np.where(finite[..., None], values / scale, 0)
     covariance = np.where(exact[..., None, None], eye, covariance / (scale**2)[..., None])
     fits = _fitted(models, ensemble, variant, y, covariance * (1 + _LOOSENESS * eye) + 1e-20 * eye)
 
-    chi2, dof = _of_the_test(fits)
+    chi2, dof = _scatter_test(fits)
     widening = np.where(exact, 1, _widening(chi2, dof))
     criterion = fits.chi2 / widening - 2 * fits.dof
     shares = np.exp((criterion.min(axis=0) - criterion) / 2)
     shares /= shares.sum(axis=0)
-    best, blank = shares.argmax(axis=0)[None], np.where(known, scale[..., 0], np.nan)
+    best = shares.argmax(axis=0)[None]
+    unit = np.where(finite, scale[..., 0], np.nan)  # undoes the scaling, and blanks missing points
     chi2, dof = (
-        np.where(widening > 1, of_test, np.take_along_axis(of_each, best, 0)[0])
-        for of_test, of_each in ((chi2, fits.chi2), (dof, fits.dof))
+        np.where(widening > 1, of_test, np.take_along_axis(of_models, best, 0)[0])
+        for of_test, of_models in ((chi2, fits.chi2), (dof, fits.dof))
     )
     return {
-        "value": (shares * fits.coefficients[..., 0]).sum(axis=0) * blank,
-        "variance": (shares * fits.variance).sum(axis=0) * widening * ~exact * blank**2,
+        "value": (shares * fits.coefficients[..., 0]).sum(axis=0) * unit,
+        "variance": (shares * fits.variance).sum(axis=0) * widening * ~exact * unit**2,
         "weights": (shares[..., None] * fits.weights).sum(axis=0),
-        "drift": (shares[..., None] * fits.drift).sum(axis=0) * blank[..., None],
-        "chi2": np.where(known, chi2, np.nan),
+        "drift": (shares[..., None] * fits.drift).sum(axis=0) * unit[..., None],
+        "chi2": np.where(finite, chi2, np.nan),
         "dof": dof,
         "fit_share": np.moveaxis(shares, 0, -1),
-        "fit_coefficients": np.moveaxis(fits.coefficients, 0, -2) * blank[..., None, None],
+        "fit_coefficients": np.moveaxis(fits.coefficients, 0, -2) * unit[..., None, None],
     }
 
 
 def is_poor(chi2: np.ndarray | float, dof: np.ndarray | int, p: float = POOR_P) -> np.ndarray:
+    """Return where so large a χ² has a chance below p. A fit with no freedom is never poor."""
     return (chdtrc(dof, chi2) < p) & (dof > 0)
 
 
@@ -121,8 +132,9 @@ def _fitted(
     y: np.ndarray,
     covariance: np.ndarray,
 ) -> _Fits:
-    most = 1 + max(model.terms.shape[1] for model in models) * (variant.max() + 1)
-    coefficients = np.zeros((len(models), *y.shape[:-1], most))
+    """Fit each model by generalised least squares: c = (XᵀPX)⁻¹ XᵀP y, with P = Cov⁻¹."""
+    most_coefficients = 1 + max(model.terms.shape[1] for model in models) * (variant.max() + 1)
+    coefficients = np.zeros((len(models), *y.shape[:-1], most_coefficients))
     weights, drift = np.zeros((2, len(models), *y.shape))
     variance, chi2, dof = np.zeros((3, len(models), *y.shape[:-1]))
     precisions: dict[bytes, np.ndarray] = {}
@@ -132,32 +144,32 @@ def _fitted(
             precisions[used.tobytes()] = np.linalg.inv(covariance[..., used, :][..., used])
         X, slopes = (design(x[ensemble][used], variant[used]) for x in (model.terms, model.slopes))
         precision = precisions[used.tobytes()]
-        pulled = X.T @ precision
-        inverse = np.linalg.inv(pulled @ X)
-        estimator = inverse @ pulled
-        fitted = (estimator @ y[..., used, None])[..., 0]
-        residual = y[..., used] - fitted @ X.T
-        weights[n][..., used], coefficients[n, ..., : X.shape[1]] = estimator[..., 0, :], fitted
-        drift[n][..., used] = estimator[..., 0, :] * (fitted[..., 1:] @ slopes[:, 1:].T)
+        Xt_P = X.T @ precision
+        inverse = np.linalg.inv(Xt_P @ X)
+        estimator = inverse @ Xt_P
+        solution = (estimator @ y[..., used, None])[..., 0]
+        residual = y[..., used] - solution @ X.T
+        weights[n][..., used], coefficients[n, ..., : X.shape[1]] = estimator[..., 0, :], solution
+        drift[n][..., used] = estimator[..., 0, :] * (solution[..., 1:] @ slopes[:, 1:].T)
         chi2[n] = np.einsum("...i,...ij,...j->...", residual, precision, residual)
         variance[n], dof[n] = inverse[..., 0, 0], len(X) - X.shape[1]
     return _Fits(coefficients, weights, drift, variance, chi2, dof)
 
 
-def _of_the_test(fits: _Fits) -> tuple[np.ndarray, np.ndarray]:
-    """χ² and dof of the fit that describes the data best, among those that could fail to.
+def _scatter_test(fits: _Fits) -> tuple[np.ndarray, np.ndarray]:
+    """Return χ² and dof of the fit that describes the data best, among those that could fail to.
 
     One with no freedom always passes, and among a few with one degree, one often does by chance. So
     it takes two degrees, or as many as the ansatz has.
     """
-    able = fits.dof >= np.minimum(fits.dof[0], 2)
-    beyond = np.where(able, fits.chi2 / chdtri(np.maximum(fits.dof, 1), _DOUBTFUL_P), np.inf)
-    best = beyond.argmin(axis=0)[None]
+    can_fail = fits.dof >= np.minimum(fits.dof[0], 2)
+    excess = np.where(can_fail, fits.chi2 / chdtri(np.maximum(fits.dof, 1), _DOUBTFUL_P), np.inf)
+    best = excess.argmin(axis=0)[None]
     return np.take_along_axis(fits.chi2, best, 0)[0], np.take_along_axis(fits.dof, best, 0)[0]
 
 
 def _widening(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """The factor for the covariance. It sets in smoothly, and tends to χ²/(`_WIDENED_TO`·dof)."""
+    """Return the covariance's factor. It sets in smoothly, and tends to χ²/(`_WIDENED_TO`·dof)."""
     doubtful, wanted = chdtri(np.maximum(dof, 1), _DOUBTFUL_P), _WIDENED_TO * dof
     chi2 = np.maximum(np.where(dof > 0, chi2, 0), doubtful)
     widened = chi2 / (wanted + (doubtful - wanted) * (doubtful / chi2) ** 3)

@@ -1,1 +1,1 @@
-"""The limit ε → 0: the interface, and the built-in methods."""
+"""The built-in methods for the limit ε → 0."""

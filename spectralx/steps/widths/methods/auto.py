@@ -15,11 +15,14 @@ from spectralx.steps.widths.methods.series import ABOVE, BELOW, PendingSeries, f
 from spectralx.steps.widths.methods.smooth import smooth_limit
 from spectralx.steps.widths.methods.step import step_limit
 
-_ENOUGH = 3  # widths, for a polynomial to be preferred to a model
-_MODEL_WIDTHS = 5
+_ENOUGH_WIDTHS = 3  # within reach, for a polynomial to be preferred to the Breit-Wigner model
+_MODEL_WIDTHS = 5  # the model is fitted to so many of the smallest widths
+_MOST_EPS_OVER_DELTA = 10  # the second ε over a measured Δ, which so cannot fall to zero
 
 
 class Auto(Extrapolator):
+    """The default extrapolator. docs/extrapolation.md has the table of its choices."""
+
     name = "auto"
 
     def __call__(
@@ -36,12 +39,13 @@ class Auto(Extrapolator):
         return self._together(points) if type(self) is Auto else super()._each(points)
 
     def _together(self, points: Sequence[tuple[Smeared, dict[str, Any]]]) -> list[Fit | None]:
+        """Choose each point's fit, and solve the series of one form in a single batch."""
         fits: list[Any] = [self._chosen(data, **options) for data, options in points]
-        alike = defaultdict(list)
+        by_form = defaultdict(list)
         for i, fit in enumerate(fits):
             if isinstance(fit, PendingSeries):
-                alike[fit.form].append(i)
-        for positions in alike.values():
+                by_form[fit.form].append(i)
+        for positions in by_form.values():
             for i, fit in zip(positions, fitted([fits[i] for i in positions]), strict=True):
                 fits[i] = fit
         return fits
@@ -52,6 +56,7 @@ class Auto(Extrapolator):
         resonances: Sequence[tuple[float, float]] | None = None,
         background: int | None = None,
     ) -> Fit | PendingSeries | None:
+        """Return the fit that one point's Δ allows, a series yet to be fitted, or None."""
         if data.eps.size < 2:
             raise InputError(
                 "Too few eps: an extrapolation needs 2 or more. Smear with more widths."
@@ -61,27 +66,27 @@ class Auto(Extrapolator):
         except (TypeError, ValueError):
             raise InputError("`resonances` must be a list of (M, Gamma) pairs.") from None
         energies = (data.E, *data.other_energies)
-        distances = {
+        distances = {  # √((E - M)² + Γ²) to each resonance
             pair: min(math.hypot(E - pair[0], pair[1]) for E in energies)
             for pair in (checked_resonance(data, *pair) for pair in pairs)
         }
         # Without an E, as after an integral over it, nothing is near.
         to_threshold = (abs(E - data.threshold) for E in energies)
         Delta = min(x for x in (np.inf, *to_threshold, *distances.values()) if x >= 0)
-        n, below = count_below(data, REACH * Delta), data.threshold > data.E
-        if distances and n < _ENOUGH and shape_of(data):
+        n_widths, below = count_below(data, REACH * Delta), data.threshold > data.E
+        if distances and n_widths < _ENOUGH_WIDTHS and shape_of(data):
             M, Gamma = min(distances, key=distances.__getitem__)
-            if count_below(data, REACH * distances[M, Gamma]) < _ENOUGH:
+            if count_below(data, REACH * distances[M, Gamma]) < _ENOUGH_WIDTHS:
                 eps_max = data.eps[:_MODEL_WIDTHS][-1]
                 return BreitWignerFit()(
                     data, M=M, Gamma=Gamma, eps_max=eps_max, background=background
                 )
         if data.Delta and not (below or data.step) and Delta > data.eps[0] and data.value.any():
             return smooth_limit(data, data.Delta, Delta)
-        if n < 2:
+        if n_widths < 2:
             return None
         if below:
-            return PendingSeries(data, n, Delta, BELOW)
+            return PendingSeries(data, n_widths, Delta, BELOW)
         if data.step:
             return step_limit(data)
         if not distances:
@@ -91,12 +96,16 @@ class Auto(Extrapolator):
 
 
 def _measured_Delta(data: Smeared) -> float:
-    """|H/∂H| where H changes fastest beyond its errors. For H(E + iε), |∂H/∂E| = |∂H/∂ε|."""
+    """Return |H/∂H| where H changes fastest beyond its errors.
+
+    The slope is taken along ε, since |∂H/∂E| = |∂H/∂ε| for a function H(E + iε).
+    """
     value, eps, covariance = data.value, data.eps, data.covariance.trace(axis1=0, axis2=2)
     variance = covariance.diagonal()
-    # Of the step in H from each width to the next: its square less its variance.
+    # `change` is the square of the step in H from each width to the next, less its variance.
     noise = variance[1:] + variance[:-1] - 2 * covariance.diagonal(1)
     change = np.square(value[:, 1:] - value[:, :-1]).sum(axis=0) - noise
     size = (np.square(value).sum(axis=0) + variance)[:-1]  # |H|², raised by its error
     fastest = (change / (size * np.square(eps[1:] - eps[:-1]) + 1e-300)).max()
-    return max(float(fastest) ** -0.5 if fastest > 0 else np.inf, float(eps[1]) / 10)
+    Delta = float(fastest) ** -0.5 if fastest > 0 else np.inf
+    return max(Delta, float(eps[1]) / _MOST_EPS_OVER_DELTA)

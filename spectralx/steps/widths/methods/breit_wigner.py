@@ -32,11 +32,14 @@ SHAPES = {
     "lattice_cauchy": lambda x, eps: 1 / np.expm1(x - 1j * eps),
     "gaussian": lambda x, eps: 1j * np.sqrt(np.pi / 2) / eps * wofz(-x / (np.sqrt(2) * eps)),
 }
-_MOST_POWERS = 3
+_MOST_POWERS = 3  # of ε in a background that is chosen automatically
 _GOOD_ENOUGH = 0.05  # a p-value, well above that which is flagged
+_THRESHOLD_SLACK = 0.97  # of E*, so that a state at threshold passes if M is slightly off
 
 
 class BreitWignerFit(Extrapolator):
+    """A fit of a peak's weight, whose `syst` is the shift to fewer widths or more background."""
+
     name = "breit_wigner"
 
     def __call__(
@@ -64,6 +67,7 @@ class BreitWignerFit(Extrapolator):
 
         @cache
         def fit(powers: int, cut: int) -> LinearFit | None:
+            """Fit the `cut` smallest widths, unless the parameters outnumber the data."""
             design = _design(data, lambda eps: peak(tuple(eps)), powers)
             if design(data.eps[:1]).shape[-1] > cut * len(data.parts):
                 return None
@@ -77,15 +81,20 @@ class BreitWignerFit(Extrapolator):
         fewer_widths = fit(powers, max(2, n // 2)) or fit(powers, n - 1)
         variants, richer = [x for x in (fewer_widths, fit(powers + 2, n)) if x], fit(powers + 1, n)
 
-        def estimate(of: Callable[[LinearFit], LinearFit]) -> Fit:
-            syst = largest_shift(data, of(central), list(map(of, variants)), richer and of(richer))
-            return as_fit(data, [of(central)], [syst], self.name, model=True)
+        def estimate(pick: Callable[[LinearFit], LinearFit]) -> Fit:
+            """Return the quantity that `pick` takes from a fit, with its spread over the fits."""
+            others = list(map(pick, variants))
+            syst = largest_shift(data, pick(central), others, richer and pick(richer))
+            return as_fit(data, [pick(central)], [syst], self.name, model=True)
 
         return replace(estimate(lambda x: x), resonance=estimate(partial(_weight_of_peak, data)))
 
 
 def _powers_needed(fit: Callable[[int, int], LinearFit | None], n: int) -> int:
-    """A richer fit must remain, to give the error. If none fits, the model is at fault."""
+    """Return the fewest background powers that describe the data and leave room for one more.
+
+    That richer fit gives the error. If no number serves, the model is at fault, and it is 0.
+    """
     for powers in range(_MOST_POWERS + 1):
         if (tried := fit(powers, n)) is None or fit(powers + 1, n) is None:
             break
@@ -95,7 +104,7 @@ def _powers_needed(fit: Callable[[int, int], LinearFit | None], n: int) -> int:
 
 
 def _weight_of_peak(data: Smeared, fit: LinearFit) -> LinearFit:
-    """The same fit, whose "limit" is A. A density is Im H/π, and so has fitted A/π."""
+    """Return the same fit with A as its "limit". A density is Im H/π, and so has fitted A/π."""
     picked = np.zeros((len(data.parts), 1, len(fit.estimator)))
     picked[0, 0, 0] = 1 if "real" in data.parts else np.pi
     if data.complex_correlator:
@@ -104,7 +113,7 @@ def _weight_of_peak(data: Smeared, fit: LinearFit) -> LinearFit:
 
 
 def shape_of(data: Smeared) -> Callable[[float, float, np.ndarray], np.ndarray] | None:
-    """From M, Γ and some widths to the peak's H: in closed form, or else through the kernel."""
+    """Return the peak's H as a function of (M, Γ, eps): in closed form, or through the kernel."""
 
     def closed_form(M: float, Gamma: float, eps: np.ndarray) -> np.ndarray:
         x = (M - data.E - 1j * Gamma) * data.unit
@@ -114,10 +123,11 @@ def shape_of(data: Smeared) -> Callable[[float, float, np.ndarray], np.ndarray] 
 
 
 def checked_resonance(data: Smeared, M: float, Gamma: float) -> tuple[float, float]:
+    """Return M and Γ as numbers, refusing a negative width or a peak below threshold."""
     M, Gamma = number("M", M), number("Gamma", Gamma)
     if Gamma < 0:
         raise InputError(f"`Gamma` is a width, so it cannot be {Gamma:g}.")
-    if M + Gamma < 0.97 * max(data.threshold, 0):
+    if M + Gamma < _THRESHOLD_SLACK * max(data.threshold, 0):
         raise InputError(
             f"The resonance at M={M:g} lies below the threshold {data.threshold:g}. M is its "
             "position in E: at momentum k give √(M² + k²), as a DataArray along k."
@@ -126,7 +136,7 @@ def checked_resonance(data: Smeared, M: float, Gamma: float) -> tuple[float, flo
 
 
 def _design(data: Smeared, peak: Callable[[np.ndarray], np.ndarray], background: int) -> Design:
-    """The weight A and a real constant; or, with `background`, that many complex powers of ε."""
+    """Return the model: A and a real constant; or A and `background` complex powers of ε."""
 
     def design(eps: np.ndarray) -> np.ndarray:
         shape = peak(eps)

@@ -11,6 +11,7 @@ from spectralx.interfaces.extrapolator import Fit, Smeared
 # Neighbouring ε are so correlated that a strict fit would trust the ansatz to many more digits
 # than it has. This share of each error is therefore added as if it were independent.
 LOOSENESS = 0.1
+_LEAST_ERROR = 1e-8  # of the largest, so that an exact datum has a finite weight
 
 #: From m widths to the model's derivative by its parameters, as (part fitted, m, parameter).
 Design = Callable[[np.ndarray], np.ndarray]
@@ -26,47 +27,47 @@ class LinearFit:
     dof: int
 
     def weights(self, eps: np.ndarray) -> np.ndarray:
-        """From the flattened data to the curve, (part fitted, m, data)."""
+        """Return the map from the flattened data to the curve, as (part fitted, m, data)."""
         return self.design(eps) @ self.estimator
 
     @cached_property
     def limit(self) -> np.ndarray:
-        """The weights at ε = 0."""
+        """The weights of the data in the curve at ε = 0."""
         return self.weights(np.zeros(1))[:, 0]
 
 
 def fit_linear(data: Smeared, parts: Sequence[int], design: Design, n: int) -> LinearFit:
-    """Generalised least squares on the n smallest widths."""
+    """Fit the n smallest widths by generalised least squares."""
     used = np.concatenate([part * data.eps.size + np.arange(n) for part in parts])
     covariance = data.covariance.reshape(data.value.size, -1)[np.ix_(used, used)]
     columns = design(data.eps[:n]).reshape(used.size, -1)
-    solved, chi2 = least_squares(data.value.ravel()[used], covariance, columns)
-    estimator = np.zeros((len(solved), data.value.size))
-    estimator[:, used] = solved
-    return LinearFit(design, estimator, float(chi2), used.size - len(solved))
+    from_used, chi2 = least_squares(data.value.ravel()[used], covariance, columns)
+    estimator = np.zeros((len(from_used), data.value.size))
+    estimator[:, used] = from_used
+    return LinearFit(design, estimator, float(chi2), used.size - len(from_used))
 
 
 def least_squares(
     y: np.ndarray, covariance: np.ndarray, columns: np.ndarray, priors: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The map from y to the parameters, and χ². Any leading axes count separate fits.
+    """Return the map from y to the parameters p, and χ². Any leading axes count separate fits.
 
     With Cov = LLᵀ, it minimises |L⁻¹(y − columns·p)|² + |the last `priors` of p|².
     """
-    fits, (m, parameters) = y.shape[:-1], columns.shape[-2:]
+    batch_shape, (m, parameters) = y.shape[:-1], columns.shape[-2:]
     sigma = np.sqrt(np.einsum("...ii->...i", covariance))
     largest = sigma.max(axis=-1, keepdims=True)
-    sigma = np.maximum(sigma, np.where(largest > 0, 1e-8 * largest, 1.0))
+    sigma = np.maximum(sigma, np.where(largest > 0, _LEAST_ERROR * largest, 1.0))
     correlation = covariance / sigma[..., None] / sigma[..., None, :] + LOOSENESS**2 * np.eye(m)
     # Each prior is one more datum, whose value is zero.
-    whitening = np.zeros((*fits, m + priors, m))
+    whitening = np.zeros((*batch_shape, m + priors, m))
     whitening[..., :m, :] = np.linalg.inv(np.linalg.cholesky(correlation)) / sigma[..., None, :]
     X = whitening @ columns
     X[..., m:, parameters - priors :] = np.eye(priors)
     scale = np.sqrt((X * X).sum(axis=-2, keepdims=True)) + 1e-300
-    solved = (np.linalg.pinv(X / scale) @ whitening) / scale.swapaxes(-1, -2)
-    residual = (whitening - X @ solved) @ y[..., None]
-    return solved, np.square(residual).sum(axis=(-2, -1))
+    estimator = (np.linalg.pinv(X / scale) @ whitening) / scale.swapaxes(-1, -2)
+    residual = (whitening - X @ estimator) @ y[..., None]
+    return estimator, np.square(residual).sum(axis=(-2, -1))
 
 
 def largest_shift(
@@ -75,7 +76,7 @@ def largest_shift(
     variants: Sequence[LinearFit],
     richer: LinearFit | None = None,
 ) -> np.ndarray:
-    """The largest shift of the limit to another fit, by part.
+    """Return the largest shift of the limit from the central fit to another, by part.
 
     A `richer` fit measures the first term left out. That term is known no better than its
     error, so the error counts along with the shift.
@@ -96,7 +97,7 @@ def as_fit(
     method: str,
     model: bool = False,
 ) -> Fit:
-    """One fit for each part, or one for all, as the extrapolator's answer."""
+    """Join one fit for each part, or one for all, into an extrapolator's answer."""
 
     def curve(eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = np.concatenate([fit.weights(eps) for fit in fits]).swapaxes(0, 1)

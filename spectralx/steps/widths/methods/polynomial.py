@@ -7,10 +7,12 @@ from spectralx.interfaces.arguments import integer, number
 from spectralx.interfaces.extrapolator import REACH, Extrapolator, Fit, Smeared
 from spectralx.steps.widths.methods.linear import LinearFit, as_fit, fit_linear, largest_shift
 
-MAX_DEGREE = 4
+MAX_DEGREE = 4  # the highest of a kernel's default `powers`
 
 
 class Polynomial(Extrapolator):
+    """A fit of a fixed degree in ε, whose `syst` is the shift to other degrees and cuts."""
+
     name = "polynomial"
 
     def __call__(
@@ -38,6 +40,7 @@ class Polynomial(Extrapolator):
 
 
 def count_below(data: Smeared, eps_max: float | None) -> int:
+    """Count the widths up to `eps_max`, including one that exceeds it only by rounding."""
     if eps_max is None:
         return data.eps.size
     cut = eps_max if isinstance(eps_max, float) and eps_max >= 0 else number("eps_max", eps_max)
@@ -45,7 +48,11 @@ def count_below(data: Smeared, eps_max: float | None) -> int:
 
 
 def allowed_powers(data: Smeared, part: int, parity: bool) -> list[int]:
-    """The constant always stays, so that Im H(0) = 0 below threshold is a check."""
+    """List the powers of ε in one part, with the constant, so that a zero of Im H is a check.
+
+    Below threshold an analytic kernel has no linear term in Re H. With `parity`, Re H is even
+    there and Im H is odd.
+    """
     powers = sorted(power for power in data.powers if power > 0)
     if data.analytic and data.threshold > data.E:
         if parity:
@@ -56,22 +63,23 @@ def allowed_powers(data: Smeared, part: int, parity: bool) -> list[int]:
 
 
 def fit_powers(data: Smeared, part: int, powers: list[int], n: int) -> LinearFit:
+    """Fit these powers of ε to one part, on the n smallest widths."""
     return fit_linear(data, [part], lambda eps: eps[None, :, None] ** np.array(powers), n)
 
 
 def _fit_with_spread(
     data: Smeared, part: int, powers: list[int], terms: int, n: int
 ) -> tuple[LinearFit, np.ndarray]:
-    """The fit with the first `terms` powers, and its spread over degrees and cuts.
+    """Return the fit with the first `terms` powers, and its spread over degrees and cuts.
 
     If there is no room for another term, the last one that it has stands in for the next.
     """
     central = fit_powers(data, part, powers[:terms], n)
-    others = {(terms, cut) for cut in (terms, (terms + n) // 2) if cut < n}
+    sizes_and_cuts = {(terms, cut) for cut in (terms, (terms + n) // 2) if cut < n}
     richer = None
     if terms < min(n, len(powers)):
         richer = fit_powers(data, part, powers[: terms + 1], n)
     elif terms > 1:
-        others.add((terms - 1, terms - 1))
-    variants = [fit_powers(data, part, powers[:size], cut) for size, cut in others]
+        sizes_and_cuts.add((terms - 1, terms - 1))
+    variants = [fit_powers(data, part, powers[:size], cut) for size, cut in sizes_and_cuts]
     return central, largest_shift(data, central, variants, richer)

@@ -17,12 +17,13 @@ from scipy.special import logsumexp
 from spectralx.interfaces.extrapolator import Fit, Smeared
 from spectralx.steps.widths.methods.linear import LOOSENESS
 
-_WAVES = np.geomspace(0.01, 8, 18)  # qΔ
+_WAVES = np.geomspace(0.01, 8, 18)  # qΔ. About 1% of the power lies outside this range
+# sech²(qΔ) dq, where dq ∝ q on a geometric grid.
 _POWER = _WAVES / np.cosh(_WAVES) ** 2 / np.sum(_WAVES / np.cosh(_WAVES) ** 2)
 # σ has a log-normal prior around this many times the size of ρ, with this width in e-folds. Both
 # were set by closure tests, on other seeds than the manual's.
 _AMPLITUDE, _AMPLITUDE_WIDTH = 1.3, 0.8
-_SIGMAS = np.linspace(-2, 2, 5)  # the σ that are tried, in that width
+_SIGMAS = np.linspace(-2, 2, 5)  # the log σ that are tried, in units of that width
 _RIVALS = 0.5 ** np.arange(5)  # the Δ that are tried, in units of the first
 _FLAT = 1e3  # times the largest width, from which on one Δ is as good as another
 _DECISIVE = 3.0  # in log evidence, by which a narrower Δ must win
@@ -35,9 +36,9 @@ _EVEN = {
 
 
 def smooth_limit(data: Smeared, stated: float, distance: float) -> Fit:
-    """`distance` is that to the nearest structure that is known, which limits Δ as well.
+    """Return the best limit for the `stated` Δ, or for a narrower one that the data demand.
 
-    If the data demand a narrower Δ than the stated one, it takes that and says so.
+    Such a demand marks the fit as poor. `distance`, to any known structure, limits Δ as well.
     """
     stated = min(stated, _FLAT * data.eps[-1])
     Delta = min(stated, distance)
@@ -52,7 +53,7 @@ def smooth_limit(data: Smeared, stated: float, distance: float) -> Fit:
 
 
 def _size(data: Smeared, Delta: float) -> float:
-    """Of ρ near E: the most that Im H reaches from the width Δ on, raised by its error."""
+    """Return the size of ρ near E: the largest Im H from ε = Δ on, raised by its error."""
     power = np.square(data.value) + np.einsum("pipi->pi", data.covariance)
     power = power.sum(axis=0) if data.complex_correlator or not power[-1].any() else power[-1]
     if data.size is not None:
@@ -61,7 +62,7 @@ def _size(data: Smeared, Delta: float) -> float:
 
 
 def _bias(data: Smeared, Delta: float, eps: np.ndarray) -> np.ndarray:
-    """What each wave of unit amplitude adds to H(ε) - H(0), as (width, wave)."""
+    """Return what each wave of unit amplitude adds to H(ε) - H(0), as (width, wave)."""
     y = np.outer(eps, _WAVES / Delta)
     if 1 in data.powers:
         return (np.exp(-y) - 1) * np.sqrt(_POWER)
@@ -72,7 +73,7 @@ def _bias(data: Smeared, Delta: float, eps: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Smoothness:
-    """With one Δ. Each array starts with (σ, part)."""
+    """The estimates for one Δ and each size σ of the waves. Arrays start with (σ, part)."""
 
     data: Smeared
     Delta: float
@@ -85,6 +86,7 @@ class _Smoothness:
 
     @classmethod
     def of(cls, data: Smeared, Delta: float, size: float) -> "_Smoothness":
+        """Fit a constant, with the weights C⁻¹1/(1ᵀC⁻¹1) for C = noise + σ²·bias·biasᵀ."""
         # In units of `size`. A part that is 0 ± 0, as that of a real kernel, has no waves.
         noise, value = np.einsum("pipj->pij", data.covariance) / size**2, data.value / size
         variance = np.einsum("pii->pi", noise)
@@ -99,9 +101,10 @@ class _Smoothness:
         weights = precision.sum(axis=-1) / information[..., None]
         residual = value - (weights * value).sum(axis=-1, keepdims=True)
         chi2 = np.einsum("spi,spij,spj->sp", residual, precision, residual)
+        # -2 log evidence, with the constant integrated out: χ² + log det C + log 1ᵀC⁻¹1.
         cost = chi2 + np.linalg.slogdet(covariance)[1] + np.log(information)
         log_p = -(cost.sum(axis=1) + _SIGMAS**2) / 2
-        total = float(logsumexp(log_p))
+        log_evidence = float(logsumexp(log_p))
         return cls(
             data,
             Delta,
@@ -109,19 +112,21 @@ class _Smoothness:
             precision / size**2,
             weights,
             chi2,
-            np.exp(log_p - total),
-            total,
+            np.exp(log_p - log_evidence),
+            log_evidence,
         )
 
     def as_fit(self, contradicted: bool) -> Fit:
+        """Average over σ. `syst` holds the bias that is left, and the spread between the σ."""
         data, parts = self.data, np.eye(len(self.data.parts))
         weights = np.tensordot(self.shares, self.weights, 1)
-        limit, each = (weights * data.value).sum(axis=-1), (self.weights * data.value).sum(axis=-1)
+        limit = (weights * data.value).sum(axis=-1)
+        by_sigma = (self.weights * data.value).sum(axis=-1)
         left = self.sigma**2 * np.square(self.weights @ _bias(data, self.Delta, data.eps)).sum(-1)
         return Fit(
             value=limit,
             weights=parts[..., None] * weights,
-            syst=np.sqrt(self.shares @ (left + np.square(each - limit))),
+            syst=np.sqrt(self.shares @ (left + np.square(by_sigma - limit))),
             chi2=self.shares @ self.chi2,
             dof=data.eps.size - 1,
             method="smooth",
@@ -131,15 +136,14 @@ class _Smoothness:
         )
 
     def _curve(self, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The limit, plus the bias that the residuals predict."""
+        """Return the limit plus the bias that the residuals predict, and the weights of that."""
         data = self.data
         cross = _bias(data, self.Delta, eps) @ _bias(data, self.Delta, data.eps).T
         to_residual = np.eye(data.eps.size) - self.weights[..., None, :]
-        each = (
+        by_sigma = (
             self.weights[..., None, :]
             + (self.sigma**2)[..., None, None] * cross @ self.precision @ to_residual
         )
-        weights = np.tensordot(self.shares, each, 1).swapaxes(0, 1)  # (width, part, eps)
-        return (weights * data.value).sum(axis=-1), np.eye(len(data.parts))[..., None] * weights[
-            :, None
-        ]
+        weights = np.tensordot(self.shares, by_sigma, 1).swapaxes(0, 1)  # (width, part, eps)
+        parts = np.eye(len(data.parts))
+        return (weights * data.value).sum(axis=-1), parts[..., None] * weights[:, None]
