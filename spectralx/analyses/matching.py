@@ -50,7 +50,7 @@ def settings_for(
 
 
 def in_users_order(covariance: Any, given: xr.DataArray, ordering: str = "second") -> Any:
-    """Ties a matrix to the slices of `given`, before they are sorted or turned into distances."""
+    """Tie a matrix to the slices of `given`, before they are sorted or turned into distances."""
     if isinstance(covariance, str) or "t" not in given.coords:
         return covariance
     sign = -1 if runs_backward(given, ordering) else 1
@@ -70,7 +70,7 @@ class _Ordered(NamedTuple):
 def covariance_for(
     given: Any, corr: xr.DataArray, index: tuple[int, ...], series: Series
 ) -> str | np.ndarray:
-    """A matrix may cover the slices in use, all of the correlator's, or all the folded ones."""
+    """Cut a covariance to the slices in use. It may cover those, all, or all folded ones."""
     if isinstance(given, str):
         return given
     given, t = given if isinstance(given, _Ordered) else (given, series.raw_t)

@@ -81,7 +81,7 @@ class _Data:
     known: bool
 
     def best_fit(self) -> _Fit | None:
-        """Ends where the signal does, and starts safely past the first acceptable χ²."""
+        """Fit from safely past the first start with an acceptable χ² to the end of the signal."""
         n = len(self.values)
         error = self.values.std(axis=0) * np.sqrt(n * variance_factor(n, self.bootstrap))
         clear = np.flatnonzero(np.abs(self.values.mean(axis=0)) > 5 * error)

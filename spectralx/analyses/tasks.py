@@ -54,7 +54,7 @@ class Block:
 def project_block(
     target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray, shared: bool
 ) -> Projection | Kernels:
-    """As far as can be done before the correlators are known, and is worth doing for several."""
+    """Project the kernels as far as is possible without the correlators, and worth sharing."""
     kernels = Kernels(target, basis, np.repeat(E, eps.size), np.tile(eps, E.size))
     if not basis.breaks:
         return kernels.onto(frame(basis))
@@ -107,7 +107,7 @@ def solve_block(
 
 
 def on_all_slices(g: np.ndarray, used: tuple[int, ...], times: np.ndarray) -> np.ndarray:
-    """With zeros for the slices that only other cases use."""
+    """Pad g with zeros for the slices that only other cases use."""
     padded = np.zeros((*g.shape[:-1], times.size))
     padded[..., np.searchsorted(times, used)] = g
     return padded

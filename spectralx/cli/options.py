@@ -36,7 +36,7 @@ def together(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
 
 
 def flag(name: str) -> Callable[[Command], Command]:
-    """It has no default of its own, so that Python's holds."""
+    """Return the flag for an option, with no default of its own so that Python's holds."""
     option, default = OPTIONS[name], getattr(Declared, name)
     spelling = f"--{name.replace('_', '-')}", name
     if option.spelled_as is bool:
@@ -136,12 +136,12 @@ _READ = (
 
 
 def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Takes these options out, or all, and keeps those that were set, so Python's defaults hold."""
+    """Pop these options, or all, and return those that were set, so Python's defaults hold."""
     return {k: x for k in names or list(options) if (x := options.pop(k)) not in (None, ())}
 
 
 def correlator(options: dict[str, Any]) -> "xr.DataArray":
-    """Takes the options of `reading` out, and reads."""
+    """Pop the options of `reading`, and read the correlator with them."""
     import spectralx as sx
 
     files, bin_size, chosen = options.pop("files"), options.pop("bin_size"), given(options, *_READ)
@@ -186,7 +186,7 @@ def analysis(options: dict[str, Any]) -> tuple["xr.DataArray", dict[str, Any]]:
 
 
 def arguments_of(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Those of an analysis, and the coordinates that its kernel or weight names."""
+    """Return an analysis's arguments, and the coordinates that its kernel or weight names."""
     from spectralx.interfaces import registry
     from spectralx.interfaces.kernels.parameters import named_by, with_parameters
     from spectralx.io.reading.spectrum_table import read_spectrum

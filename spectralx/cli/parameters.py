@@ -16,7 +16,7 @@ class Spelled(click.ParamType):
         self.name, self.parse, self.example = name, parse, example
 
     def get_metavar(self, *_: Any, **__: Any) -> str | None:
-        """Words are shown as they must be typed, and not in capitals."""
+        """Show the words as they must be typed, and not in capitals."""
         return self.name if "|" in self.name else None
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
@@ -63,7 +63,7 @@ def value_of(text: str) -> Any:
 
 
 def _names(text: str) -> tuple[str | None, ...]:
-    """Python's spelling is understood too, since the messages use it."""
+    """Split a list of names. Python's spelling is understood too, since messages use it."""
     names = [name.strip(" \"'") for name in text.strip(" ()[]").rstrip(",").split(",")]
     return tuple(None if name in ("", "-", "_", "None", "none") else name for name in names)
 

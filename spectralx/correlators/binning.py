@@ -22,7 +22,7 @@ from spectralx.solver.autocorrelation import (
 
 @dataclass(frozen=True)
 class Bins:
-    """Each runs from its start to the next, so samples that fill no bin join the one before."""
+    """Bins that each run up to the next, so samples that fill no bin join the one before."""
 
     size: int
     starts: np.ndarray
@@ -39,7 +39,7 @@ class Bins:
 
     @classmethod
     def by_autocorrelation(cls, corr: xr.DataArray) -> "Bins":
-        """One size, which suits the slowest channel, and no bin across two replicas."""
+        """Choose one size, which suits the slowest channel, with no bin across two replicas."""
         require_few_enough(corr)
         n, replicas = corr.sizes[sample_dim(corr)], _replicas(corr)
         if n < 2 or is_exact(corr):
@@ -81,7 +81,7 @@ def _replicas(corr: xr.DataArray) -> list[slice]:
 
 
 def _starts(replicas: list[slice], size: int) -> np.ndarray:
-    """A replica that is shorter than a bin is one of its own."""
+    """Return where each bin starts. A replica shorter than a bin is a bin of its own."""
     each = (range(x.start, max(x.stop - size, x.start) + 1, size) for x in replicas)
     return np.concatenate(list(each))
 

@@ -24,7 +24,7 @@ def log_decay(energy: Any, t: Any, period: Any, parity: Any) -> Any:
 
 
 def real_valued(corr: xr.DataArray, refusal: str) -> xr.DataArray:
-    """Without an imaginary part that is zero or mere rounding. Any other gets the refusal."""
+    """Drop an imaginary part that is zero or mere rounding, and refuse any other."""
     if corr.dtype.kind != "c":
         return corr
     real, imaginary = (

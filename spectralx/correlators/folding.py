@@ -36,7 +36,7 @@ class Fold:
         return Fold(*(values[keep] for values in vars(self).values()))
 
     def within(self, first: float, last: float, period: int | None, parity: int) -> "Fold":
-        """Without period/2 for an odd correlator, which vanishes there identically."""
+        """Keep the slices in a range, less period/2 for an odd correlator, which vanishes there."""
         vanishing = (2 * self.t == period) & (parity < 0)
         return self.only((self.t >= first) & (self.t <= last) & ~vanishing)
 

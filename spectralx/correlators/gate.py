@@ -180,7 +180,7 @@ def tabulate(
 
 
 def screened(corr: xr.DataArray, derived: xr.DataArray, concerns: Flag) -> xr.DataArray:
-    """`derived`, which warns as an analysis of `corr` would: now, or once it is computed.
+    """Return `derived`, which warns as an analysis of `corr` would: now, or once computed.
 
     This is for steps after which the cause could no longer be seen, such as folding.
     """

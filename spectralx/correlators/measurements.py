@@ -26,7 +26,7 @@ class Repeats:
 
     @classmethod
     def among(cls, rows: np.ndarray) -> "Repeats | None":
-        """None if there are none, or if the numbers are so coarse that chance explains them."""
+        """Find the repeated rows; None if there are none, or coarse numbers explain them."""
         if not rows.size or np.unique(rows[:, rows.shape[1] // 2]).size == len(rows):
             return None
         _, first, which = np.unique(rows, axis=0, return_index=True, return_inverse=True)
@@ -41,7 +41,7 @@ class Repeats:
 
     @property
     def adjacent(self) -> bool:
-        """Whether each follows its like, as when a Markov chain rejects an update."""
+        """True if each copy follows its like, as when a Markov chain rejects an update."""
         previous = self.copies - 1
         like_previous = np.r_[False, self.originals[1:] == self.originals[:-1]]
         return bool(
@@ -70,9 +70,10 @@ class Repeats:
 
 
 def modulus(rows: np.ndarray, t: np.ndarray) -> str | None:
-    """Whether each measurement holds |C|. `rows` is (measurement, slice), at the distances `t`.
+    """Return a warning's text if each measurement seems to hold |C|.
 
-    Then slices whose noise is as large as their mean never change sign, and yet come close to zero.
+    `rows` is (measurement, slice), at the distances `t`. In |C|, slices whose noise is as large as
+    their mean never change sign, and yet come close to zero.
     """
     largest = np.abs(rows).max(axis=0)
     rows = rows * np.sign(rows[0, 0]) / np.where(largest > 0, largest, 1)

@@ -23,7 +23,7 @@ class Presence:
 
     @classmethod
     def of(cls, values: np.ndarray, dim: str) -> "Presence":
-        """From (sample, column). If nothing is there at all, that is left for others to refuse."""
+        """Find the measured rows of (sample, column). Having none is left for others to refuse."""
         absent = np.zeros(len(values), bool)
         if dim == "config":
             absent = np.isnan(values).all(axis=1)
@@ -37,12 +37,12 @@ class Presence:
 
     @property
     def gap(self) -> int:
-        """The usual distance between two of them."""
+        """The usual distance between two measured samples."""
         return int(np.median(np.diff(np.flatnonzero(self.rows)))) if self.rows.sum() > 1 else 1
 
     @property
     def stretch(self) -> float:
-        """From deviations in the jackknife of these alone to those in the jackknife of all."""
+        """The factor from deviations in this channel's own jackknife to those in that of all."""
         present, every = (variance_factor(n, False) for n in (self.rows.sum(), self.rows.size))
         return float(np.sqrt(present / every)) if present else 1.0
 
@@ -56,7 +56,7 @@ class Presence:
         return mean + (values[self.rows] - mean) / self.stretch
 
     def spread_over_all(self, samples: np.ndarray) -> np.ndarray:
-        """The inverse, for jackknife samples along the first axis."""
+        """Undo `measured`, for jackknife samples along the first axis."""
         if self.complete:
             return samples
         mean = samples.mean(axis=0)
@@ -75,7 +75,7 @@ def in_any(each: list[Presence]) -> Presence:
 
 
 def _at_the_mean(values: np.ndarray) -> np.ndarray:
-    """Two or more equal rows at the mean. After a smooth function they are still close to it."""
+    """Mark two or more equal rows at the mean, or near it, as after a smooth function."""
     absent = np.zeros(len(values), bool)
     if not values.size or np.unique(values[:, values.shape[1] // 2]).size == len(values):
         return absent

@@ -78,7 +78,7 @@ def configurations(labels: pd.DataFrame) -> np.ndarray:
 
 
 def is_one_chain(numbers: np.ndarray) -> bool:
-    """Whether the numbers, once sorted, step evenly. Streams with offset numbers do not."""
+    """Return whether the sorted numbers step evenly. Streams with offset numbers do not."""
     steps = np.diff(np.unique(numbers))
     return repeat_seldom(numbers) and bool(steps.size and np.median(steps) > _FILLED * steps.mean())
 
@@ -88,7 +88,7 @@ def repeat_seldom(numbers: np.ndarray) -> bool:
 
 
 def repeat_in_a_row(numbers: np.ndarray) -> bool:
-    """As the sources on each configuration do."""
+    """Return whether equal numbers are all adjacent, as the sources of a configuration are."""
     return np.count_nonzero(numbers[1:] != numbers[:-1]) + 1 == np.unique(numbers).size
 
 
@@ -111,7 +111,7 @@ def chain_order(corr: xr.DataArray) -> np.ndarray | None:
 
 
 def _with_names_split(labels: pd.DataFrame, dim: str) -> pd.DataFrame:
-    """In cfg100 or 100a, the digits number the configuration, and the rest names its stream."""
+    """Split names such as cfg100 or 100a: digits are the configuration, the rest its stream."""
     parts = labels[dim].astype(str).str.extract(r"^(\D*)([0-9]{1,15})(\D*)$")
     if parts[1].isna().any():
         return labels
@@ -120,7 +120,10 @@ def _with_names_split(labels: pd.DataFrame, dim: str) -> pd.DataFrame:
 
 
 def _need_sorting(numbers: np.ndarray) -> bool:
-    """Other names say nothing of the order, nor do the numbers of streams put end to end."""
+    """Return whether the rows of one stream are to be sorted by their numbers.
+
+    Other names say nothing of the order, nor do the numbers of streams put end to end.
+    """
     if numbers.dtype.kind not in "iuf" or not repeat_seldom(numbers):
         return False
     steps = np.diff(numbers.astype(float))
@@ -142,7 +145,7 @@ def warn_of_sources(corr: xr.DataArray) -> None:
 
 
 def not_repeated(labels: pd.DataFrame, values: np.ndarray) -> np.ndarray:
-    """False for each row that has the labels and the values of an earlier one, with a warning."""
+    """Mark the rows to keep, and warn of any with the labels and values of an earlier one."""
     kept = np.ones(len(labels), bool)
     if (suspects := np.flatnonzero(labels.duplicated(keep=False))).size:
         rows = labels.iloc[suspects].assign(_values=[x.tobytes() for x in values[suspects]])

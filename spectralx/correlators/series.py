@@ -31,7 +31,7 @@ class Admitted:
     presence: Presence = COMPLETE  # `samples` has only those
 
     def among(self, presence: Presence) -> Samples:
-        """Its samples, where those of other channels are present too."""
+        """Return the case's samples, spread over the rows on which other channels are present."""
         if self.presence.complete:
             return self.samples
         its_rows = Presence(
@@ -89,7 +89,7 @@ class Series:
         return presence
 
     def require_usable(self, values: np.ndarray) -> None:
-        """The refusals of `admit` and `require_noise`, at less cost."""
+        """Refuse what `admit` and `require_noise` would, at less cost."""
         self.require_noise(self.folded(self._presence(values).measured(values, self.sample_dim)))
 
     def _admit_measured(self, values: np.ndarray) -> Admitted:
@@ -141,7 +141,7 @@ class Series:
         return self._samples(np.add(*self.fold.halves(values, self.parity)) / 2)
 
     def require_noise(self, samples: Samples) -> None:
-        """For an analysis that weighs the slices by their covariance."""
+        """Refuse samples by whose covariance an analysis could not weigh the slices."""
         size, constant = np.abs(samples.mean).max(axis=0), samples.constant
         if constant.all():
             raise InputError(
@@ -173,7 +173,7 @@ class Series:
 
     @contextmanager
     def explaining(self, admitted: Admitted) -> Iterator[None]:
-        """A refusal names its case, and yields to a fault that the gate has seen."""
+        """Make a refusal name its case, or yield to a fault that the gate has seen."""
         try:
             yield
         except InputError as error:

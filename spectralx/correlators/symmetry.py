@@ -24,7 +24,7 @@ class Mirror:
     inflation: float  # of the variance, by autocorrelation
 
     def doubt(self, period: int | None, parity: int, used: np.ndarray) -> str | None:
-        """`used` holds the folded slices that the analysis takes."""
+        """Describe any conflict with `period` and `parity` on the folded slices `used`."""
         if period is None:
             symmetry = self._symmetry() if rises_again(self.samples) else None
             if symmetry and 2 * used[-1] > symmetry[0]:
@@ -66,7 +66,7 @@ class Mirror:
         return f"It is mirrored at t={centre / 2:g}: {' and '.join(remedies)}."
 
     def _forward_range(self) -> str:
-        """The slices on which the backward signal, followed down from its clear part, is noise."""
+        """Suggest a t_range where the backward signal, continued from its clear part, is noise."""
         size, error = np.linalg.norm(self.samples.mean, axis=0), self.samples.error
         valley = int(np.argmin(size + 3 * error))
         clear = np.flatnonzero((self.t > self.t[valley]) & (size > 5 * error))

@@ -11,7 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _Limit:
-    """The first thread in sets the limit, and the last one out lifts it."""
+    """A limit on BLAS threads, which the first thread in sets and the last one out lifts."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -44,7 +44,7 @@ _creation = threading.Lock()
 
 @cache
 def _limit_of(process: int) -> _Limit:
-    """A forked process inherits no threads, so each process needs its own."""
+    """Return the limit of one process. A fork inherits no threads, so it needs its own."""
     return _Limit()
 
 

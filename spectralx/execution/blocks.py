@@ -29,7 +29,7 @@ Chunks = dict[Hashable, tuple[int, ...]]
 
 
 class _Position(NamedTuple):
-    """Of one block, along each dimension that is cut: its number and its extent."""
+    """A block's number and extent along each dimension that is cut."""
 
     number: dict[Hashable, int]
     region: Region
@@ -88,7 +88,7 @@ def _compute(job: Job) -> tuple[dict[str, np.ndarray], Doubts]:
 
 
 def _defer(job: Job, chunks: Any, sender: Sender | None) -> dict[str, da.Array]:
-    """A Dask array for each variable. All of them rest on one graph, which for each block is
+    """Return a Dask array for each variable, all on one graph. For each block that is:
 
         data ── prepare ──┐           ┌── the largest variable's chunk
                           ├─ finish ──┤
@@ -128,7 +128,7 @@ def _defer(job: Job, chunks: Any, sender: Sender | None) -> dict[str, da.Array]:
 
 
 def _allocate(job: Job, name: str) -> np.ndarray:
-    """With each case contiguous in memory, although the case dimensions come last."""
+    """Allocate a variable with each case contiguous, although the case dimensions come last."""
     shape, inner_axes = job.shape(name), len(job.variables[name])
     array = np.empty(shape[inner_axes:] + shape[:inner_axes], job.dtype(name))
     return np.moveaxis(array, range(array.ndim - inner_axes, array.ndim), range(inner_axes))

@@ -51,7 +51,7 @@ class Job:
         return (*self.variables[name], *self.cases)
 
     def shape(self, name: str, region: Region | None = None) -> tuple[int, ...]:
-        """Of a whole variable, or of its block in one case."""
+        """Return the shape of a whole variable, or of its block in one case."""
         sizes = self.all_sizes
         if region is not None:
             sizes |= {dim: part.stop - part.start for dim, part in region.items()}

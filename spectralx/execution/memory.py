@@ -42,7 +42,7 @@ def _under_ulimits() -> Iterator[int]:
 
 
 def _under_cgroups() -> Iterator[int]:
-    """A limit may be set on any ancestor, as SLURM sets it on the job and not on the step."""
+    """Yield the memory left in our cgroup and each ancestor: SLURM limits jobs, not steps."""
     with suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

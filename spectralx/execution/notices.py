@@ -21,13 +21,13 @@ def _this_process() -> tuple[str, int]:
 
 @dataclass(frozen=True)
 class Sender:
-    """Made in the user's process for one call, and handed to each of its tasks."""
+    """One call's way to warn, made in the user's process and handed to each of its tasks."""
 
     call: str = field(default_factory=lambda: uuid.uuid4().hex)
     origin: tuple[str, int] = field(default_factory=_this_process)
 
     def send(self, doubts: Doubts) -> "_Parcel | None":
-        """The task must return what this returns, as part of its result."""
+        """Send the doubts to the user. The task must include what this returns in its result."""
         if self.origin == _this_process():
             for message in self._unseen(doubts).values():
                 warn(message)
@@ -65,7 +65,7 @@ def _on_distributed_worker() -> bool:
 
 @dataclass(frozen=True)
 class _Parcel:
-    """A process pool has no channel but the task's result, so this warns as that is received."""
+    """Doubts that warn on arrival, since a process pool has no channel but a task's result."""
 
     sender: Sender
     doubts: Doubts

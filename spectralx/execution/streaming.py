@@ -29,7 +29,7 @@ Write = Callable[[str, tuple[slice, ...], np.ndarray], None]
 
 @contextmanager
 def progress(total: int, unit: str = "block") -> Iterator[Callable[[], Any]]:
-    """Gives a function that advances a bar, shown for long work on a terminal or in a notebook."""
+    """Yield a function that advances a bar, shown for long work on a terminal or in a notebook."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if total < 2 or not watched:
         yield lambda: None
@@ -80,7 +80,7 @@ def run(graph: dict, sizes: dict[Any, Any], receive: Callable[[Any, Any], None])
 
 
 def _on_this_machine(get: Any, graph: dict, keys: list, receive: Callable) -> None:
-    """Each chunk feeds a task that drops it; the scheduler's loop passes it by on the way."""
+    """Receive each chunk in the scheduler's loop, on its way to a task that drops it."""
     name = f"drop-{uuid.uuid4().hex}"
     source = {(name, i): key for i, key in enumerate(keys)}
 
@@ -98,7 +98,7 @@ def _drop(_: Any) -> None:
 
 
 def _on_cluster(client: Any, graph: dict, sizes: dict, receive: Callable) -> None:
-    """Submits a window of chunks at a time, so that workers cannot run far ahead of the writer."""
+    """Submit a window of chunks at a time, so that workers cannot run far ahead of the writer."""
     from distributed import as_completed
 
     rank = order(graph)
@@ -125,7 +125,7 @@ def _on_cluster(client: Any, graph: dict, sizes: dict, receive: Callable) -> Non
 
 
 def _result(future: Any) -> Any:
-    """A worker's "No such file" would mislead a user who can see that the file is there."""
+    """Return a future's result, explaining a worker's "No such file" for one that is here."""
     try:
         return future.result()
     except FileNotFoundError as error:

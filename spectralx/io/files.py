@@ -18,7 +18,7 @@ _ALWAYS_FINE = 32 * 1024**2
 
 
 class MissingFile(InputError, FileNotFoundError):
-    """Caught by either name."""
+    """A missing file or folder, caught as an InputError or as a FileNotFoundError."""
 
 
 def existing(path: str | os.PathLike[str]) -> Path:
@@ -31,7 +31,7 @@ def existing(path: str | os.PathLike[str]) -> Path:
 
 @contextmanager
 def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Gives a path to write to, which replaces `path` only once it is whole and on disk."""
+    """Yield a path to write to, which replaces `path` only once it is whole and on disk."""
     final = Path(path).expanduser().resolve()
     if not final.parent.is_dir():
         raise MissingFile(f"The folder {final.parent} does not exist. Create it first.")
@@ -55,7 +55,7 @@ def atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def require_reasonable_size(size: float, stored: Path | int, limit: int | None = None) -> None:
-    """Refuses content that is too large, or too large for the file or the bytes it comes from."""
+    """Refuse content that is too large, or too large for the file or the bytes it comes from."""
     limit = limit or limits.ARRAY_BYTES
     on_disk = stored if isinstance(stored, int) else stored.stat().st_size
     if size > min(limit, max(_ALWAYS_FINE, limits.COMPRESSION_RATIO * on_disk)):
@@ -96,7 +96,7 @@ def content(path: Path) -> bytes:
 
 
 def unpacked_size(path: Path) -> int:
-    """As a gzip file's last four bytes give it."""
+    """Return the size of a file's content: for gzip, as its last four bytes give it."""
     with path.open("rb") as file:
         zipped, size = file.read(2) == GZIP, file.seek(0, os.SEEK_END)
         file.seek(max(size - 4, 0))

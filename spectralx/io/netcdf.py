@@ -56,7 +56,7 @@ LOCK = _Lock()
 
 @cache
 def _lock_of_xarray() -> Any:
-    """The default lock of its stores. An empty file in memory makes it show that."""
+    """Return the default lock of xarray's stores, which an empty file in memory reveals."""
     import netCDF4
 
     with netCDF4.Dataset("lock", "w", memory=0, format="NETCDF3_CLASSIC") as empty:
@@ -64,7 +64,7 @@ def _lock_of_xarray() -> Any:
 
 
 def opened(path: Path, **options: Any) -> xr.Dataset:
-    """With no times decoded, and nothing read yet but the labels of the dimensions."""
+    """Open a netCDF file with no times decoded, and nothing read but the dimensions' labels."""
     manager = xr.backends.CachingFileManager(_open, path.resolve(), _identity(path), lock=LOCK)
     with LOCK:
         store = xr.backends.NetCDF4DataStore(manager, lock=LOCK)
@@ -89,7 +89,7 @@ def _identity(path: Path) -> tuple[int, ...]:
 
 
 def _open(path: Path, identity: tuple[int, ...], **_: Any) -> Any:
-    """A lazy result opens its file again, later or in another process."""
+    """Open a file unless it was replaced: a lazy result reopens it, later or elsewhere."""
     import netCDF4
 
     if _identity(path) != identity:
@@ -115,7 +115,7 @@ def write(data: xr.Dataset, path: Path) -> Any:
 
 
 def escaped(data: xr.Dataset) -> xr.Dataset:
-    """With other names for the attributes that netCDF would refuse or act on."""
+    """Rename the attributes that netCDF would refuse or act on."""
 
     def escape(name: str) -> str:
         plain = _PLAIN_NAME.fullmatch(name) and name not in _INTERPRETED

@@ -86,7 +86,7 @@ def _first_ordering(k: float, channel: str) -> Spectrum:
 
 
 def _second_ordering(k: float, channel: str) -> Spectrum:
-    """The vector form factor's tensor is odd in k, so the weights are proportional to it."""
+    """Build the spectrum at t > 0, with weights ∝ k: the vector form factor's tensor is odd."""
     weight = 0.01 * k
     if channel == "charm":
         return pole(np.hypot(_M_J_PSI, k), -0.8 * weight)

@@ -12,7 +12,7 @@ _CORRELATION_SIGMAS = 6.0  # 5σ, since successive differences scatter by a fift
 
 
 def paired_means_differ(first: np.ndarray, second: np.ndarray, tests: int) -> bool:
-    """For rows of the same configurations, as one of so many `tests`."""
+    """Return whether the means differ on the same configurations, as one of so many `tests`."""
     if (n := len(first)) < _FEWEST_ROWS:
         return False
     difference = first - second
@@ -29,7 +29,7 @@ def paired_means_differ(first: np.ndarray, second: np.ndarray, tests: int) -> bo
 
 
 def means_differ(first: np.ndarray, second: np.ndarray, tests: int) -> bool:
-    """For rows of different configurations."""
+    """Return whether the means differ, for rows of different configurations."""
     if min(len(first), len(second)) < _FEWEST_ROWS:
         return False
     shift = np.abs(first.mean(axis=0) - second.mean(axis=0))
@@ -43,7 +43,7 @@ def means_differ(first: np.ndarray, second: np.ndarray, tests: int) -> bool:
 
 
 def fluctuate_together(first: np.ndarray, second: np.ndarray) -> bool:
-    """For rows with the same numbers. Their successive differences have lost any slow drift."""
+    """Return whether equally numbered rows correlate in their steps, which have no slow drift."""
     steps = [np.diff(x, axis=0) for x in (first, second)]
     moving = steps[0].any(axis=0) & steps[1].any(axis=0)
     if len(steps[0]) < 5 or not moving.any():

@@ -53,7 +53,7 @@ def natural_variance(basis: NormedBasis, samples: Samples) -> float:
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """That these samples are C(t) = ∫dω ρ(ω) b_t(ω), with a white ρ of a natural size."""
+    """The claim that samples are C(t) = ∫dω ρ(ω) b_t(ω), with a white ρ of a natural size."""
 
     basis: NormedBasis
     samples: Samples
@@ -76,7 +76,7 @@ class Hypothesis:
 
     @cached_property
     def _root_of_rest(self) -> np.ndarray:
-        """Of all that is not ρ: the noise, and any constant."""
+        """The root of the covariance of all that is not ρ: the noise, and any constant."""
         if not self.basis.constant:
             return self.root
         tail = self._size[-1 - len(self.root) // 4 :]
@@ -103,7 +103,7 @@ class Hypothesis:
         return np.linalg.norm(np.vstack([self.samples.mean, self.root.T]), axis=0)
 
     def holds(self) -> bool:
-        """Data outside the ansatz need a huge ρ, or a lower E_th, or fewer slices."""
+        """Return whether the data fit without a huge ρ, a lower E_th or fewer slices."""
         variance = 1 + self.tau * self.factors.modes.s**2
         chi2 = (np.square(self.factors.mean).sum(axis=0) / variance).mean()
         if self.tau > _EXCESS_VARIANCE * self.natural or chi2 > _EXCESS_CHI2:
@@ -126,7 +126,7 @@ class Hypothesis:
 
 
 def mismatch(given: Hypothesis, unit: float) -> str | None:
-    """`unit` takes the user's energies to lattice units."""
+    """Name the likeliest cause of a misfit. `unit` takes user's energies to lattice units."""
     if given.holds():
         return None
     ranked = sorted(_remedies(given, unit), key=lambda remedy: -remedy[0].score)
@@ -161,7 +161,7 @@ def mismatch(given: Hypothesis, unit: float) -> str | None:
 
 
 def _falls_away(given: Hypothesis) -> bool:
-    """Whether C keeps its sign, and ends far more steeply than it falls in the middle."""
+    """Return whether C keeps its sign, and ends far more steeply than it falls in the middle."""
     C, t = given.samples.mean[np.abs(given.samples.mean).sum(axis=1).argmax()], given.basis.t
     middle, last = len(t) // 2, len(t) - 1
     if given.basis.period or middle < 2 or (C[middle // 2 :] * C[-1] <= 0).any():

@@ -42,7 +42,7 @@ def integrated_time(columns: np.ndarray, replicas: Sequence[slice] = (slice(None
 
 
 def bin_size_for(tau_int: float) -> int:
-    """If ρ(k) falls exponentially, bins of B miss the share (τ - 1/4τ)/B of the variance."""
+    """Choose the bin size B. For an exponential ρ(k), bins miss (τ - 1/4τ)/B of the variance."""
     return max(1, round((tau_int - 0.25 / tau_int) / _VARIANCE_LOST))
 
 

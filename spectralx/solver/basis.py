@@ -95,7 +95,7 @@ class NormedBasis:
 
     @property
     def signs(self) -> np.ndarray:
-        """As (sector, t)."""
+        """The sign of each b_t in each sector, as (sector, t)."""
         return np.power.outer(np.array(self.family.signs, dtype=float), self.t)
 
     def flat(self) -> "NormedBasis":

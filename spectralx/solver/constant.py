@@ -36,7 +36,7 @@ def blind_rows(whitening: np.ndarray, term: np.ndarray) -> np.ndarray:
 
 
 def blind_noise(noise: Noise, term: np.ndarray) -> Noise:
-    """It has one mode fewer than it had."""
+    """Make the whitenings blind to `term`, which costs each of them one mode."""
 
     def of_matrix(whitening: np.ndarray) -> np.ndarray:
         rows = blind_rows(whitening, term)
@@ -47,7 +47,7 @@ def blind_noise(noise: Noise, term: np.ndarray) -> Noise:
 
 
 def with_quiet_constant(samples: Samples) -> Samples:
-    """A vacuum term may fluctuate far more than the states do, and hide their signal and noise.
+    """Damp the noise of a vacuum term, which may far exceed the states' signal and noise.
 
     No blind fit changes if a number is taken off all slices of a sample. So the last slice's noise
     is, until it is no larger than that of its difference to the middle one.
@@ -62,7 +62,7 @@ def with_quiet_constant(samples: Samples) -> Samples:
 def less_the_last_slice(
     basis: NormedBasis, samples: Samples, covariance: str | np.ndarray
 ) -> tuple[NormedBasis, Samples, str | np.ndarray]:
-    """C(t) - C(t_last) has no constant, and its basis b_t - b_last is still positive."""
+    """Go over to C(t) - C(t_last), which has no constant; b_t - b_last is still positive."""
     last, to_differences = basis.t[-1], with_last_slice(np.eye(len(basis.t) - 1)).T
     family = Family((basis.family.identity, last), partial(_less, basis.family.values, last))
     return (
@@ -79,7 +79,7 @@ def less_the_last_slice(
 
 
 def with_last_slice(g: np.ndarray) -> np.ndarray:
-    """From the coefficients of those differences to the coefficients of C."""
+    """Turn the coefficients of the differences C(t) - C(t_last) into those of C."""
     return np.concatenate([g, -g.sum(axis=-1, keepdims=True)], axis=-1)
 
 

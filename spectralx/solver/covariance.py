@@ -77,7 +77,7 @@ class Samples:
         return np.maximum(np.maximum(np.abs(self.mean), noise).max(axis=0), np.finfo(float).tiny)
 
     def normalised(self, by_slice: bool = False) -> "Samples":
-        """Of order one, so that squares stay within float64's range."""
+        """Scale the samples to order one, so that squares stay within float64's range."""
         size = self.scale if by_slice else self.scale.max()
         return replace(self, mean=self.mean / size, deviations=self.deviations / size)
 
@@ -91,7 +91,7 @@ class Noise:
 
 
 def variance_factor(n: int, bootstrap: bool) -> float:
-    """Turns a sum of squared deviations over n samples into the variance of the mean."""
+    """Return the factor from n samples' sum of squared deviations to the mean's variance."""
     return 1 / max(n - 1, 1) if bootstrap else (n - 1) / n
 
 
@@ -141,7 +141,7 @@ def given_noise(covariance: np.ndarray, samples: Samples) -> Noise:
 
 
 def _require_same_order(variance: np.ndarray, samples: Samples) -> None:
-    """A matrix has no labels, but its diagonal can show that it runs in another order."""
+    """Refuse a matrix whose diagonal shows that it runs in another order of t."""
     noisy = ~samples.constant & (variance > 0)
     if noisy.sum() > 2:
         given, measured = np.log(variance[noisy]) / 2, np.log(samples.error[noisy])
@@ -177,7 +177,7 @@ def shrunk_noise(samples: Samples, hold_out: bool = True) -> Noise:
 
 
 def _shrunk_whitening(rows: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Whitens one row, with its covariance shrunk toward a Markov chain in t.
+    """Return one row's whitening, with its covariance shrunk toward a Markov chain in t.
 
     The chain keeps each variance and each neighbour correlation. What it leaves correlated is
     shrunk toward the identity, by the Ledoit-Wolf estimate of how much of that is noise.

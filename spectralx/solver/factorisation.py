@@ -55,7 +55,7 @@ class Factors:
         return self._with_modes(lambda modes: replace(modes, area=area_of(modes)))
 
     def truncated(self, count: int) -> "Factors":
-        """With only so many of the largest modes."""
+        """Keep only the `count` largest modes."""
         return self._with_modes(lambda modes: replace(modes, kept=np.arange(modes.s.size) < count))
 
     def _with_modes(self, change: Callable[[Modes], Modes]) -> "Factors":
@@ -82,7 +82,7 @@ def _modes(R: np.ndarray, whitening: np.ndarray, graded_rows: bool) -> Modes:
 def _jacobi_svd(
     M: np.ndarray, graded_rows: bool = False
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unlike the usual SVD, this keeps small singular values accurate if columns are graded."""
+    """Compute an SVD that keeps small singular values accurate if the columns are graded."""
     s, U, V, scale, _, info = lapack.dgejsv(
         M, joba=2 * graded_rows, jobu=0, jobv=0, jobr=0, jobt=0, jobp=0
     )

@@ -99,7 +99,7 @@ def _doubling(basis: NormedBasis) -> np.ndarray:
 
 
 def _weighted(basis: NormedBasis, edges: np.ndarray) -> np.ndarray:
-    """As (panel, node and probe, t)."""
+    """Sample the weighted basis between the edges, as (panel, node and probe, t)."""
     width = np.diff(edges)[:, None]
     omega, root = edges[:-1, None] + width * POINTS, np.sqrt(width) * ROOT_WEIGHTS
     with np.errstate(over="ignore", invalid="ignore"):

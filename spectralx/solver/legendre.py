@@ -19,7 +19,7 @@ _TO_SERIES = np.sqrt(WEIGHTS)[:, None] * _orthonormal(NODES)
 
 
 def _interpolation(x: np.ndarray) -> np.ndarray:
-    """Maps the stored form of a polynomial to its values at x (acting from the right)."""
+    """Return the map from a polynomial's stored form to its values at x (from the right)."""
     return np.linalg.solve(_TO_SERIES.T, _orthonormal(x).T)
 
 
@@ -45,5 +45,5 @@ MERGE = np.hstack([_split.T, np.linalg.qr(_split.T, mode="complete")[0][:, ORDER
 
 
 def squared_norms(x: np.ndarray) -> np.ndarray:
-    """Along the last axis, without a temporary array."""
+    """Sum the squares along the last axis, without a temporary array."""
     return np.einsum("...i,...i->...", x, x)

@@ -46,7 +46,7 @@ class Target:
         return np.broadcast_to(centre, E.shape), np.broadcast_to(width, E.shape)
 
     def only(self, kept: tuple[int, ...]) -> "Target":
-        """Some of the parts, in float64."""
+        """Keep some of the parts, in float64 only."""
         return Target(self.name, partial(_some, self.parts, kept), self.feature, None)
 
 
@@ -87,7 +87,7 @@ def _bisected(
     tolerance: float,
     spots: np.ndarray,
 ) -> list[Level]:
-    """Around the energies in `spots`, the panels are no wider than the scan's step."""
+    """Bisect the panels, until those around `spots` are also no wider than the scan's step."""
     edges = mesh(basis).edges
     low, width = edges[:-1], np.diff(edges)
     if basis.E_max == np.inf:
@@ -131,7 +131,7 @@ def _bisected(
 
 
 def resolving_edges(target: Target, basis: NormedBasis, E: float, eps: float) -> np.ndarray:
-    """Those of the panels on which the kernel at one point is a polynomial, but for the tail's."""
+    """Return the edges of the panels that resolve the kernel at one point, less the tail's."""
     levels = refine(target, basis, np.array([E]), np.array([eps]))
     edges = np.concatenate([level.low[level.final] for level in levels])
     return np.sort(edges[edges > 0])
@@ -185,14 +185,14 @@ def _sample(
 
 
 def sum_by_owner(values: np.ndarray, owner: np.ndarray, n: int) -> np.ndarray:
-    """From (part, piece) to (part, n), where each piece belongs to one of n owners."""
+    """Sum (part, piece) to (part, n), where each piece belongs to one of n owners."""
     return np.array([np.bincount(owner, row, minlength=n) for row in values])
 
 
 def _resolution_rule(
     target: Target, E: np.ndarray, eps: np.ndarray, last: float
 ) -> Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]:
-    """Panels so wide that a peak could hide between their nodes are split untried."""
+    """Return a test for panels that are split untried, as a peak could hide between nodes."""
     centre, scale = target.sharpest(E, eps)
     scale = np.maximum(scale, _NARROWEST * np.maximum(1, np.abs(centre)))
 

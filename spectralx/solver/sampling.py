@@ -26,7 +26,7 @@ def autocorrelation(samples: Samples) -> float | None:
 
 
 def binning_advice(samples: Samples, tau_int: float, present_size: int) -> str:
-    """Names bins that pass the test."""
+    """Return advice that names a bin size which passes the test for autocorrelation."""
     largest = len(samples.deviations) // FEWEST_BINS
     if largest < 2:
         return (

@@ -41,7 +41,7 @@ def _over_threshold_state(
 def outlasts_threshold(
     samples: Samples, t: np.ndarray, threshold: float, period: int | None, parity: int
 ) -> bool:
-    """Whether f(t) grows ever faster at the end, as no states above the threshold make it."""
+    """Return whether f(t) grows ever faster at the end, as no state above threshold makes it."""
     step = t.size // 8 * 2  # even, so that oscillating states keep their sign
     at = t.size - 1 - step * np.arange(3)
     to_f = _over_threshold_state(t, threshold, period, parity)[at]
@@ -60,10 +60,11 @@ def _truncation(
     period: int | None,
     parity: int,
 ) -> np.ndarray:
-    """The tail is f(t)·e^{-E* t}, where f lies between a constant and its last straight line.
+    """Bound the error of the sum's finite range.
 
-    That holds for a ρ of one sign, and where two states cancel at the last slice. A periodic
-    correlator also adds backward terms.
+    The tail is f(t)·e^{-E* t}, where f lies between a constant and its last straight line. That
+    holds for a ρ of one sign, and where two states cancel at the last slice. A periodic correlator
+    also adds backward terms.
     """
     last, to_f = t[-1], _over_threshold_state(t, threshold, period, parity)
     f, deviations = samples.mean * to_f, samples.deviations * to_f

@@ -47,7 +47,7 @@ class Curves:
 
 
 def log_likelihood(factors: Factors, tau: np.ndarray | float) -> np.ndarray:
-    """Of the data under a white-noise prior on ρ: mode i has the variance 1 + τ s_i²."""
+    """Return the data's log likelihood for a white ρ: mode i has the variance 1 + τ s_i²."""
     variance = 1 + np.multiply.outer(tau, factors.modes.s**2)
     return -(np.log(variance) + np.square(factors.mean).sum(axis=0) / variance).sum(axis=-1) / 2
 

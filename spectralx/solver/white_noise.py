@@ -35,19 +35,19 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
 
 @cache
 def directions() -> np.ndarray:
-    """(direction, draw). Each has the mean square 1, and no two are correlated at all."""
+    """Return uncorrelated numbers as (direction, draw), each row with the mean square 1."""
     gaussian = np.random.RandomState(0).standard_normal((DRAWS, DRAWS - 1))
     return np.sqrt(DRAWS) * _orthonormal(np.c_[np.ones(DRAWS), gaussian]).T
 
 
 def number(cause: Cause | int) -> np.ndarray:
-    """Its random number in each draw."""
+    """Return a cause's random number in each draw."""
     return directions()[cause]
 
 
 @cache
 def stream(index: int) -> np.ndarray:
-    """(mode, draw), for one of several independent ξ, such as those of Re ρ and Im ρ."""
+    """Return (mode, draw) for one of several independent ξ, such as those of Re ρ and Im ρ."""
     gaussian = np.random.RandomState([1, index]).standard_normal((_MODES, _MODES))
     return _orthonormal(gaussian) @ directions()[-_MODES:]
 
@@ -65,7 +65,7 @@ class Noise:
     modes: np.ndarray  # (cell, mode)
 
     def refined(self, cuts: np.ndarray, seed: int) -> "Noise":
-        """The same ξ on finer cells: fresh noise, corrected to keep each old cell's integral."""
+        """Put the same ξ on finer cells: fresh noise, corrected to keep each cell's integral."""
         edges = np.union1d(self.edges, np.clip(cuts, 0, self.edges[-1]))
         parent = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         share = np.sqrt(np.diff(edges) / np.diff(self.edges)[parent])[:, None]
@@ -81,7 +81,7 @@ class Noise:
 
 @lru_cache(maxsize=FINEST_LEVEL + 1)
 def noise(level: int) -> Noise:
-    """On cells that are bisected `level` times.
+    """Return the white noise on cells that are bisected `level` times.
 
     Purely random draws would give each covariance to 10% only. So the slowest cosines over the
     cells each have a mode to themselves, and only the faster ones are mixed in at random.

@@ -15,7 +15,7 @@ from spectralx.spectra.spectrum import Spectrum, Term
 
 
 def _over_labels(constructor: Callable[..., Spectrum]) -> Callable[..., Any]:
-    """Where its numbers have dimensions, it makes a DataArray of spectra."""
+    """Let a constructor make a DataArray of spectra where its numbers have dimensions."""
 
     @wraps(constructor)
     def construct(*args: Any, **kwargs: Any) -> Any:

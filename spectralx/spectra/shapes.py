@@ -32,10 +32,10 @@ class Shape(ABC):
 
     @abstractmethod
     def _edges(self) -> np.ndarray:
-        """Of panels on which `density` is smooth."""
+        """Return the edges of panels on which `density` is smooth."""
 
     def states(self, ceiling: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-        """Energies and weights that stand for it in a smooth function, such as C(t)."""
+        """Return energies and weights that stand for the shape in a smooth function like C(t)."""
         low, high = self._panels(around((self.support[0], 1e-3 * self.support[1] / 64)), ceiling)
         x, w = _gauss(max(self.order, 8))
         omega = low[:, None] + (high - low)[:, None] * x
@@ -155,7 +155,7 @@ def _gauss(order: int) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _lobatto(points: int) -> tuple[np.ndarray, np.ndarray]:
-    """A rule as good that includes the ends, so that no step hides beyond the last node."""
+    """Return the Gauss-Lobatto rule. It includes the ends, so no step hides beyond a node."""
     polynomial = Legendre.basis(points - 1)
     x = np.r_[-1, polynomial.deriv().roots().real, 1]
     return (x * (1 - 1e-12) + 1) / 2, 1 / (points * (points - 1) * polynomial(x) ** 2)

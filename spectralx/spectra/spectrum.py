@@ -112,12 +112,12 @@ def is_complex(spectrum: Spectrum) -> bool:
 
 
 def stretched(spectrum: Spectrum, factor: float) -> Spectrum:
-    """With every energy multiplied by `factor`, and the same weights."""
+    """Multiply every energy of a spectrum by `factor`, and keep the weights."""
     return Spectrum(tuple(replace(x, stretch=x.stretch * factor) for x in spectrum._terms))
 
 
 def states(spectrum: Spectrum, ceiling: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-    """Energies up to `ceiling`, and weights, that stand for it in a smooth function."""
+    """Return energies up to `ceiling`, and weights, that stand for ρ in a smooth function."""
     energies, weights = [np.zeros(0)], [np.zeros(0)]
     for term in spectrum._terms:
         omega, weight = term.shape.states(ceiling / term.stretch)
@@ -183,7 +183,7 @@ def against(
 
 
 def to_text(spectrum: Spectrum) -> str:
-    """As JSON, which docs/archive.md describes."""
+    """Write a spectrum as JSON, which docs/archive.md describes."""
     return json.dumps(
         [
             {

@@ -14,7 +14,7 @@ from spectralx.io.reading.spellings import role, roles_of
 
 
 def standard_name(name: Hashable) -> Hashable:
-    """Sources and sinks keep theirs, since only `roles_of` them all tells what they are."""
+    """Return an axis's standard name. Sources and sinks keep theirs, for `roles_of` to judge."""
     its_role = role(str(name))
     if its_role in (None, "source", "sink"):
         return name
@@ -22,7 +22,7 @@ def standard_name(name: Hashable) -> Hashable:
 
 
 def named(values: Any, dims: Sequence[str | None], what: str) -> xr.DataArray:
-    """With the axes as the user names them. None stands for an axis of length one."""
+    """Label the axes as the user names them. None stands for an axis of length one."""
     shape = np.shape(values)
     if len(dims) != len(shape) or any(
         x is None and n > 1 for x, n in zip(dims, shape, strict=True)
@@ -53,7 +53,7 @@ def named(values: Any, dims: Sequence[str | None], what: str) -> xr.DataArray:
 
 
 def standardised(array: xr.DataArray) -> xr.DataArray:
-    """Re and Im are joined. Each source and each replica becomes a labelled row."""
+    """Join Re and Im, and make each source and each replica a labelled row."""
     renamed: dict[Hashable, Hashable] = {}
     for dim, its_role in zip(array.dims, roles_of(map(str, array.dims)), strict=True):
         name = its_role if its_role in ("source", "src") else standard_name(dim)
@@ -94,7 +94,7 @@ def _as_rows(array: xr.DataArray) -> xr.DataArray:
 def require_plausible(
     values: np.ndarray, period: int | None, options: Iterable[Option], otherwise: str
 ) -> None:
-    """Refuses the guess (config, t) where the period or the numbers contradict it."""
+    """Refuse the guess (config, t) where the period or the numbers contradict it."""
     rows, columns = values.shape
     if period and columns <= 2 < period // 2:
         cause = f"{columns} columns cannot be the slices of period={period}"

@@ -72,7 +72,7 @@ def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.Da
 
 
 def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]]:
-    """Entries such as pion/cfg_100 and pion/cfg_110 are configurations of one channel."""
+    """Group the entries by channel: pion/cfg_100 and pion/cfg_110 are configurations of one."""
     members = defaultdict(list)
     for name, values in content.items():
         shape = np.shape(values)
@@ -99,12 +99,12 @@ def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]
 
 
 def _without_source(name: str) -> str:
-    """In snk0_src1 it is an operator."""
+    """Remove the source from a name, unless it is an operator, as in snk0_src1."""
     return name if re.search(r"(?i)(snk|sink)_?\d", name) else _SOURCE.sub("", name)
 
 
 def _counts_measurements(number: re.Match[str]) -> bool:
-    """As in cfg_100, or as a whole part of the path; but not as in meson_0."""
+    """Return whether a number counts samples: cfg_100 or a whole path part, but not meson_0."""
     alone = number[0] in number.string.split("/") and not number[1]
     return alone or role(number[1]) in ("config", "jackknife", "replica", "source")
 
@@ -143,7 +143,7 @@ def _chosen(
 
 
 def _labelled(values: Any, name: str, hints: Hints) -> xr.DataArray:
-    """With the axes that the call or the file names, or else with the only ones that make sense."""
+    """Label the axes as the call or the file names them, or else in the only sensible way."""
     labels: tuple[str, ...] = ()
     times, facts = {}, {}
     if isinstance(values, Stored):

@@ -32,7 +32,7 @@ class Field:
         return np.unique(self.values).size
 
     def follows(self, other: "Field") -> bool:
-        """Whether the other one determines it."""
+        """Return whether the other field determines this one."""
         return len(set(zip(self.values, other.values, strict=True))) == other.distinct
 
 
@@ -41,7 +41,7 @@ def some(names: list[str]) -> str:
 
 
 def varying(rows: Sequence[Sequence[str]]) -> list[Field] | None:
-    """From each name's tokens. None if the names are not built alike."""
+    """Find the fields that vary among the names' tokens; None if they are not built alike."""
     if len({len(tokens) for tokens in rows}) > 1:
         return None
     fields, word, separators = [], "", _SEPARATORS

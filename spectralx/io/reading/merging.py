@@ -66,7 +66,7 @@ def merged(
 
 
 def _without_repeats(corr: xr.DataArray) -> xr.DataArray:
-    """A restarted job may repeat them in another file. But a copy of a stream is no restart."""
+    """Drop rows that a restarted job repeated in another file, but not a copy of a stream."""
     labels, values = labels_of(corr), corr.variable.transpose("config", ...).values
     shortest = min(map(len, rows.streams(labels).values()))
     few_shared = 2 * labels[["config"]].duplicated().sum() < shortest
@@ -93,7 +93,7 @@ def _columns(corr: xr.DataArray, dim: str) -> np.ndarray:
 
 
 def _averaged(corr: xr.DataArray, dim: str) -> xr.DataArray:
-    """Sources on one configuration are not independent."""
+    """Average the sources on each configuration, since they are not independent."""
     which = rows.configurations(labels_of(corr))
     _, first, counts = np.unique(which, return_index=True, return_counts=True)
     corr = corr.drop_vars(SOURCE)
@@ -127,7 +127,10 @@ def _fault_of_sources(corr: xr.DataArray, dim: str, kind: str) -> str | None:
 
 
 def _fault_of_streams(corr: xr.DataArray, dim: str) -> str | None:
-    """One jackknife over all streams passes as its measurements would, and one of each fails."""
+    """Describe why the streams are not of one correlator, if so.
+
+    One jackknife over all streams passes as its measurements would, and one of each fails.
+    """
     values, streams = _columns(corr, dim), rows.streams(labels_of(corr))
 
     def numbers(stream: np.ndarray) -> np.ndarray:
@@ -144,7 +147,7 @@ def _fault_of_streams(corr: xr.DataArray, dim: str) -> str | None:
 
 
 def _pairs(groups: dict) -> Iterator[tuple]:
-    """Each with the one before it, and with the first."""
+    """Pair each group with the one before it, and with the first."""
     items = list(groups.items())
     yield from pairwise(items)
     yield from ((items[0], item) for item in items[2:])

@@ -28,7 +28,7 @@ ROW_FOR_EACH_T = (
 
 
 class Ambiguous(InputError):
-    """The file may be sound. `options` are arguments of `read` that may settle it, best first."""
+    """A refusal of a file that may be sound, with arguments of `read` to try, best first."""
 
     def __init__(self, cause: str, options: Iterable[Option], otherwise: str) -> None:
         super().__init__(f"{cause}. {otherwise}")
@@ -37,7 +37,7 @@ class Ambiguous(InputError):
     def with_offers(
         self, read: Callable[[Option], xr.DataArray], period: int | None, rows: int
     ) -> InputError:
-        """With the first option of each kind that gives a correlator of at least so many rows."""
+        """Offer the first option of each kind that reads a correlator of at least `rows` rows."""
         offers: dict[Any, str] = {}
         for _, (name, value) in zip(range(_MOST_TRIES), self.options, strict=False):
             if name in offers:
@@ -78,7 +78,7 @@ def _is_correlator(corr: xr.DataArray, period: int | None, fewest_rows: int) -> 
 
 
 def falls_along_rows(values: np.ndarray) -> bool:
-    """Whether the size changes much and steadily from row to row, as it does along t."""
+    """Return whether the size changes much and steadily from row to row, as it does along t."""
     size = np.abs(values[:2000, :200])
     size = size[:, np.asarray((size > 0).mean(axis=0) > 0.5)]
     if not size.size or not np.isfinite(size).all():
@@ -96,7 +96,7 @@ def falls_along_rows(values: np.ndarray) -> bool:
 
 
 def is_counter(column: np.ndarray) -> bool:
-    """Whole numbers that rise, as those of configurations do, or that start again, as slices do."""
+    """Return whether whole numbers rise, like configurations, or start again, like slices."""
     steps = np.diff(column)
     if (column % 1).any() or not steps.any():
         return False

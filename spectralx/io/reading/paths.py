@@ -25,7 +25,7 @@ class Files:
 
 
 def is_single(given: PathLike | Iterable[PathLike]) -> bool:
-    """A path that exists is never a pattern."""
+    """Return whether one file is named. A path that exists is never a pattern."""
     if not isinstance(given, str | os.PathLike):
         return False
     text = os.fspath(given)

@@ -56,7 +56,7 @@ def fields_of(names: Sequence[str], whole_streams: bool) -> dict[str, np.ndarray
 
 
 def _is_a_job_number(field: Field, config: Field) -> bool:
-    """Or a date: it changes with the configuration, and says nothing more."""
+    """Return whether a field only changes with the configuration, as a job or a date does."""
     named = field.role in ("replica", "channel", "source")
     return not named and field.follows(config) and 2 * field.distinct > config.distinct
 
@@ -124,7 +124,7 @@ def _row_labels(pieces: Sequence[xr.DataArray], from_names: dict[str, np.ndarray
 
 
 def _are_jobs(names: np.ndarray, streams: np.ndarray | None, numbers: np.ndarray | None) -> bool:
-    """Whether files have shared out the configurations: of streams that they name, or in turn."""
+    """Return whether files share out the configurations: of streams they name, or in turn."""
     if numbers is None or numbers.dtype.kind not in "iuf":
         return False
     table = pd.DataFrame({"name": names, "stream": streams, "number": numbers}).drop_duplicates()
@@ -136,13 +136,13 @@ def _are_jobs(names: np.ndarray, streams: np.ndarray | None, numbers: np.ndarray
 
 
 def _both(in_names: np.ndarray | None, in_content: np.ndarray | None) -> np.ndarray | None:
-    """One label for each row, from whichever of these there are."""
+    """Join each row's labels from the names and from the content, whichever exist."""
     fields = [Field(x, None) for x in (in_names, in_content) if x is not None]
     return compound_labels(fields) if fields else None
 
 
 def side_by_side(channels: dict[str, xr.DataArray]) -> xr.DataArray:
-    """Along a last dimension `channel`. Their sources may differ, but not their other labels."""
+    """Stack channels along a last dimension. Their sources may differ, but no other label."""
     names, arrays = list(channels), _on_all_configurations(list(channels.values()))
     require_one_shape({name: x.shape for name, x in zip(names, arrays, strict=True)})
     if all(SOURCE in x.coords for x in arrays):
@@ -167,7 +167,7 @@ def require_one_shape(shapes: Mapping[str, tuple[int, ...]]) -> None:
 
 
 def _on_all_configurations(channels: list[xr.DataArray]) -> list[xr.DataArray]:
-    """With NaN where one lacks a configuration; or as they are, if their labels do not tell."""
+    """Pad each channel with NaN where it lacks a configuration, if the labels tell which."""
     tables = list(map(labels_of, channels))
     columns = list(tables[0])
     if (
@@ -188,14 +188,14 @@ def _on_all_configurations(channels: list[xr.DataArray]) -> list[xr.DataArray]:
 
 
 def count_configurations(piece: xr.DataArray) -> int:
-    """Of a piece whose sources may still be rows of their own."""
+    """Count the configurations of a piece whose sources may still be rows of their own."""
     if SOURCE not in piece.coords:
         return piece.sizes[sample_dim(piece)]
     return int(rows.configurations(labels_of(piece)).max()) + 1
 
 
 def _facts(piece: xr.DataArray) -> dict[Any, tuple]:
-    """All that it says but for its rows."""
+    """Return all that a piece says apart from its rows."""
     sizes = {dim: tuple(range(n)) for dim, n in piece.sizes.items() if dim not in SAMPLE_DIMS}
     return sizes | {
         name: tuple(label if label == label else None for label in x.values.ravel().tolist())
@@ -205,7 +205,7 @@ def _facts(piece: xr.DataArray) -> dict[Any, tuple]:
 
 
 def _alike(pieces: Sequence[xr.DataArray], names: Sequence[str]) -> tuple[list[xr.DataArray], dict]:
-    """With their labels in one order, and those labels. The piece that is unlike most is named."""
+    """Return the pieces with their labels in one order, and those labels; or name the odd one."""
     pieces, facts = list(pieces), list(map(_facts, pieces))
     # A single number that is new in every piece, such as a plaquette, is no fact of the lattice.
     passing = {

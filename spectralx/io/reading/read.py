@@ -118,7 +118,7 @@ def read(
 
 
 def _with_gaps_noted(corr: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
-    """Of channels that lack some configurations; and that in words."""
+    """Record on the correlator, and in words, that some channels lack configurations."""
     if "config" not in corr.dims or corr.dtype == object or not corr.isnull().all("t").any():
         return corr, []
     counts, total = count_present(corr), corr.sizes["config"]

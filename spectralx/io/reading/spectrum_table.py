@@ -41,7 +41,7 @@ def _spectrum(lines: Lines) -> Spectrum:
 
 
 def _first_row(lines: Lines) -> int:
-    """Below any titles and the header. A damaged row must count, so that it is refused."""
+    """Find the first row below titles and header. A damaged one counts, so it is refused."""
     for start, line in enumerate(lines.content):
         cells = split(line, separator_of(line))
         if not _WORD.match(cells[0]) or sum(map(is_number, cells)) > 1:

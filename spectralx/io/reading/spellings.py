@@ -35,12 +35,12 @@ def role(name: str) -> str | None:
 
 
 def is_source_operator(name: str) -> bool:
-    """Whether, beside a sink, this is a matrix's other index. `tsrc` is still a position."""
+    """Return whether a name beside a sink is a matrix's other index. `tsrc` is a position."""
     return re.fullmatch(r"(?i)(op_?)?(src|sources?)(_?(op|id|idx|index))?", name) is not None
 
 
 def roles_of(names: Iterable[str]) -> list[str | None]:
-    """The `role` of each. Beside a sink, the source's operator has the role "src"."""
+    """Return each name's `role`. Beside a sink, the source's operator has the role "src"."""
     names = list(names)
     roles = list(map(role, names))
     if "sink" in roles and (operators := list(filter(is_source_operator, names))):

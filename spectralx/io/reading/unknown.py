@@ -39,7 +39,7 @@ def _unknown(opening: str) -> InputError:
 
 
 def refuse_known_code(code: str | None) -> None:
-    """For a file that no plugin has claimed. As plain numbers, it would be misread."""
+    """Refuse a known code's file that no plugin claimed: as numbers, it would be misread."""
     if code:
         odd = f' But it does not begin as those do. Copy it again, or try format="{code.lower()}".'
         raise InputError(
@@ -63,7 +63,10 @@ def code_of_hdf5(path: Path) -> str | None:
 
 
 def if_unknown(path: Path, head: bytes) -> InputError | None:
-    """For a file that has failed as a table. Damage spoils a few lines, and a format many."""
+    """Return a refusal if a file that failed as a table is of an unknown format.
+
+    Damage spoils a few lines, and a format many.
+    """
     try:
         lines = read_lines(path)
     except InputError as error:
@@ -83,12 +86,12 @@ def if_unknown(path: Path, head: bytes) -> InputError | None:
 
 
 def _is_binary(head: bytes) -> bool:
-    """Text that a crash has padded with NULs has no other control characters."""
+    """Return whether the bytes are binary, and not text that a crash has padded with NULs."""
     return b"\0" in head and re.search(rb"[\x01-\x08\x0e-\x19]", head[:256]) is not None
 
 
 def _is_no_row(line: str) -> bool:
-    """A row has numbers, and at most a tag besides."""
+    """Return whether a line is unlike a row, which has numbers and at most a tag besides."""
     cells = split(line[:2000].replace("[", " ").replace("]", " "), separator_of(line[:2000]))
     words = [x for x in cells if not is_number(x) and re.search(r"[^\W\d]{2}|[<>={}]", x)]
     words = [x for x in words if x.lower().lstrip("+-") not in ("nan", "inf", "infinity")]

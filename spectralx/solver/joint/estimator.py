@@ -26,7 +26,7 @@ _SIGMAS = np.linspace(
 
 @dataclass(frozen=True)
 class Estimator:
-    """Each map has the coordinate p as its last axis."""
+    """The best estimate of ∫Kρ₀, as linear maps with the coordinate p as their last axis."""
 
     basis: NormedBasis  # with the steps of w₀, whose largest is `variance`
     variance: float
@@ -76,7 +76,7 @@ class Estimator:
 
 @dataclass(frozen=True)
 class _Sectors:
-    """Roots of their covariances, as (row, column)."""
+    """The roots of the covariances of the model's terms, as (row, column)."""
 
     Q: np.ndarray
     target: np.ndarray
@@ -92,7 +92,7 @@ class _Sectors:
             return cls(Q, target, 0 * target[:1], 0 * target[:1], model.directions)
 
         def apart(functions: np.ndarray, group: np.ndarray) -> np.ndarray:
-            """For a noise that each group of columns has on its own."""
+            """Return the covariance's root for a noise that each group of columns has alone."""
             rows = []
             for member in (group == i for i in np.unique(group)):
                 root = _compressed(functions[:, member])[1]
@@ -133,7 +133,7 @@ def _compressed(functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True)
 class _System:
-    """In the modes in which the data's covariance is 1 + σ²·strays², for one whitening."""
+    """One whitening's problem, in the modes where the data's covariance is 1 + σ²·strays²."""
 
     to_g: np.ndarray  # (column, mode)
     kernel: np.ndarray  # (mode, p)
@@ -177,7 +177,7 @@ def _stray_sizes(
 def _held_out(
     model: Model, sectors: _Sectors, sizes: np.ndarray, shares: np.ndarray
 ) -> list[list[np.ndarray]]:
-    """For each ensemble and fold, the deviations under the g that was found without that fold."""
+    """Return each ensemble's and fold's deviations under the g found without that fold."""
     lattices = model.lattices
     deviations: list[list[np.ndarray]] = [[] for _ in lattices]
     for fold in range(max(len(x.factors.held_out) for x in lattices)):

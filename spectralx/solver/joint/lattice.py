@@ -39,7 +39,7 @@ class Regularisation:
         return nodes.omega, nodes.root_weights * (frame(basis).Q @ in_frame)
 
     def slope(self) -> np.ndarray:
-        """t·dC/dt, of that curve."""
+        """Return t·dC/dt of the smooth curve that `states` gives."""
         omega, weights = self.states()
         later, earlier = (self.basis(omega * (1 + x)) for x in (_STEP, -_STEP))
         return weights @ (later - earlier) / (2 * _STEP)
@@ -47,7 +47,7 @@ class Regularisation:
 
 @dataclass(frozen=True)
 class Lattice:
-    """Its *columns* are the time slices of each regularisation in turn."""
+    """One ensemble, whose *columns* are the time slices of each regularisation in turn."""
 
     a: float  # in 1/GeV
     dimension: float
@@ -81,18 +81,18 @@ class Lattice:
 
     @property
     def regularisation(self) -> np.ndarray:
-        """Of each column."""
+        """The index of each column's regularisation."""
         counts = [len(x.basis.t) for x in self.regularisations]
         return np.repeat(np.arange(len(counts)), counts)
 
     @property
     def times(self) -> np.ndarray:
-        """Of each column, in 1/GeV."""
+        """The time of each column, in 1/GeV."""
         return self.a * np.concatenate([x.basis.t for x in self.regularisations])
 
     @property
     def variance(self) -> float:
-        """That of a flat profile of the whole ρ, in GeV."""
+        """The variance of a flat profile of the whole ρ, in GeV."""
         return self.tau * self.a * self.to_physical**2
 
     @property
@@ -110,7 +110,7 @@ class Lattice:
         return -self.dimension * self.mean - slope
 
     def to_modes(self, modes: Modes, least: float = _VISIBLE) -> np.ndarray:
-        """(column, mode): from C in GeV to its visible modes, each with the noise 1."""
+        """Return the map (column, mode) from C in GeV to its visible modes of unit noise."""
         visible = self.tau * modes.s**2 > min(least, self.tau * modes.s[0] ** 2 / 2)
         return modes.to_g[:, visible] / self.to_physical
 

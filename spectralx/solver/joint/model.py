@@ -34,7 +34,7 @@ class Ratio(NamedTuple):
     step: float
 
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """(b, P) in its -log probability, ½ dᵀPd - b·d."""
+        """Return (b, P) in the prior's -log probability, ½ dᵀPd - b·d."""
         steps, average = (
             np.diff(np.eye(BINS - 1), axis=0) / self.step,
             np.full(BINS - 1, 1 / (BINS - 1)),
@@ -82,7 +82,7 @@ class Model:
 
     @cached_property
     def ensemble(self) -> np.ndarray:
-        """Of each column."""
+        """The index of each column's ensemble."""
         return np.concatenate([np.full(x.times.size, i) for i, x in enumerate(self.lattices)])
 
     @cached_property
@@ -119,7 +119,7 @@ class Model:
         return variance * profile.with_tail(w)
 
     def _walk(self) -> profile.Walk:
-        """A ρ of the dimension d grows as ω^d."""
+        """Return the prior of log w₀, which lets a ρ of the dimension d grow as ω^d."""
         walk = profile.walk_for(float(np.mean([x.sign_excess() for x in self.lattices])))
         return replace(walk, drift=walk.drift * np.clip(self.lattices[0].dimension - 1, 1, 2))
 

@@ -21,7 +21,7 @@ _STREAM = 6  # of the white noise; the residuals and the waves in E have those b
 def solve(
     model: Model, estimator: Estimator, target: Target, E: np.ndarray, eps: np.ndarray
 ) -> dict:
-    """Each array ends with (part, point), but for `deviations`, which is a list by ensemble."""
+    """Solve for H and its errors as (..., part, point), with `deviations` listed by ensemble."""
     projection = Kernels(target, model.basis, E, eps).onto(estimator.frame)
     p = projection.coordinates
     g, artefacts = p @ estimator.g.T, p @ estimator.artefacts.T
@@ -61,7 +61,7 @@ def solve(
 def _deviations(
     lattice: Lattice, g: np.ndarray, held_out: np.ndarray | None, p: np.ndarray
 ) -> np.ndarray:
-    """Of the ensemble's own samples, as (sample, part, point)."""
+    """Return the deviations of H on one ensemble's own samples, as (sample, part, point)."""
     samples = lattice.samples
 
     def applied(rows: np.ndarray, to: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def attained(
 def _extreme_spectra(
     region: Region, nodes: np.ndarray, best_fit: np.ndarray, k: np.ndarray
 ) -> np.ndarray:
-    """For each K and each -K, as (spectrum, node). All of them lie in the region."""
+    """Find the region's extreme spectrum for each K and each -K, as (spectrum, node)."""
     cone, rows = region.cone, region.rows[nodes]
     k = np.nan_to_num(np.vstack([k, -k]) / np.tile(np.abs(k).max(axis=1), 2)[:, None])
     shared = Rows(rows, np.zeros((len(k), 0, rows.shape[1])))

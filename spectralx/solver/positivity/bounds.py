@@ -146,7 +146,7 @@ class _Batch:
         return tuple(x.reshape(*self.shape, *x.shape[1:]) for x in (h, value, unfinished))
 
     def _width(self, h: np.ndarray, ideal: np.ndarray) -> np.ndarray:
-        """Between the two sides; or a side's own error, where the other is far off or infinite."""
+        """Return the gap between the sides; or a side's error, if the other is far or infinite."""
         other = np.roll(np.arange(len(h)), len(h) // 2)
         both = -(ideal + ideal[other])
         alone = self.unbounded[other] | (self.scale[other] > 1e3 * self.scale) | ~(both > 0)
@@ -187,7 +187,7 @@ class _Batch:
 
 
 def _across_jumps(k: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """A jump may lie anywhere between two nodes, so the lower side's value is taken for both."""
+    """Take the lower value on both sides of a jump, which may lie anywhere between two nodes."""
     steps = np.abs(np.diff(k[0]))
     beside = np.maximum(steps[..., :-2], steps[..., 2:])
     jump = (steps[..., 1:-1] > 4 * beside) & counted[:, 1:-2]

@@ -38,7 +38,7 @@ class Cone:
 
     @classmethod
     def best(cls, basis: NormedBasis, samples: Samples, covariance: str | np.ndarray) -> "Cone":
-        """Of the two signs, the positive one if it fits."""
+        """Fit a ρ of each sign, and prefer the positive one if it fits."""
         noise = noise_of(samples, covariance)
         plain = isinstance(covariance, str) and not noise.held_out and not samples.known
         tried = []
@@ -55,7 +55,7 @@ class Cone:
 
     @cached_property
     def ceiling(self) -> np.ndarray:
-        """Of C(t), to all intents."""
+        """The largest that |C(t)| can be, to all intents."""
         sigma = np.linalg.norm(np.linalg.inv(self.noise.whitening), axis=1)
         return np.abs(self.samples.mean[0]) + 5 * sigma
 
@@ -70,7 +70,7 @@ class Cone:
 
     @cached_property
     def to_g(self) -> np.ndarray:
-        """(t, mode), for the modes of unit noise that a positive ρ can reach."""
+        """The map (t, mode) to g from the modes of unit noise that a positive ρ can reach."""
         return self._modes(self.noise.whitening)
 
     def in_modes(self, g: np.ndarray) -> np.ndarray:
@@ -99,12 +99,12 @@ class Cone:
 
     @property
     def spectrum(self) -> np.ndarray:
-        """In units of `heaviest`."""
+        """The best fit's weight at each ω, in units of `heaviest`."""
         return self._fit[0]
 
     @cached_property
     def chi2(self) -> float:
-        """Over all the slices."""
+        """The best fit's χ² over all the slices."""
         model = self.sign * (self.spectrum * self.heaviest) @ self.functions
         return float(np.square(self.noise.whitening @ (self.samples.mean[0] - model)).sum())
 
@@ -150,7 +150,7 @@ class Cone:
 
 
 def _mesh(basis: NormedBasis, peaks: np.ndarray) -> np.ndarray:
-    """Smoothly spaced: widening away from E_th, and crowded around the sharp peaks."""
+    """Space the nodes smoothly: wider away from E_th, and crowded around the sharp peaks."""
     low, start = max(basis.E_th, 1e-9), 2 / max(basis.t)
     high = min(basis.E_max, low + _FARTHEST / max(basis.t[0], 1))
     near = peaks[:, :1] + peaks[:, 1:] * np.sinh(np.linspace(-6, 6, 200))

@@ -18,7 +18,7 @@ def unweighted(basis: NormedBasis) -> NormedBasis:
 
 
 def of_basis(basis: NormedBasis) -> np.ndarray | None:
-    """By t; None without the constraint."""
+    """Return the area of each b_t, or None without the constraint."""
     if not basis.area:
         return None
     nodes = mesh(unweighted(basis))
@@ -28,7 +28,7 @@ def of_basis(basis: NormedBasis) -> np.ndarray | None:
 def of_kernels(
     target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray
 ) -> np.ndarray | None:
-    """As (part, point); None without the constraint."""
+    """Return the kernels' areas as (part, point), or None without the constraint."""
     if not basis.area:
         return None
     if basis.E_max == np.inf:

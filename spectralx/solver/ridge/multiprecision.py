@@ -40,7 +40,7 @@ def _working(digits: int) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class PreciseFrame:
-    """The Gram matrix is RᵀR, and R is triangular once its columns are taken in `order`."""
+    """A Gram matrix as RᵀR, where R is triangular once its columns are taken in `order`."""
 
     basis: NormedBasis
     digits: int
@@ -108,7 +108,7 @@ def _exponents(basis: NormedBasis) -> list[list[tuple[int, int]]]:
 
 
 def _gram(basis: NormedBasis, digits: int) -> list[list[Any]]:
-    """Summed over the sectors, each with its own steps and signs."""
+    """Return the Gram matrix, summed over the sectors, each with its own steps and signs."""
     closed_form = basis.family.is_exponential and basis.weight is None
     gram = [[_ctx.zero] * len(basis.t) for _ in basis.t]
     for sector, sign in enumerate(basis.signs):
@@ -145,7 +145,7 @@ def _product(basis: NormedBasis, sector: int, digits: int) -> Callable[[int, int
 def _pivoted_cholesky(
     gram: list[list[Any]], sigma: tuple[float, ...], smallest: Any
 ) -> tuple[tuple[int, ...], tuple[list[Any], ...]] | None:
-    """None if a pivot has cancelled to less than `smallest` of its start."""
+    """Factorise `gram`; None if a pivot has cancelled to less than `smallest` of its start."""
     left = {t: row[t] for t, row in enumerate(gram)}
     columns: tuple[list[Any], ...] = tuple([] for _ in gram)
     order = []
@@ -207,7 +207,7 @@ def _moments(
 def _nodes(
     basis: NormedBasis, panels: list[tuple[float, float]], sector: int, digits: int
 ) -> tuple[list[Any], list[Any], list[tuple[Any, ...]]]:
-    """On all these panels: ω, the weights with w(ω) e^{αω}, and each b_t."""
+    """Return ω, the weights with w(ω) e^{αω}, and each b_t, on all these panels."""
     # The panels gain at least 0.37 digits per degree, and the frame adds a degree of its own.
     order = int(1.35 * digits + len(basis.t) / 3) + 2 + (NODES.size // 2 if basis.weight else 0)
     omega, weight, table = [], [], []
@@ -252,7 +252,7 @@ def _functions(basis: NormedBasis, omega: Any) -> list[Any]:
 
 
 def _smooth_weight(basis: NormedBasis, low: float) -> Callable[[Any], Any]:
-    """A user's w has 16 digits. Its interpolant on a panel of the mesh is a function with all."""
+    """Interpolate a user's w, which has 16 digits, on a panel to a function with all digits."""
     edges, weight = mesh(basis).edges, basis.weight
     if weight is None:
         return lambda _: 1

@@ -72,7 +72,7 @@ def doubts_about(
 
 
 def analyse_exact(basis: NormedBasis, exact: np.ndarray, covariance: str | np.ndarray) -> Problem:
-    """A noise-free correlator. Without a covariance matrix B[g] is zero, and λ has no effect."""
+    """Factorise a noise-free correlator. With no covariance, B[g] = 0 and λ has no effect."""
     mean = exact.astype(float)
     samples = Samples(mean, np.zeros((1, *mean.shape)))
     if isinstance(covariance, np.ndarray):
@@ -88,7 +88,7 @@ def analyse_exact(basis: NormedBasis, exact: np.ndarray, covariance: str | np.nd
 def _factorised(
     basis: NormedBasis, samples: Samples, noise: Noise, flat: Factors | None = None
 ) -> Problem:
-    """A basis with `breaks` has its steps learned, starting from the `flat` factors."""
+    """Build the problem, learning the steps of a basis with `breaks` from the `flat` factors."""
     largest, tau = _LARGEST_VARIANCE * ansatz.natural_variance(basis.flat(), samples), None
     if basis.breaks:
         flat = flat or factorise(frame(basis.flat()).R, Noise(noise.whitening), samples.mean)

@@ -45,7 +45,7 @@ class Walk:
         return Walk(*(a + share * (b - a) for a, b in ends))
 
     def prior(self, sectors: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """(b, P) in its -log probability, ½ uᵀPu - b·u for u = log w."""
+        """Return (b, P) in the walk's -log probability, ½ uᵀPu - b·u for u = log w."""
         later = 1 + np.arange(BINS - 4) / 4  # steps grow along ω, as the bins do
         scale = np.r_[self.ground_step, self.ground_step, self.step * later]
         mean = np.r_[self.ground_peak, -self.ground_peak, np.full(later.size, self.drift)]
@@ -63,7 +63,7 @@ _SIGN_CHI2 = 5.0  # the excess χ² of the best ρ of one sign at which both wal
 
 
 def lower_edges(threshold: float, E_th: float, E_max: float) -> np.ndarray:
-    """Of the BINS bins. Those outside the range from E_th to E_max are empty."""
+    """Return the lower edges of the BINS bins. Those outside E_th to E_max are empty."""
     return np.clip(np.r_[E_th, threshold - _OFFSETS[0], threshold + _OFFSETS], E_th, E_max)
 
 
@@ -81,14 +81,14 @@ def learn(basis: NormedBasis, flat: Factors, tau: float) -> np.ndarray:
 
 
 def _visible_modes(flat: Factors, tau: float) -> tuple[np.ndarray, ...]:
-    """Those that can hold a signal, and factors that give each the variance 1 if w is flat."""
+    """Return the modes that can hold a signal, and factors to variance 1 under a flat w."""
     signal = tau * flat.modes.s**2  # of each mode, over its noise
     visible = signal > min(_VISIBLE, signal[0] / 2)
     return visible, 1 / np.sqrt(1 + signal[visible])
 
 
 def restored(evidence: "Evidence", log_w: np.ndarray) -> np.ndarray:
-    """The walk flattens a peak that it did not expect. Give back what the data say it lacks."""
+    """Raise w where the data say it lacks, as the walk flattens a peak it did not expect."""
     lacking = -2 * evidence.derivatives(log_w)[0]
     beyond_tolerance = np.logaddexp(0, _KNEE * (lacking - _TOLERATED)) / _KNEE
     return np.exp(log_w) * (1 + _RESTORED * beyond_tolerance)
@@ -106,13 +106,13 @@ def grams_of(modes: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def walk_for(excess: float) -> Walk:
-    """The walk for either sign has the share x²/(1 + x²), where x is the excess of χ²."""
+    """Mix the two walks: that for either sign gets x²/(1 + x²), with x the excess of χ²."""
     x = max(excess, 0) / _SIGN_CHI2
     return _ONE_SIGN.toward(_EITHER_SIGN, x**2 / (1 + x**2))
 
 
 def sign_excess(basis: NormedBasis, flat: Factors, tau: float) -> float:
-    """By how much the best ρ of one sign has a larger χ² than it would, if the true one had."""
+    """Return how far the χ² of the best ρ of one sign exceeds that expected for such a ρ."""
     visible, nodes = _visible_modes(flat, tau)[0], mesh(basis)
     to_g, above = (
         flat.modes.to_g[:, visible],
@@ -141,7 +141,7 @@ def _sign_chi2(modes: np.ndarray, first_slice: np.ndarray, data: np.ndarray) -> 
 
 
 def leaked(w: np.ndarray) -> np.ndarray:
-    """Each bin above threshold gives a share of its ∫w to both neighbours."""
+    """Let each bin above threshold give a share of its ∫w to both neighbours."""
     width = np.diff(_OFFSETS, prepend=-_OFFSETS[0])
     variance, wider = w[:, 1:] * width, w.copy()
     wider[:, 2:] += _LEAK * variance[:, :-1] / width[1:]
@@ -179,7 +179,7 @@ def descend(
     start: Any = 0.0,
     iterations: int = _ITERATIONS,
 ) -> np.ndarray:
-    """Scoring steps from the flat profile.
+    """Find log w by scoring steps from the flat profile.
 
     Their number is fixed and none has a branch, so w is an analytic function of the data. The
     exact optimum is not: it jumps wherever two local ones change places.
@@ -194,7 +194,7 @@ def descend(
 
 
 def tabulated(basis: NormedBasis, edges: np.ndarray) -> np.ndarray:
-    """The steps; or a user's w at the middle of each bin, relative to its largest."""
+    """Tabulate the steps; or a user's w at the middle of each bin, relative to its largest."""
     if basis.weight is None:
         return np.array(basis.steps)
     w = np.minimum(basis.weight(_middles(edges)), 1e300)
@@ -202,7 +202,7 @@ def tabulated(basis: NormedBasis, edges: np.ndarray) -> np.ndarray:
 
 
 def interpolated(edges: np.ndarray, w: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """A smooth function through such a table."""
+    """Return a smooth function through a profile that is tabulated by bin."""
     from scipy.interpolate import PchipInterpolator
 
     omega, first = np.unique(_middles(edges), return_index=True)

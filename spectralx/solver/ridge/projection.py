@@ -33,7 +33,7 @@ class Projection:
 
     @property
     def norm(self) -> np.ndarray:
-        """A[0]."""
+        """The kernel's squared norm, A[0]."""
         return self.remainder + squared_norms(self.coordinates)
 
     def onto(self, *_: object) -> "Projection":
@@ -55,11 +55,11 @@ class Kernels:
         return area.of_kernels(self.target, self.basis, self.E, self.eps)
 
     def keep(self) -> "Kernels":
-        """Sampled once, for many frames. For a single one, streaming is faster."""
+        """Sample the kernels once, for many frames. For a single one, streaming is faster."""
         return replace(self, kept=tuple(self._batches()))
 
     def onto(self, frame: Frame, rough: bool = False) -> Projection:
-        """A `rough` remainder is good to 10⁻¹⁵ of the norm alone."""
+        """Project onto a frame. A `rough` remainder is good to 10⁻¹⁵ of the norm alone."""
         each = [batch.onto(frame, rough) for batch in self.kept or self._batches()]
         coordinates, remainder = (np.concatenate(x, axis=1) for x in zip(*each, strict=True))
         return Projection(self.E, self.eps, coordinates, remainder, self.area)
@@ -108,7 +108,7 @@ class Details:
     panel: np.ndarray  # of each piece, counted through all points
 
     def squared_norms(self, panels: int) -> np.ndarray:
-        """As (part, panel)."""
+        """Sum the squared details on each panel, as (part, panel)."""
         return sum_by_owner(squared_norms(self.values), self.panel, panels)
 
 

@@ -19,7 +19,7 @@ _CELLS_PER_BIN = 4  # at least, so that the narrow bin at threshold is resolved
 
 @dataclass(frozen=True)
 class _Cells:
-    """Those from E_th to E_max, of which none crosses a step of the profile."""
+    """The noise's cells from E_th to E_max, of which none crosses a step of the profile."""
 
     omega: np.ndarray
     width: np.ndarray
@@ -40,7 +40,7 @@ def _cells(basis: NormedBasis, level: int) -> _Cells:
 
 @dataclass
 class Residuals:
-    """Of one kernel. It remembers its last values, since many channels have one grid."""
+    """One kernel's residuals. It keeps its last values, since many channels have one grid."""
 
     target: Target
     _sampled: dict[tuple, np.ndarray] = field(default_factory=dict)

@@ -26,7 +26,7 @@ class Rule:
 
     @property
     def uses_kappa(self) -> bool:
-        """Whether `syst` is the paper's, and not the bias that the evidence expects."""
+        """True if `syst` is the paper's, and not the bias that the evidence expects."""
         return not (self.by_evidence or self.truncates)
 
     def usable(self, problem: Problem, factors: Factors) -> Factors:

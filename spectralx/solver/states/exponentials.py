@@ -41,7 +41,7 @@ class Windows:
         return np.exp(self.log_scale.min(axis=1, keepdims=True) - self.log_scale)
 
     def whitened(self, columns: np.ndarray) -> np.ndarray:
-        """Of (start, end, channel, t, column)."""
+        """Whiten columns of the shape (start, end, channel, t, column), each on its window."""
         return self.whitening[:, None] @ columns * self.inside[..., None]
 
     @cached_property
@@ -62,7 +62,7 @@ def decays(windows: Windows, energies: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Towers:
-    """How many states of each kind."""
+    """The numbers of plain and of oscillating states in a fit."""
 
     plain: int
     oscillating: int = 0
@@ -81,7 +81,7 @@ class Towers:
 
     @cached_property
     def stacking(self) -> np.ndarray:
-        """From the lowest energies and the gaps to all energies."""
+        """The matrix from the lowest energies and the gaps to all energies."""
         tower = np.arange(self.size) >= self.plain
         return np.tri(self.size) * (tower == tower[:, None])
 
@@ -155,13 +155,13 @@ class Fits:
 
     @cached_property
     def sign_changes(self) -> np.ndarray:
-        """From each plain state's weight to the next one's, in the channel with the fewest."""
+        """How often successive plain weights change sign, in the channel with the fewest."""
         negative = self.amplitudes[..., : self.towers.plain] < 0
         return (negative[..., 1:] != negative[..., :-1]).sum(axis=-1).min(axis=2)
 
     @cached_property
     def significance(self) -> np.ndarray:
-        """Of each state's weight, in σ, in the channel where it is clearest."""
+        """Each state's weight in σ, in the channel where it is clearest."""
         # Var A = (BᵀB)⁻¹ at fixed energies, plus what the energies' own errors add.
         freed = self.absorbed @ np.linalg.inv(self.hessian)[:, :, None] * self.absorbed
         variance = np.einsum("...ii->...i", self.inverse_gram) + freed.sum(axis=-1)
@@ -184,7 +184,7 @@ def _columns(windows: Windows, towers: Towers, energies: np.ndarray) -> tuple[np
 
 
 def fit(windows: Windows, towers: Towers, ground: float, start: np.ndarray) -> Fits:
-    """Levenberg-Marquardt from `start`, with its own damping on each window."""
+    """Fit by Levenberg-Marquardt from `start`, with its own damping on each window."""
     now, damping = Fits.at(windows, towers, ground, start), np.full(start.shape[:2], 1e-3)
     parameters, cost, hessian, gradient = start, now.cost, now.hessian, _gradient(now)
     for _ in range(_ITERATIONS):

@@ -39,11 +39,11 @@ class Channels:
 
     @property
     def independent(self) -> float:
-        """The number of channels that their noise is worth."""
+        """The number of independent channels that the channels' noise is worth."""
         return len(self.windows.mean) / self.redundancy
 
     def blind_to_constant(self) -> "Channels":
-        """On the same slices, so that the criteria of both can be compared.
+        """Blind the windows to a constant, on the same slices so that criteria can be compared.
 
         The last slice's value is taken off, which changes no fit, but shows how the states fall.
         """
@@ -58,13 +58,13 @@ class Channels:
 
 
 class NoState(InputError):
-    """This correlator shows none, which need not stop the fits of others."""
+    """A correlator shows no state, which need not stop the fits of others."""
 
 
 def prepare(
     each: Sequence[Samples], t: np.ndarray, period: np.ndarray, parity: np.ndarray
 ) -> Channels:
-    """Each channel is weighted with its own covariance, so the cost is linear in their number."""
+    """Lay out the windows. Each channel has its own covariance, for a cost linear in them."""
     scaled = [samples.normalised(by_slice=True) for samples in each]
     keep, signal = _useful(scaled)
     log_scale = np.log([samples.scale for samples in each])[:, keep]
@@ -109,7 +109,7 @@ def _from_each_start(whitening: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def oscillates(channels: Channels) -> bool:
-    """Whether C·e^{E₀t} zigzags clearly, for longer than one bad slice could make it.
+    """Return whether C·e^{E₀t} zigzags clearly, for longer than one bad slice could make it.
 
     A smooth function's third divided difference keeps its sign, and that of (-1)^t alternates.
     Only slices that are even and odd in turn can show it.

@@ -54,7 +54,7 @@ class Stored:
 
 
 def with_times(stored: dict[str, Stored], hints: Hints) -> dict[str, Stored]:
-    """Leaves out what cannot be a correlator.
+    """Keep the arrays that could be correlators, each with the times of its slices.
 
     A list named t labels the slices of its neighbours.
     """

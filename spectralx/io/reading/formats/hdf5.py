@@ -35,7 +35,7 @@ class Hdf5Reader(HintedReader):
     name = "hdf5"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        """A user block puts the signature at 512 bytes times any power of two."""
+        """Look for the signature, which a user block puts at 512 bytes times any power of two."""
         with path.open("rb") as file:
             for offset in (0, *(512 << n for n in range(path.stat().st_size.bit_length() - 9))):
                 file.seek(offset)

@@ -22,7 +22,7 @@ class MilcReader(Reader):
         return b"---" in head and re.search(rb"[\r\n]correlator(_key)?: ", head) is not None
 
     def read(self, path: Path) -> dict[str, xr.DataArray]:
-        """A key that comes again is another source on the same configuration."""
+        """Read the correlators by key. A repeated key is another source on the configuration."""
         lines, sources = read_lines(path), defaultdict(list)
         facts: dict[str, str] = {}
         rows: list[int] = []

@@ -71,7 +71,7 @@ def _tag(entry: dict[str, Any]) -> str | None:
 
 
 def _correlators(entry: dict[str, Any]) -> dict[str, xr.DataArray]:
-    """One for a list, and one for each element of a correlator matrix."""
+    """Return an entry's correlators: one for a list, or one for each element of a matrix."""
     if entry.get("cdata") or len(entry["data"]) != 1:
         raise InputError(NOT_MONTE_CARLO)
     n_t, *matrix = (int(n) for n in entry["layout"].split(",") if n.strip())

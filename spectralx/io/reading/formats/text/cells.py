@@ -29,7 +29,7 @@ def is_integer(cell: str) -> bool:
 
 
 def separator_of(line: str) -> str | None:
-    """None stands for any white space."""
+    """Guess the separator of a line's cells. None stands for any white space."""
     bare = re.sub(r'"[^"]*"', "x", _REMARK.sub("", line)).strip()
     if ";" in bare.rstrip(";") or (";" in bare and not re.search(r"[\s,]", bare)):
         return ";"
@@ -83,7 +83,7 @@ def parse(
     text: Sequence[int] = (),
     header: list[str] | None = None,
 ) -> Cells:
-    """NumPy parses what it can; a batch that it refuses is read cell by cell, for the reason."""
+    """Parse rows by NumPy, and reread a batch that it refuses cell by cell, for the reason."""
     first = [
         x
         for i in rows[:50]
@@ -203,7 +203,7 @@ class _Table:
 
 
 def _require_whole_last_number(lines: Lines, rows: Sequence[int], separator: str | None) -> None:
-    """A file cut inside its last number still parses, but that number looks unlike the others."""
+    """Refuse a file cut inside its last number, which parses but looks unlike the others."""
 
     def form(row: int) -> str:
         last = split(lines.content[row], separator)[-1]

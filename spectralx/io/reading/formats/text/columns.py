@@ -36,7 +36,7 @@ def assembled(
     values: np.ndarray,
     t: list[int] | None,
 ) -> xr.DataArray:
-    """With the labels that the comments give and the columns do not."""
+    """Assemble the rows, adding the labels that the comments give and the columns do not."""
     labels = blocks_of(lines, rows).labels
     dim = next((dim for dim in SAMPLE_DIMS if dim in labels | keys), None)
     if dim in keys:
@@ -50,7 +50,7 @@ def assembled(
 
 
 def _with_repeats_told_apart(labels: dict, keys: dict, dim: str) -> dict[str, np.ndarray]:
-    """Blocks under the same number are sources; or streams, if the numbers start again."""
+    """Label blocks under one number as sources; or as streams, if the numbers start again."""
     table = pd.DataFrame(labels | keys)
     if not (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
         return labels
@@ -62,7 +62,7 @@ def _with_repeats_told_apart(labels: dict, keys: dict, dim: str) -> dict[str, np
 
 
 def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
-    """A name that is none of ours is a channel, if no column is called re."""
+    """Read by the call's `columns`. A name that is not ours is a channel, if none is re."""
     names = [name or "" for name in hints.columns or ()]
     if len(names) != len(top.first):
         raise lines.error(
@@ -102,7 +102,7 @@ def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
 def _labelled_body(
     lines: Lines, top: Preamble, roles: list[str | None], skipped: list[int]
 ) -> tuple[Cells, dict[str, np.ndarray]]:
-    """With the columns that label the rows, by role. A matrix's operators name the channel."""
+    """Parse the cells, and their label columns by role. Matrix operators name the channel."""
     keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im", "part")}
     first = top.first + [""] * len(roles)
     text = skipped + [
@@ -120,7 +120,7 @@ def _labelled_body(
 def _counted(
     lines: Lines, rows: np.ndarray, keys: dict[str, np.ndarray], period: int | None
 ) -> np.ndarray:
-    """Without a column t, it starts again with each label, block or period."""
+    """Count t where no column gives it, starting again with each label, block or period."""
     groups = pd.DataFrame(keys or {"block": blocks_of(lines, rows).of_row})
     t = groups.groupby(list(groups)).cumcount().to_numpy()
     return t % period if period and not keys and (t.max() + 1) % period == 0 else t
@@ -132,7 +132,7 @@ def _values(cells: Cells, roles: list[str | None]) -> np.ndarray:
 
 
 def with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
-    """The rows hold one value each, or a configuration each, or a time slice each."""
+    """Read a table by its header. A row holds one value, a configuration or a time slice."""
     roles, is_long = roles_of(names), is_long_header(names)
     if "t" in roles and not is_long:
         return _with_row_for_each_t(lines, top, names, roles)

@@ -65,7 +65,7 @@ def _labels(texts: list[str], sizes: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _guess(field: Field, sizes: np.ndarray) -> str | None:
-    """Names are channels. So are numbers that come back regularly, unlike counters and clocks."""
+    """Take names for channels, and numbers too if they recur regularly, unlike counters."""
     labels, counts = np.unique(field.values.astype(str), return_counts=True)
     stems = {re.sub(r"[\W\d_]", "", label) for label in labels}
     if all(map(_DATE.fullmatch, stems)):

@@ -21,7 +21,7 @@ def assemble(
     values: np.ndarray,
     t: list[int] | None,
 ) -> xr.DataArray:
-    """`values` is (row,) if t is among the `keys`, and otherwise (row, t)."""
+    """Put rows on a full grid. `values` is (row,) if t is among the `keys`, else (row, t)."""
     labels, codes = {}, {}
     for name, column in keys.items():
         labels[name], codes[name] = _levels(lines, rows, name, column)
@@ -73,7 +73,7 @@ def _rows(
     labels: dict[str, np.ndarray],
     codes: dict[str, np.ndarray],
 ) -> dict[str, Any]:
-    """Makes each stream's configurations, and each source on those, a row along `dim`.
+    """Make each stream's configurations, and each source on those, a row along `dim`.
 
     It changes `labels` and `codes` to that, and gives the rows' other coordinates.
     """
@@ -147,7 +147,7 @@ def _repeats(
     labels: Mapping[str, np.ndarray],
     codes: Mapping[str, np.ndarray],
 ) -> np.ndarray:
-    """With no configuration numbers, the n-th row with the same labels is the n-th one."""
+    """Number the configurations: the n-th row with the same labels belongs to the n-th."""
     if not codes:
         return np.arange(rows.size)
     flat = np.ravel_multi_index(tuple(codes.values()), [x.size for x in labels.values()])

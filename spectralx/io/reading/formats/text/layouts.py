@@ -71,7 +71,7 @@ class TextReader(HintedReader):
 
 
 def _is_one_configuration(numbers: np.ndarray, period: int | None) -> bool:
-    """A bare column of values, or two of Re and Im that the period confirms."""
+    """Return whether this is one column of values, or Re and Im as the period confirms."""
     counting = not (numbers[:, 0].real % 1).any()
     return not counting and (numbers.shape[1] == 1 or numbers.shape == (period, 2))
 
@@ -136,7 +136,7 @@ def _headerless(
 
 
 def _require_counts(lines: Lines, top: Preamble, corr: xr.DataArray, layout: str) -> None:
-    """lsdensities' header starts with the numbers of configurations and of time slices."""
+    """Check the numbers of configurations and of slices that start lsdensities' header."""
     if top.counts is None and layout == "lsdensities":
         raise lines.error(
             top.start, 'the header "configurations slices" is missing. Leave `format` out.'
@@ -164,7 +164,7 @@ def _require_no_split_decimals(lines: Lines, top: Preamble) -> None:
 
 
 def _tagged(lines: Lines, top: Preamble, margin: int) -> dict[str, np.ndarray]:
-    """gvar's rows: a tag, then one configuration's values, in brackets or not."""
+    """Read gvar's rows: a tag, then one configuration's values, in brackets or not."""
     groups = defaultdict(list)
     content = lines.content
     separator = None if content[top.start].rstrip().endswith("]") else top.separator

@@ -28,7 +28,7 @@ def _cells(line: str) -> list[str]:
 
 
 def is_tag(cell: str) -> bool:
-    """A name, as opposed to a number or what is left of a failed one."""
+    """Return whether a cell is a name, and not a number or what is left of a failed one."""
     return not is_number(cell) and cell.strip("*+-").lower() not in ("", "nan", "inf")
 
 
@@ -54,12 +54,12 @@ def _has_no_fraction(cells: list[str]) -> bool:
 
 
 def _names_columns(cells: list[str], below: list[str]) -> bool:
-    """0 1 2 3 is a header above fractions, but a row among other integers."""
+    """Return whether a line is a header: 0 1 2 3 is one above fractions, not among integers."""
     return _is_header(cells) and not (all(map(is_number, cells)) and _has_no_fraction(below))
 
 
 def _are_sizes(cells: list[str], below: list[str]) -> bool:
-    """Integers above the data are sizes, unless they are a first row such as "0 1"."""
+    """Return whether integers above the data are sizes, and not a first row such as "0 1"."""
     if len(cells) < 2 or not all(map(is_integer, cells)) or _has_no_fraction(below):
         return False
     return len(cells) != len(below) or (
@@ -68,7 +68,7 @@ def _are_sizes(cells: list[str], below: list[str]) -> bool:
 
 
 def _is_data(cells: list[str], following: list[str]) -> bool:
-    """A damaged row must still count as data, so that it is refused and not skipped."""
+    """Return whether a line is data. A damaged row counts, so it is refused and not skipped."""
     cells = [cell for cell in cells if cell]
     numbers = [cell for cell in cells if is_number(cell)]
     fractions = sum(not is_integer(cell) for cell in numbers)
@@ -98,7 +98,7 @@ def _fits(cells: list[str], columns: Sequence[str | None]) -> bool:
 
 
 def find_preamble(lines: Lines, columns: Sequence[str | None] | None = None) -> Preamble:
-    """Goes down from the top, past titles, a header and a line of sizes, to the first row."""
+    """Find the first row, going down past titles, a header and a line of sizes."""
     counts = None
     for start, line in enumerate(lines.content[:_LONGEST]):
         cells, following = _cells(line), lines.content[start + 1 : start + 20]
@@ -123,7 +123,7 @@ def find_preamble(lines: Lines, columns: Sequence[str | None] | None = None) -> 
 def _is_announced(
     cells: list[str], header: list[str] | None, columns: Sequence[str | None] | None
 ) -> bool:
-    """Where the columns have names, it takes less to be a row, since some may hold text."""
+    """Return whether a line is a row, by a laxer test for named columns, which may hold text."""
     numbers = sum(map(is_number, cells))
     under_header = header is not None and is_long_header(header) and numbers > 0
     return under_header or (bool(columns) and 2 * numbers > len(cells))
