@@ -4,6 +4,8 @@ The names in `__all__` and the `.hlt` accessors are the public interface. Every 
 is private, and may change.
 """
 
+import importlib
+
 import lazy_loader
 import xarray as xr
 
@@ -12,15 +14,16 @@ import xarray as xr
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
-@xr.register_dataarray_accessor("hlt")
-def _of_correlator(data: xr.DataArray) -> object:
-    from spectralx.accessors.correlator import CorrelatorAccessor
+class _Accessor:
+    """The attribute `hlt`. Unlike xarray's own, it imports its class only when it is first read."""
 
-    return CorrelatorAccessor(data)
+    def __init__(self, module: str, name: str) -> None:
+        self._module, self._name = module, name
+
+    def __get__(self, data: xr.DataArray | xr.Dataset | None, _: type) -> object:
+        accessor = getattr(importlib.import_module(self._module), self._name)
+        return accessor if data is None else accessor(data)  # the class is what `help` shows
 
 
-@xr.register_dataset_accessor("hlt")
-def _of_result(data: xr.Dataset) -> object:
-    from spectralx.accessors.result import ResultAccessor
-
-    return ResultAccessor(data)
+xr.DataArray.hlt = _Accessor("spectralx.accessors.correlator", "CorrelatorAccessor")
+xr.Dataset.hlt = _Accessor("spectralx.accessors.result", "ResultAccessor")

@@ -22,4 +22,5 @@ from .io.libraries import from_pyerrors as from_pyerrors
 from .io.reading.read import read as read
 from .steps.continuum.limit import continuum_limit as continuum_limit
 from .steps.derive.derive import derive as derive
+from .steps.from_samples import result as result
 from .version import __version__ as __version__

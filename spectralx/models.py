@@ -14,6 +14,7 @@ from spectralx.errors import InputError
 from spectralx.estimate.origin import warn_if_mismatched
 from spectralx.interfaces.arguments import grid, number
 from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.results.result import Result
 
 __all__ = ["BreitWigner", "cauchy_smear", "vector_meson_dominance"]
 
@@ -79,7 +80,7 @@ def vector_meson_dominance(
         raise InputError("The first argument must be the result of corr.hlt.ground_state().")
     warn_if_mismatched(ground_state)
     lightest = ground_state.isel(state=0, drop=True, missing_dims="ignore")
-    return smeared_states(lightest, E, eps, kernel, model="vector-meson dominance")
+    return smeared_states(Result(lightest), E, eps, kernel, model="vector-meson dominance")
 
 
 def cauchy_smear(

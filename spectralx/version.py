@@ -3,4 +3,4 @@
 from importlib import metadata
 
 __version__ = metadata.version("spectralx")
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5

@@ -7,32 +7,33 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spectralx.analyses import smear, three_point
-from spectralx.analyses.bounds import bounds
+from spectralx.analyses import three_point
+from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.effective_mass import effective_mass
-from spectralx.analyses.integral import integral, integral_bounds
 from spectralx.analyses.known import KnownLike
 from spectralx.analyses.matching import in_users_order
 from spectralx.analyses.options import Options
+from spectralx.analyses.smear import scan
 from spectralx.analyses.standard import standard
 from spectralx.analyses.states import ground_state, states
 from spectralx.correlators import energies, folding, model, resampling
 from spectralx.correlators.gate import screened
+from spectralx.errors import warn
 from spectralx.estimate.inputs import InputLike
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import Labelled
 from spectralx.interfaces.bases.family import BasisLike
-from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
-from spectralx.interfaces.kernels.weights import WeightLike
+from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.interfaces.kernels.weights import Weighting, WeightLike
 from spectralx.io import libraries
-from spectralx.io.to_gvar import to_gvar
+from spectralx.io.to_gvar import correlator_to_gvar
 from spectralx.solver.positivity.region import Level
 
 _HIDDEN_BY_BINS = Flag.REPEATED | Flag.MODULUS
 
 
 class CorrelatorAccessor:
-    """`corr.hlt`, on any DataArray with a dimension `t` and a sample dimension."""
+    """The methods of `corr.hlt`, on any DataArray with a dimension `t` and one of samples."""
 
     def __init__(self, data: xr.DataArray) -> None:
         self._data = data
@@ -41,13 +42,13 @@ class CorrelatorAccessor:
     def _corr(self) -> xr.DataArray:
         return model.checked(self._data)
 
-    def _options(self, given: dict[str, Any]) -> Options:
+    def _analysis(self, given: dict[str, Any], *grid: Any, **attributes: Any) -> Analysis:
         options = Options.of(**given)
         covariance = in_users_order(options.covariance, self._data, options.ordering)
-        return replace(options, covariance=covariance)
+        return Analysis(self._corr, replace(options, covariance=covariance), *grid, **attributes)
 
     def jackknife(self, bin_size: int | str = 1) -> xr.DataArray:
-        """Leave-one-bin-out means. Configurations that fill no bin of their own join the last.
+        """Return leave-one-bin-out means. Configurations that fill no bin join the last.
 
         `"auto"` takes one size for all channels from the integrated autocorrelation time, and
         keeps each bin within a replica. The coordinates `bin_size` and `tau_int` record both.
@@ -58,14 +59,14 @@ class CorrelatorAccessor:
         return screened(corr, samples, _HIDDEN_BY_BINS) if binned else samples
 
     def bootstrap(self, n: int, seed: int = 0) -> xr.DataArray:
-        """`n` balanced bootstrap means. The same seed keeps two correlators' samples aligned."""
+        """Return `n` balanced bootstrap means. One seed keeps two correlators' samples aligned."""
         corr = self._corr
         return screened(
             corr, resampling.bootstrap(corr, n, seed), _HIDDEN_BY_BINS | Flag.AUTOCORRELATED
         )
 
     def fold(self) -> xr.DataArray:
-        """(C(t) + parity·C(period - t))/2, for t up to period/2."""
+        """Return (C(t) + parity·C(period - t))/2, for t up to period/2."""
         corr = self._corr
         return screened(corr, folding.fold(corr), Flag.ANSATZ_MISMATCH | Flag.MODULUS)
 
@@ -93,7 +94,7 @@ class CorrelatorAccessor:
         precision: str | int = "auto",
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
-        """The smeared amplitude H(E; ε) = ∫dω/2π ρ(ω) K(ω, E, ε), with its errors.
+        """Compute the smeared amplitude H(E; ε) = ∫dω/2π ρ(ω) K(ω, E, ε), with its errors.
 
         Measurements are jackknifed and a periodic correlator is folded first.
 
@@ -129,21 +130,19 @@ class CorrelatorAccessor:
             chunks: `"auto"`, a size, or sizes by dimension, for a lazy result backed by Dask.
         """
         options = {name: x for name, x in locals().items() if name not in ("self", "E", "eps")}
-        return smear.smear(self._corr, E, eps, self._options(options))
+        return self._analysis(options, E, eps).run(warn).dataset
 
     def density(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian", **options: Any
     ) -> xr.Dataset:
-        """The smeared spectral density Im H/π, normalised so that C(t) = ∫dω ρ(ω) b_t(ω).
+        """Compute the smeared spectral density Im H/π, normalised as in C(t) = ∫dω ρ(ω) b_t(ω).
 
         It takes the options of `smear`. The result has no `part`, unless C is complex.
         """
-        return smear.smear(
-            self._corr, E, eps, self._options(options | {"kernel": kernel}), density=True
-        )
+        return self._analysis(options | {"kernel": kernel}, E, eps, density=True).run(warn).dataset
 
     def integral(self, weight: WeightLike, **options: Any) -> xr.Dataset:
-        """Σ_n A_n·weight(E_n), in the units of C. The result has no `E`, `eps` or `part`.
+        """Compute Σ_n A_n·weight(E_n), in the units of C. It has no `E`, `eps` or `part`.
 
         Args:
             weight: A real function of ω, in GeV if the correlator has `a`; or a plugin's name. It
@@ -151,17 +150,18 @@ class CorrelatorAccessor:
                 name, such as `k` or `a`.
             **options: Those of `smear`, such as `known`.
         """
-        return integral(self._corr, weight, self._options(options))
+        return self._analysis(options, weight=Weighting.of(weight)).run(warn).dataset
 
     def scan(
         self, E: ArrayLike, eps: ArrayLike, lam: ArrayLike | None = None, **options: Any
     ) -> xr.Dataset:
-        """The stability scan: `smear` with `lam` as a dimension, by default 10⁴ to 10⁻⁸.
+        """Scan for stability: `smear` with `lam` as a dimension, by default 10⁴ to 10⁻⁸.
 
         Lists for `alpha` and `E_th` become dimensions too. `lam_opt`, `lam_syst`, `value_opt`,
         `error_opt`, `misfit_opt` and `misfit_syst` hold what `lam="stability"` chooses.
         """
-        return smear.scan(self._corr, E, eps, lam, self._options(options))
+        analysis = self._analysis(options)
+        return scan(analysis.data, analysis.goal, E, eps, analysis.options, lam)
 
     def bounds(
         self,
@@ -181,7 +181,7 @@ class CorrelatorAccessor:
         constant: bool = False,
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
-        """`lower` and `upper` bounds that assume nothing but a ρ of one sign.
+        """Compute `lower` and `upper` bounds that assume nothing but a ρ of one sign.
 
         The arguments that are not listed here are those of `smear`.
 
@@ -198,9 +198,14 @@ class CorrelatorAccessor:
         }
         level = Level(confidence, simultaneous)
         if eps is None and (callable(E) or isinstance(E, str)):
-            return integral_bounds(self._corr, E, self._options(options), level)
-        goal = Smearing(as_kernel(kernel or ("gaussian" if density else "lattice_cauchy")), density)
-        return bounds(self._corr, goal, E, eps, self._options(options), level)
+            analysis = self._analysis(options, weight=Weighting.of(E), level=level)
+            return analysis.run(warn, kernel=None).dataset
+        kernel = kernel or ("gaussian" if density else "lattice_cauchy")
+        return (
+            self._analysis(options, E, eps, density=density, level=level)
+            .run(warn, kernel=kernel)
+            .dataset
+        )
 
     def standard(
         self,
@@ -210,7 +215,7 @@ class CorrelatorAccessor:
         ordering: str = "second",
         t_max: int | None = None,
     ) -> xr.Dataset:
-        """Σ_t e^{Et} C(t), below threshold, with the truncation of the sum as `syst`.
+        """Sum e^{Et} C(t) over t, below threshold, with the truncation of the sum as `syst`.
 
         Args:
             E: Energies.
@@ -222,7 +227,7 @@ class CorrelatorAccessor:
         return standard(self._corr, E, threshold, ordering, t_max)
 
     def effective_mass(self) -> xr.DataArray:
-        """The energy that each slice and the next imply, per sample; NaN where there is none."""
+        """Return the energy that each slice and the next imply, per sample; NaN if none."""
         return effective_mass(self._corr)
 
     def ground_state(
@@ -233,7 +238,7 @@ class CorrelatorAccessor:
         constant: bool | str = "auto",
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
-        """The lowest state in C(t) = Σ weight·b_t(energy): `states(1)`, without `state`.
+        """Fit the lowest state in C(t) = Σ weight·b_t(energy): `states(1)`, without `state`.
 
         Args:
             t_range: For a fit of one state on this window instead. `"plateau"` chooses one
@@ -254,7 +259,7 @@ class CorrelatorAccessor:
         constant: bool | str = "auto",
         chunks: str | int | Mapping[str, int] | None = None,
     ) -> xr.Dataset:
-        """The lowest `n` states, averaged over windows and numbers of states.
+        """Fit the lowest `n` states, averaged over windows and numbers of states.
 
         Args:
             n: How many. Those that the data do not determine are NaN, and flagged.
@@ -281,7 +286,7 @@ class CorrelatorAccessor:
         renormalisation: InputLike = 1,
         charge: Labelled = 1,
     ) -> xr.DataArray:
-        """From a three-point function, with t counted from the meson's source, to C(t - t_W).
+        """Turn a three-point function, with t counted from the meson's source, into C(t - t_W).
 
         Sample by sample, it removes the meson's overlap Z/2M and its propagation e^{-M t_W}.
 
@@ -297,29 +302,29 @@ class CorrelatorAccessor:
         return three_point.amputate(self._corr, meson, t_W, ordering, renormalisation, charge)
 
     def average_momenta(self, sign: Labelled) -> xr.DataArray:
-        """(C(k) + sign·C(-k))/2 for k ≥ 0. `sign` is ±1, and may vary along `channel`."""
+        """Return (C(k) + sign·C(-k))/2 for k ≥ 0. `sign` is ±1, and may vary along `channel`."""
         return three_point.average_momenta(self._corr, sign)
 
     def with_threshold(self, mass: Labelled) -> xr.DataArray:
-        """The correlator with the coordinate `threshold` = √(mass² + k²)."""
+        """Give the correlator the coordinate `threshold` = √(mass² + k²)."""
         return energies.with_threshold(self._corr, mass)
 
     def plot(self, ax: Any = None) -> Any:
-        """|C(t)| with its errors, on matplotlib axes, which it returns."""
+        """Plot |C(t)| with its errors, and return the matplotlib axes."""
         from spectralx.plot.correlator import plot_correlator
 
         return plot_correlator(self._corr, ax)
 
     def plot_effective_mass(self, ax: Any = None, *, fit: xr.Dataset | None = None) -> Any:
-        """The effective mass, with the band of a `ground_state` fit if one is given."""
+        """Plot the effective mass, with the band of a `ground_state` fit if one is given."""
         from spectralx.plot.correlator import plot_effective_mass
 
         return plot_effective_mass(self._corr, fit, ax)
 
     def to_gvar(self) -> xr.DataArray:
-        """The mean as correlated gvar variables."""
-        return to_gvar(self._corr)
+        """Export the mean as correlated gvar variables."""
+        return correlator_to_gvar(self._corr)
 
     def to_pyerrors(self, ensemble: str | None = None) -> Any:
-        """One channel as a `pyerrors.Corr`, on the ensemble it came from or the one named."""
+        """Export one channel as a `pyerrors.Corr`, on its own ensemble or the one named."""
         return libraries.correlator_to_pyerrors(self._corr, ensemble)

@@ -6,70 +6,58 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from spectralx.analyses.integral import as_goal
-from spectralx.analyses.joint.analysis import analysed
-from spectralx.analyses.joint.given import Given
+from spectralx.analyses.analysis import Analysis
+from spectralx.analyses.joint.data import JointData
 from spectralx.analyses.options import Options
-from spectralx.errors import InputError
-from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
-from spectralx.interfaces.kernels.weights import WeightLike
+from spectralx.errors import warn
+from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.interfaces.kernels.weights import Weighting, WeightLike
 
 
 class Ensembles:
-    """What `sx.ensembles` returns. Its results are at a = 0, and in GeV.
+    """The correlators of several ensembles. Their results are at a = 0, and in GeV.
 
     Each method takes these options of `corr.hlt.smear`: `threshold`, `known`, `E_th` and `E_max`,
     all in GeV; `profile`, `covariance` and `chunks`; and `t_range`, which may be a dict by name.
     """
 
-    def __init__(self, given: Given) -> None:
-        self._given = given
+    def __init__(self, data: JointData) -> None:
+        self._data = data
 
     def __repr__(self) -> str:
-        each = ", ".join(f"{x.name!r} at {x.a:g} fm" for x in self._given.members)
-        return f"<spectralx ensembles of dimension {self._given.dimension:g}: {each}>"
+        listed = ", ".join(f"{x.name!r} at {x.a:g} fm" for x in self._data.members)
+        return f"<spectralx ensembles of dimension {self._data.dimension:g}: {listed}>"
 
     @property
     def hlt(self) -> "Ensembles":
-        """Itself, so that it is used as a correlator is."""
+        """The object itself, so that it is used as a correlator is."""
         return self
 
     def smear(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "cauchy", **options: Any
     ) -> xr.Dataset:
-        """The smeared amplitude. The kernel is in GeV, where `lattice_cauchy` is `cauchy`."""
-        return self._smeared(E, eps, kernel, False, options)
+        """Compute the smeared amplitude. The kernel is in GeV, where `lattice_cauchy` is `cauchy`."""
+        return self._run(options | {"kernel": kernel}, E=E, eps=eps)
 
     def density(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian", **options: Any
     ) -> xr.Dataset:
-        """The smeared spectral density, normalised so that C(t) = ∫dω ρ(ω) b_t(ω) in GeV."""
-        return self._smeared(E, eps, kernel, True, options)
+        """Compute the smeared spectral density, normalised as in C(t) = ∫dω ρ(ω) b_t(ω) in GeV."""
+        return self._run(options | {"kernel": kernel}, E=E, eps=eps, density=True)
 
     def integral(self, weight: WeightLike, **options: Any) -> xr.Dataset:
-        """∫dω ρ(ω)·weight(ω). A weight that names `a` gets 0."""
-        chosen = self._options(options)
-        return analysed(self._given, as_goal(weight, chosen), 0, 0, chosen)
+        """Compute ∫dω ρ(ω)·weight(ω). A weight that names `a` gets 0."""
+        return self._run(options, weight=Weighting.of(weight))
 
-    def _smeared(
-        self, E: Any, eps: Any, kernel: KernelLike, density: bool, options: dict[str, Any]
-    ) -> xr.Dataset:
-        its_kernel = as_kernel(kernel)
-        if type(its_kernel) is type(as_kernel("lattice_cauchy")):
-            its_kernel = as_kernel("cauchy")  # its limit a → 0
-        return analysed(self._given, Smearing(its_kernel, density), E, eps, self._options(options))
-
-    def _options(self, given: dict[str, Any]) -> Options:
-        ranges, names = given.get("t_range"), {x.name for x in self._given.members}
-        if isinstance(ranges, Mapping) and (unknown := {*map(str, ranges)} - names):
-            raise InputError(f"`t_range` names {min(unknown)!r}, which is none of the ensembles.")
-        return Options.of(**given)
+    def _run(self, options: dict[str, Any], **attributes: Any) -> xr.Dataset:
+        self._data.require_names(options.get("t_range"))
+        return Analysis(self._data, Options.of(**options), **attributes).run(warn).dataset
 
 
 def ensembles(
     correlators: Mapping[str, xr.DataArray], *, dimension: float, shared: str | None = None
 ) -> Ensembles:
-    """Correlators on independent ensembles, for one reconstruction at a = 0.
+    """Gather correlators on independent ensembles, for one reconstruction at a = 0.
 
     Args:
         correlators: By the ensembles' names. Each is real and renormalised, and has its `a`.
@@ -77,4 +65,4 @@ def ensembles(
         dimension: The mass dimension D of C: in GeV^D it is its value times (ħc/a)^D.
         shared: A dimension, such as one of regularisations, whose entries have one limit.
     """
-    return Ensembles(Given.of(correlators, dimension, shared))
+    return Ensembles(JointData.of(correlators, dimension, shared))

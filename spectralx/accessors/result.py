@@ -7,29 +7,30 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from spectralx.analyses.redo import redo
 from spectralx.analyses.smeared_states import smeared_states
 from spectralx.checks.cross_check import cross_check
+from spectralx.errors import warn
 from spectralx.estimate.inputs import InputLike
 from spectralx.interfaces.arguments import Labelled
+from spectralx.interfaces.dimensions import as_complex
 from spectralx.interfaces.extrapolator import Extrapolator
 from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.interfaces.kernels.weights import WeightLike
 from spectralx.io import archive, csv_table, libraries
-from spectralx.io.to_gvar import to_gvar
-from spectralx.other_integral import other_integral
-from spectralx.results import dataset, latex, tables
+from spectralx.io.to_gvar import result_to_gvar
+from spectralx.results import latex, tables
 from spectralx.results.budget import budget, with_budget
-from spectralx.results.ledger import quantity_of
-from spectralx.results.residuals import held_correlator
-from spectralx.results.states import estimate_of
-from spectralx.steps import add as sums
+from spectralx.results.held import correlator_of
+from spectralx.results.result import Result
+from spectralx.steps.add import add
 from spectralx.steps.widths.extrapolate import extrapolate
 
 _Model = xr.Dataset | xr.DataArray
 
 
 class ResultAccessor:
-    """`amp.hlt`, on what `smear`, `density`, `scan`, `states` and the rest return.
+    """The methods of `result.hlt`, on what `smear`, `density`, `states` and the rest return.
 
     Each plot takes matplotlib axes as `ax` and returns them: a pair for Re and Im, or a single
     one for a density or one selected `part`. Without `ax` it makes a figure, in which `plot`
@@ -39,19 +40,19 @@ class ResultAccessor:
     def __init__(self, data: xr.Dataset) -> None:
         self._data = data
 
-    def _with(self, *variables: str) -> xr.Dataset:
-        return dataset.whole(self._data, *variables)
+    def _with(self, *variables: str, kernel: KernelLike | None = None) -> Result:
+        return Result.open(self._data, *variables, kernel=kernel)
 
     @property
     def amplitude(self) -> xr.DataArray:
         """The samples as complex numbers."""
-        samples = self._with("samples")["samples"]
-        return dataset.as_complex(samples, quantity_of(self._data).has_parts).rename("amplitude")
+        result = self._with("samples")
+        return as_complex(result.dataset["samples"], result.quantity.has_parts).rename("amplitude")
 
     @property
     def correlator(self) -> xr.DataArray:
         """The input as it was used, ready to be analysed again."""
-        return held_correlator(self._with("correlator"), self._data)
+        return correlator_of(self._with("correlator"))
 
     def extrapolate(
         self,
@@ -61,7 +62,7 @@ class ResultAccessor:
         Delta: Labelled | None = None,
         **options: Any,
     ) -> xr.Dataset:
-        """The limit ε → 0 at each E, or NaN and a flag where none can be trusted.
+        """Take the limit ε → 0 at each E. It is NaN, with a flag, where none can be trusted.
 
         Args:
             method: `"auto"` (option `resonances=[(M, Gamma), ...]`), `"polynomial"` (`degree`,
@@ -79,35 +80,46 @@ class ResultAccessor:
             A result without `eps`. With a resonance it has that one's fitted `resonance_weight`,
             normalised like a state's weight, and its `resonance_weight_error`.
         """
-        return extrapolate(self._with("samples", "syst"), method, kernel, Delta, options)
+        return extrapolate(self._with("samples", "syst", kernel=kernel), method, Delta, options)
 
     def add(self, other: xr.Dataset, factor: InputLike = 1) -> xr.Dataset:
-        """This plus `factor` times another result of the same samples, with their correlations.
+        """Add `factor` times another result, with all their correlations.
 
         Use it in place of `+`, which would add the error columns as if they were values.
         The factor may be an input with an error: from `sx.uncertain`, or a gvar.
         """
-        return sums.add(self._data, other, factor)
+        return add(self._data, other, factor)
 
     def budget(self) -> xr.DataArray:
-        """The error that is due to each `source`, at each point. The squares add up to `error`²."""
-        return budget(self._data)
+        """Return the error that is due to each `source`. The squares add up to `error`²."""
+        return budget(Result.open_estimate(self._data))
 
     def smear(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "lattice_cauchy"
     ) -> xr.Dataset:
-        """Of fitted states: their share of H(E; ε), as a model for `plot`."""
+        """Compute fitted states' share of H(E; ε), as a model for `plot`."""
         return smeared_states(self._with("energy"), E, eps, kernel)
 
     def density(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian"
     ) -> xr.Dataset:
-        """Of fitted states: their share of the smeared density."""
+        """Compute fitted states' share of the smeared density."""
         return smeared_states(self._with("energy"), E, eps, kernel, density=True)
 
+    def redo(self, **changes: Any) -> xr.Dataset:
+        """Run the analysis behind this result again, with these options changed.
+
+        It uses the correlator that the result holds, so it works from an archive too, and for
+        `sx.ensembles`. A `t_range` must lie within the slices that were used.
+
+        Args:
+            **changes: `E`, `eps`, an integral's `weight`, or options of `smear` but `ordering`.
+        """
+        return redo(self._with("flags"), changes, warn)
+
     def integral(self, weight: WeightLike) -> xr.Dataset:
-        """Of an integral: that of another weight, from the same data with the same options."""
-        return other_integral(self._with("samples"), weight)
+        """Integrate against another weight. It is `redo(weight=...)`, but repeats no warning."""
+        return redo(self._with("samples"), {"weight": weight}, None)
 
     def cross_check(self, *, kernel: KernelLike | None = None) -> xr.Dataset:
         """Analyse the result's own correlator in other ways, and warn if any disagrees.
@@ -119,7 +131,7 @@ class ResultAccessor:
             Along `check`: `failed`, `applies`, and the `change` in words. At each point too:
             `pull`, in the error of the difference, and `difference`, in the result's error.
         """
-        return cross_check(self._data, kernel)
+        return cross_check(self._with(kernel=kernel), warn)
 
     def report(
         self,
@@ -138,14 +150,14 @@ class ResultAccessor:
         """
         from spectralx.report.page import write
 
-        write(self._with(), path, kernel, made_from)
+        write(self._with(kernel=kernel), path, made_from)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF-4 archive. Any old file stays whole until the new one is."""
         archive.save(self._with(), path)
 
     def summary(self) -> str:
-        """A table of the points in the style 0.41620(12), with their flags and their budget."""
+        """Write a table of the points in the style 0.41620(12), with their flags and budget."""
         return tables.summary(with_budget(self._with()))
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
@@ -153,19 +165,20 @@ class ResultAccessor:
         csv_table.to_csv(with_budget(self._with()), path)
 
     def to_latex(self) -> str:
-        """The budget as a table for a paper, with a column for each point."""
-        return latex.budget_table(self.budget(), estimate_of(self._data)["value"])
+        """Write the budget as a table for a paper, with a column for each point."""
+        result = Result.open_estimate(self._data)
+        return latex.budget_table(budget(result), result.value)
 
     def to_gvar(self) -> xr.DataArray:
-        """`value` as gvar variables: correlated through the samples and the draws of `syst`.
+        """Export `value` as gvars, which are correlated through the samples and the draws.
 
         States give their energies and weights, along a dimension `parameter`.
         """
-        return to_gvar(estimate_of(self._data))
+        return result_to_gvar(Result.open_estimate(self._data))
 
     def to_pyerrors(self, ensemble: str | None = None) -> xr.DataArray:
-        """`value` as `pyerrors.Obs` on the input's ensemble, with `syst` as external errors."""
-        return libraries.result_to_pyerrors(estimate_of(self._data), ensemble)
+        """Export `value` as `pyerrors.Obs`, with `syst` as external errors."""
+        return libraries.result_to_pyerrors(Result.open_estimate(self._data), ensemble)
 
     def plot(
         self,
@@ -176,8 +189,10 @@ class ResultAccessor:
         resonances: Sequence[float] = (),
         bounds: xr.Dataset | None = None,
     ) -> Any:
-        """The result against E, for each ε and channel. For a scan, the stability figure;
-        for states, the fits that carry their average; for cross-checks, their pulls.
+        """Plot the result against E, for each ε and channel.
+
+        A scan gives the stability figure, states the fits that carry their average, and
+        cross-checks their pulls.
 
         Args:
             ax: The axes.
@@ -193,9 +208,9 @@ class ResultAccessor:
         from spectralx.plot.states import plot_states
 
         if "pull" in self._data:
-            return plot_pulls(self._with(), ax)
+            return plot_pulls(self._with().dataset, ax)
         if "energy" in self._data:
-            return plot_states(self._with(), ax)
+            return plot_states(self._with().dataset, ax)
         if "lam" in self._data.dims:
             return self.plot_stability(ax)
         return plot_result(
@@ -205,40 +220,40 @@ class ResultAccessor:
     def plot_stability(
         self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any
     ) -> Any:
-        """H against A[g]/A[0] at one point, with λ_opt and λ_syst marked.
+        """Plot H against A[g]/A[0] at one point, with λ_opt and λ_syst marked.
 
         Name the point by its labels, such as `E=0.5, eps=0.1`; the nearest is taken. A result
         that is not a scan is scanned now, from the correlator that it holds.
         """
         from spectralx.plot.checks import plot_stability
 
-        return plot_stability(self._with("misfit"), ax, kernel, point)
+        return plot_stability(self._with("misfit", kernel=kernel), ax, point)
 
     def plot_kernel(self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any) -> Any:
-        """Σ g_t b_t(ω) over its kernel or its weight, at the point with these labels."""
+        """Plot Σ g_t b_t(ω) over its kernel or its weight, at the point with these labels."""
         from spectralx.plot.checks import plot_kernel
 
-        return plot_kernel(self._with("g"), ax, kernel, point)
+        return plot_kernel(self._with("g", kernel=kernel), ax, point)
 
     def plot_continuum(
         self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any
     ) -> Any:
-        """A result at a = 0 beside each ensemble's own, at the point with these labels."""
+        """Plot a result at a = 0 beside each ensemble's own, at the point with these labels."""
         from spectralx.plot.continuum import plot_continuum
 
-        return plot_continuum(self._with(), ax, kernel, point)
+        return plot_continuum(self._with(kernel=kernel), ax, point)
 
     def plot_budget(self, ax: Any = None, **point: Any) -> Any:
-        """The error by source: as bars for one point, and as shares of its square for several."""
+        """Plot the error by source: bars for one point, and shares of its square for several."""
         from spectralx.plot.budget import plot_budget
 
-        return plot_budget(self._with(), ax, point)
+        return plot_budget(Result.open_estimate(self._data), ax, point)
 
     def plot_profile(self, ax: Any = None) -> Any:
-        """The weight w(ω) of each channel: the prior variance of ρ, relative to its largest."""
+        """Plot each channel's w(ω): the prior variance of ρ, relative to its largest."""
         from spectralx.plot.checks import plot_profile
 
-        return plot_profile(self._with(), ax)
+        return plot_profile(self._with().dataset, ax)
 
     def plot_extrapolation(
         self,
@@ -249,7 +264,7 @@ class ResultAccessor:
         standard: xr.Dataset | None = None,
         **point: Any,
     ) -> Any:
-        """H against ε at one E, with a band for each fit.
+        """Plot H against ε at one E, with a band for each fit.
 
         Args:
             ax: The axes.
@@ -261,4 +276,4 @@ class ResultAccessor:
         """
         from spectralx.plot.limit import plot_extrapolation
 
-        return plot_extrapolation(self._with("samples"), ax, fits, model, standard, point)
+        return plot_extrapolation(self._with("samples", "syst"), ax, fits, model, standard, point)

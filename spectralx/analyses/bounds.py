@@ -1,6 +1,5 @@
 """`bounds`: what positivity alone says about a smeared amplitude or density."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,12 +9,12 @@ import xarray as xr
 from scipy.special import ndtri
 
 from spectralx.analyses.options import Options
-from spectralx.analyses.plan import Goal, Plan
+from spectralx.analyses.plan import Goal, Plan, Report
 from spectralx.analyses.tasks import Case, on_all_slices
 from spectralx.correlators.energies import real_valued
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import is_exact
-from spectralx.errors import InputError, warn
+from spectralx.errors import InputError
 from spectralx.estimate.shifts import in_quadrature
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Doubts, Index, Region, Stage, Tasks
@@ -57,7 +56,7 @@ def bounds(
     eps: Any,
     options: Options,
     level: Level,
-    report: Callable[[str], Any] | None = warn,
+    report: Report,
 ) -> xr.Dataset:
     if not 0 < number("confidence", level.confidence) < 1:
         raise InputError(f"`confidence` must lie between 0 and 1, not at {level.confidence}.")
@@ -92,7 +91,7 @@ def bounds(
     variables |= dict.fromkeys(("g_lower", "g_upper"), (*parts, "E", "eps", "t"))
     variables |= dict.fromkeys(("chi2", "radius", "sign"), ())
 
-    def solved(plan: Plan, report: Callable[[str], Any] | None) -> dict[str, Any]:
+    def solved(plan: Plan, report: Report) -> dict[str, Any]:
         job = plan.gate.job(variables, partial(_tasks, plan, level), grid=plan.grid, cost=_COST)
         return execute(job, options.chunks, report)
 
@@ -104,14 +103,15 @@ def bounds(
         plan.labelled(arrays),
         "bounds",
         covariance=options.recorded()["covariance"],
+        automatic=options.recorded()["automatic"],
         confidence=float(level.confidence),
         simultaneous=bool(level.simultaneous),
     )
 
 
 def _tasks(plan: Plan, level: Level, index: Index, region: Region) -> Tasks:
-    case, E, eps = plan.cases[index], plan.kernel_E[region["E"]], plan.eps[region["eps"]]
-    points = np.repeat(E, eps.size) * case.unit, np.tile(eps, E.size) * case.unit
+    case, (E, eps) = plan.cases[index], plan.in_lattice_units(index, region)
+    points = np.repeat(E, eps.size), np.tile(eps, E.size)
     narrow = np.tile(plan.too_narrow(case)[region["eps"]], E.size)
     block = partial(_block, case, level, plan.goal.parts, *points, narrow, plan.gate.times)
     return Tasks(Stage(index, partial(_prepare, case, level)), block)
@@ -123,7 +123,7 @@ def _widened(
     corr: xr.DataArray,
     level: Level,
 ) -> dict[str, Any]:
-    """Each bound moves out by the errors of the scale and the normalisation, at its confidence."""
+    """Move each bound out by the errors of the scale and the normalisation, at its confidence."""
     sigmas, widened = ndtri((1 + level.confidence) / 2), {}
     for name, outward in (("lower", -sigmas), ("upper", sigmas)):
         bound = xr.Variable(*arrays[name])
@@ -180,7 +180,7 @@ def _not_positive(case: Case, samples: Samples, chi2: float) -> str:
 
 
 def _with_hint(case: Case) -> Target:
-    """The mesh is crowded around a kernel's feature. For a weight, that is its kink or its step."""
+    """Tell the mesh where to crowd for a weight: around its kink or its step."""
     target, zero = case.target, np.zeros((1, 1))
     if not target.of_weight:
         return target

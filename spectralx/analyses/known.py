@@ -12,7 +12,7 @@ from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import along
 from spectralx.interfaces.kernels.parameters import coordinate, named_by
-from spectralx.results import dataset
+from spectralx.results.held import by_case
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.covariance import Samples
 from spectralx.solver.quadrature import Target
@@ -25,14 +25,14 @@ _CLEAR_SIGNAL, _COMPARABLE = 5, 3  # in σ, and a factor
 
 @dataclass(frozen=True, eq=False)
 class Known:
-    """ρ₀ of one case. Like ρ, it is taken to vanish above E_max."""
+    """The known part ρ₀ of one case. Like ρ, it is taken to vanish above E_max."""
 
     spectrum: Spectrum
     unit: float  # lattice units per user's unit
     is_complex: bool  # whether the correlator is
 
     def correlator(self, basis: NormedBasis) -> np.ndarray:
-        """C₀ as (component, t). It is of the sector that the kernel acts on."""
+        """Return C₀ as (component, t), in the sector that the kernel acts on."""
         omega, weight = spectra.states(self.spectrum, basis.E_max / self.unit)
         C = weight @ basis(omega * self.unit) * basis.signs[0]
         return np.array([C.real, C.imag] if self.is_complex else [C.real])
@@ -40,7 +40,7 @@ class Known:
     def smeared(
         self, target: Target, E: np.ndarray, eps: np.ndarray, basis: NormedBasis
     ) -> dict[str, np.ndarray]:
-        """∫Kρ₀ as (part, E, eps), and the same at ε = 0 as (part, E)."""
+        """Return ∫Kρ₀ as (part, E, eps), and the same at ε = 0 as (part, E)."""
         widths = eps if target.of_weight else np.r_[eps, 0]
         points = np.repeat(E, widths.size), np.tile(widths, E.size)
         by_part = spectra.against(self.spectrum, target, *points, self.unit, basis)
@@ -53,7 +53,7 @@ class Known:
 
 
 def sign_doubt(C_0: np.ndarray, samples: Samples) -> dict[Flag, str]:
-    """If -C₀ is of the size of C on some slices, and C₀ is on none. Both are (component, t)."""
+    """Doubt the sign if -C₀ is as large as C on some slices, and C₀ on none: (component, t)."""
     power = np.square(samples.mean).sum(axis=0)
     clear = power > np.square(_CLEAR_SIGNAL * samples.error)
     ratio = (C_0 * samples.mean).sum(axis=0)[clear] / power[clear]
@@ -68,7 +68,7 @@ def sign_doubt(C_0: np.ndarray, samples: Samples) -> dict[Flag, str]:
 
 
 def spectra_for(given: KnownLike, corr: xr.DataArray, E_th: xr.Variable) -> xr.Variable:
-    """A spectrum for each case, along the dimensions on which it varies."""
+    """Match `known` to the cases: a spectrum for each, along the dimensions where it varies."""
     if is_exact(corr):
         raise InputError(
             "`known` is subtracted in float64, which would spoil a noise-free correlator. "
@@ -82,27 +82,28 @@ def spectra_for(given: KnownLike, corr: xr.DataArray, E_th: xr.Variable) -> xr.V
         )
     numbered = labelled.copy(data=np.arange(labelled.size).reshape(labelled.shape))
     position = along("known", numbered, corr, other_dims(corr))
-    by_case = xr.Variable(position.dims, labelled.values.ravel()[position.values.astype(int), ...])
-    if corr.dtype.kind != "c" and any(map(spectra.is_complex, by_case.values.flat)):
+    of_cases = xr.Variable(position.dims, labelled.values.ravel()[position.values.astype(int), ...])
+    if corr.dtype.kind != "c" and any(map(spectra.is_complex, of_cases.values.flat)):
         raise InputError("`known` is complex, but the correlator is real. Give its real part.")
-    lowest = by_case.copy(data=np.vectorize(lambda x: x.threshold, [float])(by_case.values))
+    lowest = of_cases.copy(data=np.vectorize(lambda x: x.threshold, [float])(of_cases.values))
     if (lowest < E_th).any():
         raise InputError(
             f"`known` has weight from {lowest.values.min():g} on, below the threshold. That is the "
             "lowest energy of the whole ρ: lower it, or start `known` there."
         )
-    return by_case
+    return of_cases
 
 
-def as_text(by_case: xr.Variable) -> xr.Variable:
-    """As a result holds them."""
-    return by_case.copy(data=np.vectorize(spectra.to_text, [object])(by_case.values))
+def known_as_text(of_cases: xr.Variable) -> xr.Variable:
+    """Write each case's spectrum as the text that a result holds."""
+    return of_cases.copy(data=np.vectorize(spectra.to_text, [object])(of_cases.values))
 
 
-def held_by(result: xr.Dataset) -> xr.DataArray | None:
-    if "known" not in result.coords:
+def known_of(dataset: xr.Dataset) -> xr.DataArray | None:
+    """Return the known part that a result holds, as a spectrum for each case."""
+    if "known" not in dataset.coords:
         return None
-    texts = dataset.by_case(result, "known")
+    texts = by_case(dataset, "known")
     return texts.copy(data=np.vectorize(spectra.from_text, [object])(texts.values))
 
 

@@ -15,8 +15,11 @@ from spectralx.correlators.model import other_dims
 from spectralx.correlators.series import Series
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import along, reals
+from spectralx.interfaces.dimensions import PARTS
 from spectralx.interfaces.units import energy_attrs, in_units_of
-from spectralx.results.dataset import PARTS
+
+#: The default `E_th` over the threshold, as in the paper. It leaves room for an error of that.
+LOWER_END = 0.9
 
 
 def settings_for(
@@ -33,7 +36,7 @@ def settings_for(
             value = value if name == "alpha" else in_units_of(corr, value, name)
         return xr.Variable(value.dims, value.values, attrs)
 
-    E_th = setting("E_th", 0.9 * threshold, energy_attrs(corr, "lower end of A[g]"))
+    E_th = setting("E_th", LOWER_END * threshold, energy_attrs(corr, "lower end of A[g]"))
     E_max = setting("E_max", xr.Variable((), np.inf), energy_attrs(corr, "upper end of A[g]"))
     alpha = setting("alpha", xr.Variable((), 0.0), {"long_name": "weight exponent", "units": "1"})
     if (E_th > threshold).values.any() or (E_th.values < 0).any():

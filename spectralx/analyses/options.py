@@ -11,6 +11,8 @@ from spectralx.interfaces.options import OPTIONS, Declared
 
 @dataclass(frozen=True)
 class Options(Declared):
+    """The options of one call, checked as far as that needs no data."""
+
     def __post_init__(self) -> None:
         for name, option in OPTIONS.items():
             given = getattr(self, name)
@@ -39,7 +41,7 @@ class Options(Declared):
         return None if isinstance(self.precision, str) else integer("precision", self.precision, 16)
 
     def chosen_profile(self, noise_free: bool) -> str:
-        """One of "learned", "flat" and "function"."""
+        """Return which profile is used: "learned", "flat" or "function"."""
         if not isinstance(self.profile, str):
             return "function"
         if self.profile == "learned" and noise_free and isinstance(self.covariance, str):
@@ -52,10 +54,16 @@ class Options(Declared):
         return self.profile
 
     def recorded(self) -> dict[str, Any]:
-        """What a result's recipe holds of these options. Arrays are among its variables."""
+        """Return what a result's recipe holds of them. Arrays are among its variables."""
         words = {
             name: given if isinstance(given := getattr(self, name), str) else option.recorded_as
             for name, option in OPTIONS.items()
             if option.recorded_as
         }
-        return words | {"kappa": float(self.kappa), "precision": str(self.precision)}
+        # These two follow from others, unless they are given.
+        automatic = ["E_th"] * (self.E_th is None) + ["profile"] * (words["profile"] == "auto")
+        return words | {
+            "automatic": " ".join(automatic),
+            "kappa": float(self.kappa),
+            "precision": str(self.precision),
+        }

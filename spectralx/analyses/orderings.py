@@ -12,14 +12,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import sample_dim
-from spectralx.correlators.resampling import resampled, spread
+from spectralx.correlators.resampling import resampled
 from spectralx.errors import InputError
-from spectralx.estimate.shifts import in_quadrature
+from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.segments import SAME_SAMPLES
 from spectralx.execution.labelled import refused_where
+from spectralx.interfaces.dimensions import in_parts, sample_dim
 from spectralx.interfaces.kernels.builtin import LatticeCauchy
-from spectralx.results.dataset import held, in_parts
-from spectralx.results.terms import CONSTANT
+from spectralx.results.held import held
+from spectralx.results.stored import as_dataset, solution_in
+from spectralx.results.variables import CONSTANT
 
 
 def is_first(ordering: str) -> bool:
@@ -29,25 +31,25 @@ def is_first(ordering: str) -> bool:
 
 
 def runs_backward(corr: xr.DataArray, ordering: str) -> bool:
-    """A correlator of the first ordering that has no negative t is read as C(-t) already."""
+    """Return whether t must turn its sign. Without negative t, C is read as C(-t) already."""
     return is_first(ordering) and "t" in corr.coords and corr["t"].values.min() < 0
 
 
 def by_distance(corr: xr.DataArray, ordering: str) -> xr.DataArray:
-    """With the slices of this ordering at t ≥ 0."""
+    """Put the slices of this ordering at t ≥ 0."""
     if not runs_backward(corr, ordering):
         return corr
     return corr.isel(t=slice(None, None, -1)).assign_coords(t=-corr["t"].values[::-1])
 
 
 def owns_slice_zero(ordering: str, goal: Any) -> bool:
-    """Only `lattice_cauchy` is a sum over slices. Other kernels are integrals over ω."""
+    """Return whether C(0) is added. Only `lattice_cauchy` is a sum over slices."""
     is_sum = isinstance(getattr(goal, "kernel", None), LatticeCauchy) and not goal.density
     return is_sum and is_first(ordering)
 
 
 def slice_zero(corr: xr.DataArray) -> xr.DataArray:
-    """The samples of C(0)."""
+    """Return the samples of C(0)."""
     if 0 not in corr["t"].values:
         raise InputError(
             "The first ordering sums the slices t ≤ 0, and t=0 is missing. Add it, or use "
@@ -60,10 +62,11 @@ def slice_zero(corr: xr.DataArray) -> xr.DataArray:
 
 
 def with_slice_zero(result: xr.Dataset, samples_at_zero: xr.DataArray) -> xr.Dataset:
-    """H + C(0), with that slice among those of `correlator`, and its coefficient 1 in `g`."""
-    term = in_parts(samples_at_zero.isel(t=0, drop=True)).variable
-    samples = result.variables["samples"] + term
-    stat = spread(xr.DataArray(samples)).variable
+    """Add C(0) to H, with that slice among those of `correlator`, and its 1 in `g`."""
+    term = Estimate.of_samples(
+        xr.DataArray(in_parts(samples_at_zero.isel(t=0, drop=True)).variable)
+    )
+    total = as_dataset(Estimate.total([solution_in(result), term], SAME_SAMPLES), with_draws=False)
     g, slices = result.variables["g"], result.variables["correlator"]
     is_real_part = result.variables["part"].to_base_variable() == "real"
     at_zero = {"g": xr.ones_like(g.isel(t=[0])) * is_real_part, "correlator": held(samples_at_zero)}
@@ -81,10 +84,7 @@ def with_slice_zero(result: xr.Dataset, samples_at_zero: xr.DataArray) -> xr.Dat
         {
             "t": ("t", np.r_[0, t.values], t.attrs),
             **along_t,
-            "samples": samples,
-            "value": result.variables["value"] + term.mean(sample_dim(result), skipna=False),
-            "stat": stat,
-            "error": in_quadrature([stat, result.variables["syst"]]),
-            CONSTANT: term,
+            **total.data_vars.variables,
+            CONSTANT: term.samples,
         }
     )

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.analyses.known import Known, as_text, spectra_for
+from spectralx.analyses.known import Known, known_as_text, spectra_for
 from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.orderings import by_distance, is_first, owns_slice_zero, slice_zero
@@ -20,23 +20,28 @@ from spectralx.correlators.gate import Gate, slices_in_use, tabulate
 from spectralx.correlators.lattice_errors import relative_scale_error, with_larger_spacing
 from spectralx.correlators.model import fact, require_few_enough
 from spectralx.errors import InputError
-from spectralx.execution.job import Index
+from spectralx.execution.job import Index, Region
 from spectralx.interfaces import registry
-from spectralx.interfaces.arguments import grid, require_free
+from spectralx.interfaces.arguments import axes_in_lattice_units, grid, require_free
 from spectralx.interfaces.bases.family import as_basis, as_family
+from spectralx.interfaces.dimensions import PARTS
 from spectralx.interfaces.kernels.target import Smearing, stays_bounded
 from spectralx.interfaces.kernels.weights import UNIT, Weighting
 from spectralx.interfaces.units import energy_attrs, to_lattice
-from spectralx.results.dataset import PARTS, RESERVED, SETTINGS, described, held
+from spectralx.results.held import held, kernel_energy
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
+from spectralx.results.result import described
+from spectralx.results.variables import RESERVED, SETTINGS
 from spectralx.solver.basis import NormedBasis, ProfileFunction
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.profile import lower_edges
 
-_SMALLEST_EPS_L = 2.0
+_SMALLEST_EPS_L = 2.0  # the paper asks for εL ≫ 1
 #: What ρ is integrated against.
 Goal = Smearing | Weighting
+#: It gets each warning of an analysis. None is for a repeat, whose first run has warned.
+Report = Callable[[str], Any] | None
 
 
 class Plan:
@@ -53,9 +58,10 @@ class Plan:
     ) -> None:
         require_free(corr, RESERVED | {*SETTINGS, "threshold"}.intersection(corr.dims))
         (self.E, self.eps), self.options, self.scanned = grid(E, eps, corr), options, scanned
+        self._fixed_axes = axes_in_lattice_units(corr, E=E, eps=eps)
         self.goal, self.first = goal, is_first(options.ordering)
         #: Where the kernel is taken.
-        self.kernel_E = -self.E if self.first else self.E
+        self.kernel_E = kernel_energy(self.E, options.ordering)
         corr = by_distance(corr, options.ordering)
         self.slice_zero = slice_zero(corr) if owns_slice_zero(options.ordering, goal) else None
         if (
@@ -96,14 +102,26 @@ class Plan:
         self.cases = {
             index: self._case(corr, self.in_correlator(index), at) for index, at in table.items()
         }
+        self._units = {index: case.unit for index, case in self.cases.items()}  # at the true `a`
+
+    def in_lattice_units(self, index: Index, region: Region) -> tuple[np.ndarray, ...]:
+        """Return the kernel's E and ε in one block of one case."""
+        return tuple(
+            axis[region[name]]
+            * (self._units[index] if name in self._fixed_axes else self.cases[index].unit)
+            for name, axis in (("E", self.kernel_E), ("eps", self.eps))
+        )
 
     def in_correlator(self, index: Index) -> Index:
-        """A case's position in the correlator."""
+        """Return a case's position in the correlator."""
         return index[len(self.extra) :]
 
     def at_larger_spacing(self, corr: xr.DataArray) -> "Plan | None":
-        """At a + `a_error`, if there is one. E, ε and the weight stay the same in GeV, and the
-        spectrum with its settings in lattice units."""
+        """Return the plan at a + `a_error`, if there is such an error.
+
+        E, ε and the weight stay the same in the units in which they were given. The spectrum and its
+        settings stay the same in lattice units.
+        """
         if (relative := relative_scale_error(corr)) is None:
             return None
         labels = corr.assign_coords(threshold=self.settings["threshold"])
@@ -121,7 +139,7 @@ class Plan:
         return moved
 
     def case_with(self, arguments: dict[str, Any]) -> Case:
-        """The first in which the coordinates that the goal names have these values."""
+        """Find the first case in which the coordinates that the goal names have these values."""
         target = self._target(tuple(arguments.items()))
         return next(case for case in self.cases.values() if case.target is target)
 
@@ -169,10 +187,11 @@ class Plan:
             )
 
     def too_narrow(self, case: Case) -> np.ndarray:
-        """The widths that may resolve the finite volume."""
+        """Return which widths may resolve the finite volume."""
         return (self.eps > 0) & (self.eps < _SMALLEST_EPS_L / (case.unit * case.L))
 
     def finite_volume(self) -> str | None:
+        """Word the warning about such widths, if there are any."""
         affected = [case for case in self.cases.values() if self.too_narrow(case).any()]
         if not affected:
             return None
@@ -184,7 +203,7 @@ class Plan:
         )
 
     def described(self, result: xr.Dataset, kind: str, **recipe: Any) -> xr.Dataset:
-        """`recipe` holds the options that the plan itself does not know."""
+        """Give a result its record. `recipe` holds the options that the plan does not know."""
         gate, case = self.gate, next(iter(self.cases.values()))
         # Its largest E may lie below the first case's threshold, and above another's.
         E = max(self.kernel_E.max() * case.unit, case.bins[2] + 0.1)
@@ -196,6 +215,7 @@ class Plan:
             complex_correlator=gate.is_complex,
             basis=registry.recorded_name("basis", self.basis),
             oscillating=self.options.oscillating or None,
+            in_lattice_units=" ".join(self._fixed_axes) or None,
         )
         quantity = quantity.of_first_ordering() if self.first else quantity
         if isinstance(self.goal, Weighting):
@@ -206,7 +226,7 @@ class Plan:
         return described(result, Record.of_analysis(result, kind, quantity, **recipe))
 
     def labelled(self, variables: dict[str, Any]) -> xr.Dataset:
-        """The computed variables, with their labels and the input as it was used."""
+        """Label the computed variables, and add the input as it was used."""
         used = self.gate.used()
         variables = variables | {"correlator": held(used)}
         if not isinstance(self.options.covariance, str):
@@ -227,7 +247,7 @@ class Plan:
                 else {}
             ),
             **self.settings,
-            **({} if self.known is None else {"known": as_text(self.known)}),
+            **({} if self.known is None else {"known": known_as_text(self.known)}),
         }
         inherited = {name: x for name, x in used.coords.variables.items() if name not in coords}
         return xr.Dataset(variables, coords | inherited)
@@ -246,7 +266,7 @@ class Plan:
 
 
 def quantity_of_goal(goal: Goal, target: Target, E: float, E_th: float) -> Quantity:
-    """`E` is one above threshold, at which to see whether a kernel is like a step."""
+    """Say what a goal measures. At `E`, above threshold, it tests whether K is a step."""
     is_step = stays_bounded(target, E, E_th) if isinstance(goal, Smearing) else None
     return Quantity(**goal.recorded(), eps_step=is_step)
 
@@ -257,5 +277,5 @@ def recipe_of_weight(goal: Weighting, arguments: dict[str, xr.Variable]) -> dict
 
 
 def without_grid(result: xr.Dataset) -> xr.Dataset:
-    """An integral is computed at a single E and ε, which mean nothing."""
+    """Drop the single E and ε at which an integral is computed, since they mean nothing."""
     return result.isel(E=0, eps=0, drop=True).drop_vars("known_limit", errors="ignore")

@@ -1,8 +1,8 @@
-"""`smear`, `density` and `scan`: from a correlator to a labelled result."""
+"""`smear`, `density`, `integral` and `scan`: from a correlator to a labelled result."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,29 +14,25 @@ from spectralx.analyses import tasks
 from spectralx.analyses.matching import lam_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.orderings import with_slice_zero
-from spectralx.analyses.plan import Plan
+from spectralx.analyses.plan import Goal, Plan, Report
+from spectralx.analyses.weight_tables import TABLE, tables_of
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import require_few_enough
-from spectralx.errors import warn
-from spectralx.estimate.draws import stand_in
+from spectralx.errors import InputError, warn
 from spectralx.estimate.shifts import Shifts
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import axis, energies
-from spectralx.interfaces.kernels.target import Smearing, as_kernel
-from spectralx.results.dataset import described
-from spectralx.results.ledger import record_of
-from spectralx.results.points import as_reconstructed
+from spectralx.interfaces.dimensions import label_of
+from spectralx.interfaces.kernels.weights import Weighting
+from spectralx.results.held import applied_to_mean, with_ids
 from spectralx.results.record import Record
-from spectralx.results.residuals import applied_to_mean, from_residuals, with_ids
-from spectralx.results.stored import (
-    RECONSTRUCTION,
-    Systematics,
-    with_errors_from,
-    with_systematics,
-)
-from spectralx.results.terms import KNOWN, as_known
+from spectralx.results.residuals import Drawing
+from spectralx.results.result import Result, described
+from spectralx.results.stored import with_lattice_errors
+from spectralx.results.terms import KnownPart
+from spectralx.results.variables import KNOWN
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.ridge.rules import Rule
 
@@ -44,30 +40,17 @@ _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
 _MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath is worth
 
 
-def smear(
+def reconstruct(
     corr: xr.DataArray,
+    goal: Goal,
     E: Any,
     eps: Any,
     options: Options,
-    *,
-    density: bool = False,
-    scanned: dict[str, np.ndarray] | None = None,
-    report: Callable[[str], Any] | None = warn,
+    report: Report,
+    scanned: Mapping[str, np.ndarray] = {},
 ) -> xr.Dataset:
-    """`scanned` holds the options that become dimensions. `report` gets each warning."""
-    goal = Smearing(as_kernel(options.kernel), density)
-    plan = Plan(corr, goal, E, eps, options, scanned or {})
-    kind = "density" if density else "smear"
-    return plan.described(solved(plan, corr, report), kind, **recipe_of(plan))
-
-
-def recipe_of(plan: Plan) -> dict[str, Any]:
-    return plan.options.recorded() | {"profile": plan.profile}
-
-
-def solved(plan: Plan, corr: xr.DataArray, report: Callable[[str], Any] | None) -> xr.Dataset:
-    """The numbers with their labels, which are yet to be `described`."""
-    options = plan.options
+    """Integrate ρ against a kernel or a weight. `scanned` has options that become dimensions."""
+    plan = Plan(corr, goal, E, eps, options, dict(scanned))
     variables = execute(_job(plan, corr), options.chunks, report)
     if report and (message := plan.finite_volume()):
         report(message)
@@ -75,21 +58,26 @@ def solved(plan: Plan, corr: xr.DataArray, report: Callable[[str], Any] | None) 
     by_scale = _of_the_scale(plan, corr, result)
     if plan.slice_zero is not None:
         result = with_slice_zero(result, plan.slice_zero)
-    result = with_ids(result)
+    result, draws = with_ids(result), None
     if plan.known is not None:
-        result = result.assign(as_known(*(result.variables[name] for name in KNOWN)))
+        result = result.assign(
+            KnownPart(*(result.variables[name] for name in KNOWN)).as_variables()
+        )
     # An archive holds no code, so the draws could not be computed later.
-    if not (plan.scanned or (plan.goal.by_name and registry.is_registered("basis", plan.basis))):
-        solve = as_reconstructed(result, options.ordering)
-        draws = from_residuals(solve, plan.goal, plan.family, plan.gate.is_complex, plan.profile)
-        if draws:
-            draws = draws.scaled_to(result.variables["syst"], stand_in(result))
-            result = with_systematics(result, Systematics({RECONSTRUCTION: draws}))
-    return with_errors_from(result, _of_the_factors(plan, corr, result) + by_scale)
+    if not (plan.scanned or (goal.by_name and registry.is_registered("basis", plan.basis))):
+        drawing = Drawing(goal, plan.family, plan.gate.is_complex, plan.profile != "function")
+        draws = drawing.of(result, {x: label_of(result, x) for x in ("E", "eps")}, options.ordering)
+    result = with_lattice_errors(result, _of_the_factors(plan, corr, result) + by_scale, draws)
+    kind = "density" if goal.parts == 1 else "smear"
+    if isinstance(goal, Weighting):
+        kind, lowest = "integral", float(plan.settings["E_th"].min())
+        tables = tables_of(goal, plan.arguments, lowest, lambda at: plan.case_with(at).basis)
+        result = result.assign_coords({TABLE: tables})
+    return plan.described(result, kind, **options.recorded() | {"profile": plan.profile})
 
 
 def _of_the_factors(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
-    """A factor of C multiplies g·C̄, but no known part."""
+    """Return the shifts under the factors of C, which multiply g·C̄ but no known part."""
     if not (shifts := factor_shifts(corr)):
         return shifts
     if plan.known is None:
@@ -98,7 +86,7 @@ def _of_the_factors(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shift
 
 
 def _of_the_scale(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
-    """Another spacing takes another solve."""
+    """Return the shifts under the scale, for which it solves again at another spacing."""
     if not (moved := plan.at_larger_spacing(corr)):
         return Shifts()
     again = xr.Variable(*execute(_job(moved, corr), plan.options.chunks, None)["value"])
@@ -106,7 +94,7 @@ def _of_the_scale(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
 
 
 def _job(plan: Plan, corr: xr.DataArray) -> Job:
-    """One task factorises each correlator, one projects each block, and one combines each pair."""
+    """List the work: a task to factorise each case, to project each block, and to combine both."""
     options, gate, density = plan.options, plan.gate, plan.goal.parts == 1
     lam = lam_for(corr, options.lam, plan.E, plan.eps, plan.case_sizes, plan.scanned, density)
 
@@ -114,7 +102,7 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
 
     def work(index: Index, region: Region) -> Tasks:
         case, rows, columns = plan.cases[index], region["E"], region["eps"]
-        E, eps = plan.kernel_E[rows] * case.unit, plan.eps[columns] * case.unit
+        E, eps = plan.in_lattice_units(index, region)
         lams = (
             lam
             if isinstance(lam, str)
@@ -146,6 +134,7 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
 
 
 def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
+    """Name the variables that the tasks return, each with its dimensions before the cases'."""
     of_kernel: tuple[Hashable, ...] = ("E", "eps") if density else ("part", "E", "eps")
     of_result: tuple[Hashable, ...] = ("part", "E", "eps") if plan.gate.is_complex else of_kernel
     variables: dict[str, tuple[Hashable, ...]] = {
@@ -164,22 +153,25 @@ def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
 
 
 def scan(
-    corr: xr.DataArray, E: Any, eps: Any, lam: Any, options: Options, density: bool = False
+    corr: xr.DataArray, goal: Goal, E: Any, eps: Any, options: Options, lam: Any
 ) -> xr.Dataset:
+    """Reconstruct at each λ, beside what the stability analysis chooses."""
+    if isinstance(goal, Weighting):
+        raise InputError("An integral has no scan. Compute it with several values of `lam`.")
     scanned = {
         name: axis(name, given) if name == "alpha" else energies(name, given, corr)
         for name, given in (("alpha", options.alpha), ("E_th", options.E_th))
         if np.ndim(given) and not (isinstance(given, xr.DataArray) and name not in given.dims)
     }
     with_lam = {"lam": axis("lam", _DEFAULT_SCAN if lam is None else lam), **scanned}
-    analyse = partial(smear, corr, E, eps, density=density)
+    analyse = partial(reconstruct, corr, goal, E, eps)
     require_few_enough(corr, math.prod(values.size for values in with_lam.values()))
-    chosen = analyse(replace(options, lam="stability"), scanned=scanned)
-    result = analyse(replace(options, lam=1.0), scanned=with_lam, report=None)
+    chosen = analyse(replace(options, lam="stability"), warn, scanned)
+    result = analyse(replace(options, lam=1.0), None, with_lam)
     for name in ("value", "error", "lam", "misfit"):
         result[f"{name}_opt"] = chosen[name].variable
     for name in ("lam_syst", "misfit_syst"):
         result[name] = chosen[name].variable
-    record = record_of(result)
+    record = Result(result).record
     recipe = {**record.recipe, "lam": "scanned"}
     return described(result, Record.of_analysis(result, "scan", record.quantity, **recipe))

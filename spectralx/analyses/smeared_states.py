@@ -12,32 +12,36 @@ from spectralx.correlators.lattice_errors import (
     scale_shifts,
     with_larger_spacing,
 )
-from spectralx.correlators.model import sample_dim
 from spectralx.execution.labelled import Arrays, Output, casewise
 from spectralx.execution.memory import require_memory
 from spectralx.flags import Flag
-from spectralx.interfaces.arguments import grid, require_free
+from spectralx.interfaces.arguments import axes_in_lattice_units, grid, require_free
+from spectralx.interfaces.dimensions import PARTS, label_of, sample_dim
 from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
 from spectralx.interfaces.units import energy_attrs, to_lattice
-from spectralx.results.dataset import ESTIMATE, PARTS, described, from_samples
 from spectralx.results.history import Step
-from spectralx.results.ledger import record_of
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
-from spectralx.results.stored import with_errors_from
+from spectralx.results.result import Result, close
+from spectralx.results.states import with_model_error, without_model_error
+from spectralx.results.terms import Terms
+from spectralx.results.variables import ESTIMATE
 
 _TEMPORARIES = 8  # arrays of the samples' size, at the peak
 
 
 def smeared_states(
-    fit: xr.Dataset,
+    states: Result,
     E: Any,
     eps: Any,
     kernel: KernelLike,
     density: bool = False,
     model: str = "fitted states",
 ) -> xr.Dataset:
-    its_kernel, unit, (E, eps) = as_kernel(kernel), to_lattice(fit), grid(E, eps, fit)
+    """Return Σ_n A_n K(E_n, E, ε) of fitted states, as a result."""
+    fit, smearing = states.dataset, Smearing(as_kernel(kernel), density)
+    fixed_axes = axes_in_lattice_units(fit, E=E, eps=eps)
+    unit, (E, eps) = to_lattice(fit), grid(E, eps, fit)
     require_free(fit, ["E", "eps", "part", *ESTIMATE[:-1]])
     if not fit["weight"].chunks:
         needed = _TEMPORARIES * 8.0 * fit["weight"].size * E.size * eps.size
@@ -48,36 +52,42 @@ def smeared_states(
             "eps": ("eps", eps, energy_attrs(fit, "smearing width")),
         }
     )
-    smearing = Smearing(its_kernel, density)
-    samples = _summed(fit, smearing, points, fit["energy"].variable * unit)
-    value = samples.variable.mean(sample_dim(fit), skipna=False)
-    shifts = factor_shifts(samples) * value
+    in_lattice = {name: label_of(points, name) * unit for name in ("E", "eps")}
+    whole, measured = (
+        _summed(x, smearing, in_lattice, x["energy"].variable * unit).assign_coords(points.coords)
+        for x in (fit, without_model_error(fit))
+    )
+    estimate = with_model_error(whole, measured)
+    shifts = factor_shifts(whole) * estimate.value
     if (relative := relative_scale_error(fit)) is not None:
         larger = with_larger_spacing(fit, 1 + relative)
-        moved = _summed(larger, smearing, points, fit["energy"].variable * unit).variable
-        shifts += scale_shifts(fit, moved.mean(sample_dim(fit), skipna=False) - value)
+        moved = {k: x if k in fixed_axes else x * (1 + relative) for k, x in in_lattice.items()}
+        samples = _summed(larger, smearing, moved, fit["energy"].variable * unit).variable
+        shifts += scale_shifts(fit, samples.mean(sample_dim(fit), skipna=False) - estimate.value)
     flags: Any = Flag.MODEL_DEPENDENT.value
     if "flags" in fit:
         flags |= fit["flags"].isel(state=0, drop=True, missing_dims="ignore").variable
-    fitted = record_of(fit)
-    quantity = Quantity(energy_units=fitted.quantity.energy_units, **smearing.recorded())
+    quantity = Quantity(
+        energy_units=states.quantity.energy_units,
+        in_lattice_units=" ".join(fixed_axes) or None,
+        **smearing.recorded(),
+    )
     choices = {"model": model, "quantity": quantity.name, "kernel": quantity.kernel}
-    record = Record.made_from([fitted], Step.on(points, "model", choices), quantity)
-    result = from_samples(samples.assign_coords(points.coords), flags=flags)
-    return described(with_errors_from(result, shifts), record)
+    record = Record.made_from([states.record], Step.on(points, "model", choices), quantity)
+    return close(estimate.with_errors({}, shifts, flags), record, Terms(states.thresholds))
 
 
 def _summed(
-    fit: xr.Dataset, smearing: Smearing, points: xr.Dataset, omega: xr.Variable
+    fit: xr.Dataset, smearing: Smearing, points: dict[str, xr.Variable], omega: xr.Variable
 ) -> xr.DataArray:
-    """Σ_n A_n K(ω_n) on each sample, with the energies `omega` in lattice units."""
-    known, unit = fit["energy"].notnull(), to_lattice(fit)
+    """Return Σ_n A_n K(ω_n) on each sample, with `omega`, E and ε in lattice units."""
+    known = fit["energy"].notnull()
     # An undetermined state adds nothing, but without any the sum is not known.
     nothing = xr.where(known.any({"state"} & {*known.dims}), 0.0, np.nan)
     kernels: Any = casewise(
         partial(_kernel_at, smearing),
         smearing.arguments(fit),
-        {"omega": omega.fillna(1.0), **{x: points.variables[x] * unit for x in ("E", "eps")}},
+        {"omega": omega.fillna(1.0), **points},
         {"K": Output({"part": smearing.parts})},
     )
     kernels = xr.DataArray(kernels["K"])

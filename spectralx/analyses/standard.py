@@ -1,6 +1,5 @@
 """The standard approach: a sum over time slices, valid below threshold."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.orderings import by_distance, is_first
+from spectralx.analyses.plan import Report
 from spectralx.analyses.threshold import threshold_for
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Gate
@@ -19,17 +19,20 @@ from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.interfaces.arguments import (
     Labelled,
+    axes_in_lattice_units,
     energies,
     require_free,
     require_small_grid,
     window,
 )
+from spectralx.interfaces.dimensions import PARTS
 from spectralx.interfaces.units import energy_attrs, to_lattice
-from spectralx.results.dataset import ESTIMATE, PARTS, described, held
+from spectralx.results.held import held, kernel_energy, with_ids
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
-from spectralx.results.residuals import with_ids
-from spectralx.results.stored import with_errors_from
+from spectralx.results.result import described
+from spectralx.results.stored import with_lattice_errors
+from spectralx.results.variables import ESTIMATE
 from spectralx.solver.time_sum import outlasts_threshold, time_sum
 
 
@@ -39,21 +42,22 @@ def standard(
     threshold: Labelled | None,
     ordering: str,
     t_max: int | None,
-    report: Callable[[str], Any] | None = warn,
+    report: Report = warn,
 ) -> xr.Dataset:
+    is_fixed = bool(axes_in_lattice_units(corr, E=E))
     first, E = is_first(ordering), energies("E", E, corr)
     require_small_grid(E)
     require_free(corr, ["E", "correlator"])
     corr = by_distance(corr, ordering)
     gate = Gate(corr, partial(_every_slice, 0 if first else 1, t_max))
-    signed, lowest = -E if first else E, threshold_for(corr, threshold)
+    signed, lowest = kernel_energy(E, ordering), threshold_for(corr, threshold)
     if signed.max() >= lowest.values.min():
         raise InputError(
             f"The standard approach diverges at or above the threshold {lowest.values.min():g}, "
             f"and {'-E' if first else 'E'} reaches {signed.max():g}. Use `smear` there."
         )
 
-    def summed(unit: xr.Variable, report: Callable[[str], Any] | None) -> xr.Dataset:
+    def summed(unit: xr.Variable, report: Report) -> xr.Dataset:
         table = gate.table(unit=unit, threshold=lowest)
 
         def tasks(index: Index, region: Region) -> Tasks:
@@ -70,7 +74,7 @@ def standard(
     result = summed(to_lattice(corr), report)
     shifts = factor_shifts(corr) * result.variables["value"]
     if (relative := relative_scale_error(corr)) is not None:
-        moved = summed(to_lattice(corr) * (1 + relative), None)
+        moved = summed(to_lattice(corr) * (1 + relative * (not is_fixed)), None)
         shifts += scale_shifts(corr, moved.variables["value"] - result.variables["value"])
     used = gate.used()
     result = (
@@ -78,9 +82,13 @@ def standard(
         .assign_coords(used.coords)
         .assign_coords(E=("E", E, energy_attrs(corr, "energy")), part=PARTS, threshold=lowest)
     )
-    quantity = Quantity(ordering=ordering, complex_correlator=gate.is_complex)
+    quantity = Quantity(
+        ordering=ordering,
+        complex_correlator=gate.is_complex,
+        in_lattice_units="E" if is_fixed else None,
+    )
     record = Record.of_analysis(result, "standard", quantity, **gate.recipe)
-    return described(with_errors_from(with_ids(result), shifts), record)
+    return described(with_lattice_errors(with_ids(result), shifts, None), record)
 
 
 def _every_slice(

@@ -16,7 +16,6 @@ from spectralx.correlators.energies import needs_real, real_valued
 from spectralx.correlators.gate import Gate, slices_in_use
 from spectralx.correlators.missing import in_any
 from spectralx.correlators.model import is_exact
-from spectralx.correlators.resampling import spread
 from spectralx.correlators.series import Admitted, Series
 from spectralx.errors import InputError, warn
 from spectralx.estimate import origin
@@ -25,11 +24,13 @@ from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import integer, require_free
+from spectralx.interfaces.dimensions import spread
 from spectralx.interfaces.units import energy_attrs, to_lattice
-from spectralx.results.dataset import described
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
+from spectralx.results.result import described
 from spectralx.results.states import shifts_of_states
+from spectralx.results.variables import STAT_SAMPLES
 from spectralx.solver.constant import with_quiet_constant
 from spectralx.solver.covariance import Samples
 from spectralx.solver.states import averaging
@@ -130,6 +131,8 @@ def _fitted(
         **dict.fromkeys(("chi2", "dof", "t_first", "t_last"), ()),
         **fitter.extra_variables,
     }
+    if "fit_share" in variables:  # an average over fits
+        variables |= {stat: variables[name] for name, stat in STAT_SAMPLES.items()}
     job = gate.job(
         variables,
         tasks,
@@ -158,7 +161,7 @@ def _shared_dims(gate: Gate, shared: Any, corr: xr.DataArray) -> dict[Hashable, 
 def _fit_together(
     fitter: Fitter, series: list[Series], is_alone: bool, values: np.ndarray
 ) -> dict[str, Any]:
-    """Only a fit that `is_alone` is refused for want of a signal."""
+    """Fit the channels that share their energies. Only a lone fit is refused for no signal."""
     by_channel = values.reshape(len(series), *values.shape[-2:])
     admitted = [channel.admit(x) for channel, x in zip(series, by_channel, strict=True)]
     presence = in_any([x.presence for x in admitted])
@@ -171,7 +174,8 @@ def _fit_together(
                 raise
             variables = _without_states(fitter, len(admitted[0].samples.deviations), len(series))
             of_fit = {Flag.UNRESOLVED: f"{error} Its states are NaN."}
-    variables |= {name: presence.spread_over_all(variables[name]) for name in ("energy", "weight")}
+    sampled = variables.keys() & {*STAT_SAMPLES, *STAT_SAMPLES.values()}
+    variables |= {name: presence.spread_over_all(variables[name]) for name in sampled}
     of_gate = {flag: _for_states(text) for x in admitted for flag, text in x.doubts.items()}
     doubts = series[0].located(of_fit) | of_gate
     flags = variables["flags"] | sum(doubts.keys() - {Flag.UNRESOLVED})
@@ -186,11 +190,12 @@ def _without_states(fitter: Fitter, samples: int, channels: int) -> dict[str, An
         "chi2": np.nan,
     }
     variables |= dict.fromkeys(_TABLE, np.full((fitter.states, averaging.KEPT), np.nan))
+    variables |= {stat: variables[name] for name, stat in STAT_SAMPLES.items()}
     return variables | dict.fromkeys(_COUNTS, 0)
 
 
 def _for_states(remedy: str) -> str:
-    """`ground_state` takes a `t_range` as the window of a single state, which is not meant."""
+    """Add to a remedy that its `t_range` is for `states`, and no window of a single state."""
     return remedy + " Give that range to states(1, t_range=...)." * ("t_range=" in remedy)
 
 
@@ -212,11 +217,12 @@ def _averaged(
     if constant is None and average.constant and not all(map(is_, given, quiet)):
         channels, again = averaged(quiet, True)
         average = replace(again, rival_energy=average.rival_energy)
-    samples = np.full((len(channels.deviations), n, 1 + len(series)), np.nan)
+    samples, statistical = np.full((2, len(channels.deviations), n, 1 + len(series)), np.nan)
     tables = np.full((n, averaging.KEPT, len(_TABLE)), np.nan)
     flags = np.full(n, Flag.UNRESOLVED.value)
     for i, state in enumerate(average.states):
         samples[:, i], tables[i, : len(state.table)] = state.mean + state.deviations, state.table
+        statistical[:, i] = state.mean + state.statistical
         # One correlator cannot tell an excited state from the weighted mean of a continuum.
         relative_weights = samples[:, i, 1:] / samples[:, 0, 1:]
         tested = i == 0 or _channels_differ(relative_weights, channels.variance_factor)
@@ -225,6 +231,8 @@ def _averaged(
     variables = {
         "energy": samples[..., 0],
         "weight": samples[..., 1:],
+        STAT_SAMPLES["energy"]: statistical[..., 0],
+        STAT_SAMPLES["weight"]: statistical[..., 1:],
         "flags": flags,
         "chi2": best.fits.chi2[best.at],
         "oscillating_states": best.fits.towers.oscillating,
@@ -259,7 +267,7 @@ def _averaged(
 def _tested_plateau(
     series: list[Series], admitted: list[Admitted]
 ) -> tuple[dict[str, Any], dict[Flag, Any]]:
-    """A short window at the end takes a constant for a state, and still has a good χ²."""
+    """Fit a plateau, and test for a constant, which a late window takes for a state."""
     variables, doubts = one_state(True, series, admitted)
     with suppress(NoState):
         averaged, _ = _averaged(1, "exponential", None, series, admitted)
@@ -270,7 +278,7 @@ def _tested_plateau(
 
 
 def _channels_differ(samples: np.ndarray, variance_factor: float) -> bool:
-    """Whether the columns of (sample, channel) clearly differ."""
+    """Return whether the columns of (sample, channel) clearly differ."""
     largest = np.argmax(np.abs(samples.mean(axis=0)))
     ratios = samples / samples[:, [largest]]  # in which the state's own large error cancels
     mean = ratios.mean(axis=0)
@@ -279,7 +287,8 @@ def _channels_differ(samples: np.ndarray, variance_factor: float) -> bool:
 
 
 def _labelled(result: xr.Dataset, gate: Gate, together: dict[Hashable, int]) -> xr.Dataset:
-    result["weight"] = result["weight"].transpose(gate.dim, "state", *gate.cases)
+    for name in {"weight", STAT_SAMPLES["weight"]} & {*result}:
+        result[name] = result[name].transpose(gate.dim, "state", *gate.cases)
     unit = to_lattice(gate.samples).isel(dict.fromkeys(together, 0), missing_dims="ignore")
     for name in [str(x) for x in result.data_vars if "energy" in str(x)]:
         result[name] = result[name].variable / unit

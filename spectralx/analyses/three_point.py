@@ -8,7 +8,7 @@ import xarray as xr
 from spectralx.analyses.orderings import is_first
 from spectralx.analyses.states import ground_state
 from spectralx.correlators.lattice_errors import factor_shifts, with_factors
-from spectralx.correlators.model import SAMPLE_DIMS, checked, fact, other_dims, sample_dim
+from spectralx.correlators.model import checked, fact, other_dims
 from spectralx.correlators.resampling import resampled
 from spectralx.errors import InputError
 from spectralx.estimate.inputs import InputLike, Uncertain, as_input
@@ -19,8 +19,9 @@ from spectralx.estimate.origin import (
 )
 from spectralx.estimate.shifts import Shifts
 from spectralx.interfaces.arguments import Labelled, along, integer
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
+from spectralx.interfaces.notation import brief
 from spectralx.interfaces.units import to_lattice
-from spectralx.results.tables import brief
 
 
 def amputate(
@@ -58,7 +59,8 @@ def amputate(
     free = [*other_dims(corr), *SAMPLE_DIMS]
     overlap = along("meson", np.sqrt(meson["weight"] / (2 * mass)), corr, free)
     overlap = overlap * np.exp(-along("meson", mass, corr, free) * weak)
-    Z, of_Z = as_input("renormalisation", renormalisation).matched("renormalisation", corr, free)
+    given = as_input("renormalisation", renormalisation).matched("renormalisation", corr, free)
+    Z, of_Z = given.value, given.shifts
     factor = Z * along("charge", charge, corr, free) / overlap
     corr = with_factors(corr, of_Z * (1 / Z.where(Z != 0, np.inf)), _of_overlap(meson, corr))
     first, *others = np.unique(weak.values)
@@ -73,7 +75,7 @@ def amputate(
 def _common_slices(
     corr: xr.DataArray, meson: xr.Dataset, t_W: np.ndarray, ordering: str
 ) -> np.ndarray:
-    """The t - t_W of this ordering that every t_W has."""
+    """Return the t - t_W of this ordering that every t_W has."""
     t = reduce(np.intersect1d, (corr["t"].values - position for position in t_W))
     if is_first(ordering):
         t = t[(t <= 0) & (t > -t_W.min())]
@@ -92,10 +94,10 @@ def _common_slices(
 
 
 def _of_overlap(meson: xr.Dataset, corr: xr.DataArray) -> Shifts:
-    """The relative change of 1/√weight, under the uncertain factors of the two-point function."""
+    """Return the relative change of 1/√weight, under the two-point function's factors."""
     labels = xr.ones_like(meson["weight"].mean(sample_dim(meson)))
-    of_weight = Uncertain(labels, factor_shifts(labels)).matched("meson", corr, other_dims(corr))[1]
-    return of_weight.mapped(lambda relative: (1 + relative) ** -0.5 - 1)
+    of_weight = Uncertain(labels, factor_shifts(labels)).matched("meson", corr, other_dims(corr))
+    return of_weight.shifts.mapped(lambda relative: (1 + relative) ** -0.5 - 1)
 
 
 def average_momenta(corr: xr.DataArray, sign: Labelled) -> xr.DataArray:

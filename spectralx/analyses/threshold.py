@@ -3,17 +3,18 @@
 import xarray as xr
 
 from spectralx.analyses.states import states
-from spectralx.correlators.model import fact, is_exact, other_dims, sample_dim
+from spectralx.correlators.model import fact, is_exact, other_dims
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import Labelled, along
+from spectralx.interfaces.dimensions import sample_dim
+from spectralx.interfaces.notation import with_error
 from spectralx.interfaces.units import in_units_of
-from spectralx.results.ledger import quantity_of
-from spectralx.results.tables import with_error
+from spectralx.results.result import Result
 from spectralx.solver.ansatz import NO_FERMIONS
 
 
 def threshold_for(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
-    """E* in the user's units: the argument if there is one, or else the coordinate."""
+    """Return E* in the user's units: the argument if there is one, or else the coordinate."""
     if given is None and "threshold" not in corr.coords:
         raise InputError(
             "The threshold E* is missing: the lowest energy at which ρ is not zero. Pass "
@@ -44,6 +45,6 @@ def _suggestion(corr: xr.DataArray) -> str:
     energy = with_error(fit["energy"].mean(sample_dim(fit)).item(), fit["energy_error"].item())
     which = " of the first channel" if other_dims(corr) else ""
     return (
-        f" A fit puts the ground state{which} at {energy} in {quantity_of(fit).energy_unit_name}"
+        f" A fit puts the ground state{which} at {energy} in {Result(fit).quantity.energy_unit_name}"
         + (f", but it warns: {doubts[0]}" if doubts else ". A continuum may begin below that.")
     )

@@ -4,24 +4,22 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from spectralx.analyses.joint.analysis import JOINT
-from spectralx.checks import ensemble, joint, methods, settings
+from spectralx.analyses.joint.smear import JOINT
+from spectralx.analyses.plan import Report
+from spectralx.checks import methods, samples, settings
 from spectralx.checks.subject import Outcome, Subject
-from spectralx.correlators.model import sample_dim
-from spectralx.errors import InputError, warn
+from spectralx.errors import InputError
 from spectralx.execution.streaming import progress
-from spectralx.interfaces.kernels.target import KernelLike
-from spectralx.results.dataset import TEXTS, described, whole
-from spectralx.results.kinds import KINDS
-from spectralx.results.ledger import Patchwork, patchwork_of, record_of
-from spectralx.results.pieces import by_piece
-from spectralx.results.record import notes_of
+from spectralx.interfaces.dimensions import sample_dim
+from spectralx.results.record import KINDS, Patchwork
+from spectralx.results.result import Result, described
+from spectralx.results.variables import TEXTS
 
 # benchmarks/cross_checks.py measures the false alarms that these three give.
 _FALSE_ALARM = 0.005  # of one check over all points, if the pulls were Student's
@@ -30,7 +28,9 @@ _LEAST_SHIFT = 1.0  # of the result's error; a smaller one does no harm, however
 
 
 class Check(NamedTuple):
-    run: Callable[[Any], Outcome]
+    """One cross-check, and what to do if it fails."""
+
+    run: Callable[[Subject], Outcome]
     remedy: str
 
 
@@ -62,10 +62,10 @@ CHECKS = {
     "truncation": Check(settings.truncation, _DEFAULT_RULE),
     "known": Check(settings.known, "The data contradict `known`. Mend it, or leave it out."),
     "bin_size": Check(
-        ensemble.bin_size, 'The error grows with the bins. Bin first, with jackknife("auto").'
+        samples.bin_size, 'The error grows with the bins. Bin first, with jackknife("auto").'
     ),
     "halves": Check(
-        ensemble.halves,
+        samples.halves,
         'The ensemble drifts. Drop what is not thermalised, and bin with jackknife("auto").',
     ),
     "bounds": Check(
@@ -79,22 +79,17 @@ CHECKS = {
     ),
 }
 JOINT_CHECKS = {
-    "profile": Check(joint.profile, CHECKS["profile"].remedy),
-    "E_th": CHECKS["E_th"],
-    "t_first": Check(joint.t_first, CHECKS["t_first"].remedy),
-    "t_last": Check(joint.t_last, CHECKS["t_last"].remedy),
-    "known": CHECKS["known"],
     **{
-        x: CHECKS[x]._replace(run=joint.on_each_ensemble(CHECKS[x].run))
-        for x in ("bin_size", "halves")
+        x: CHECKS[x]
+        for x in ("profile", "E_th", "t_first", "t_last", "known", "bin_size", "halves")
     },
     "coarsest": Check(
-        joint.coarsest,
+        settings.coarsest,
         "The coarsest spacing does not follow the others. Check its `a` and its renormalisation; "
         "if those are right, leave it out.",
     ),
     "continuum_limit": Check(
-        joint.stepwise,
+        methods.stepwise,
         "The two ways to a = 0 disagree. Look at plot_continuum, and add their difference to the "
         "error.",
     ),
@@ -102,16 +97,12 @@ JOINT_CHECKS = {
 _REMEDIES = {name: check.remedy for name, check in (JOINT_CHECKS | CHECKS).items()}
 
 
-def cross_check(
-    result: xr.Dataset, kernel: KernelLike | None, report: Callable[[str], Any] | None = warn
-) -> xr.Dataset:
-    result = _checkable(result)
-    points = result["flags"].drop_vars(TEXTS, errors="ignore").compute()
-    is_joint = record_of(result).kind == JOINT
-    table, subject = (JOINT_CHECKS, joint.JointSubject) if is_joint else (CHECKS, Subject)
-    outcomes = by_piece(
-        partial(_outcomes, table, partial(subject, kernel=kernel)), result, each_call=True
-    )
+def cross_check(result: Result, report: Report) -> xr.Dataset:
+    """Run every check on each call behind a result. `report` gets the failures."""
+    _require_checkable(result)
+    points = result.dataset["flags"].drop_vars(TEXTS, errors="ignore").compute()
+    table = JOINT_CHECKS if result.kind == JOINT else CHECKS
+    outcomes = result.by_piece(partial(_outcomes, table), each_call=True)
     pull, shift = (
         outcomes[name].transpose("check", *points.dims).values for name in ("pull", "shift")
     )
@@ -132,14 +123,12 @@ def cross_check(
     )
     if report and (messages := failures(checks)):
         report(" ".join(messages))
-    checked = Patchwork.pointwise(partial(replace, kind="cross_check"), patchwork_of(result))
-    return described(checks, checked, notes_of(result))
+    checked = Patchwork.pointwise(partial(replace, kind="cross_check"), result.records)
+    return described(checks, checked, result.notes)
 
 
-def _outcomes(
-    table: dict[str, Check], subject_of: Callable[..., Any], piece: xr.Dataset
-) -> xr.Dataset:
-    subject, missing, outcomes = subject_of(piece), xr.Variable((), np.nan), []
+def _outcomes(table: dict[str, Check], piece: Result) -> xr.Dataset:
+    subject, missing, outcomes = Subject(piece), xr.Variable((), np.nan), []
     with progress(len(table), "check") as advance:
         for check in table.values():
             try:
@@ -147,7 +136,7 @@ def _outcomes(
             except InputError as error:
                 outcomes.append(Outcome(f"does not apply: {error}", missing, missing))
             advance()
-    sizes = piece["flags"].sizes
+    sizes = piece.points.sizes
     numbers = {
         name: (("check", *sizes), [getattr(x, name).set_dims(sizes).values for x in outcomes])
         for name in ("pull", "shift")
@@ -156,7 +145,7 @@ def _outcomes(
 
 
 def failures(checks: xr.Dataset) -> list[str]:
-    """Each in plain words, with its remedy."""
+    """Describe each failed check in plain words, with its remedy."""
     failed = (checks.sel(check=name) for name in checks["check"].values[checks["failed"].values])
     return [
         f"The cross-check {check['check'].item()!r} ({check['change'].item()}) fails by "
@@ -165,27 +154,25 @@ def failures(checks: xr.Dataset) -> list[str]:
     ]
 
 
-def _checkable(result: xr.Dataset) -> xr.Dataset:
-    if kinds := [x.kind for x in patchwork_of(result).records if not KINDS[x.kind].reconstructed]:
+def _require_checkable(result: Result) -> None:
+    kinds = [x.kind for x in result.records.records]
+    if foreign := [kind for kind in kinds if not KINDS[kind].reconstructed]:
         raise InputError(
-            f"A result of `{kinds[0]}` cannot be cross-checked. Check the results of `smear`, "
+            f"A result of `{foreign[0]}` cannot be cross-checked. Check the results of `smear`, "
             "`density` or `integral` that it was made from."
         )
-    if "check" in result.coords or "check" in result.dims:
+    if "check" in result.points.coords or "check" in result.points.dims:
         raise InputError("The name 'check' is needed for the cross-checks. Rename your own.")
-    if len({x.kind == JOINT for x in patchwork_of(result).records}) > 1:
+    if len({kind == JOINT for kind in kinds}) > 1:
         raise InputError("Results of sx.ensembles were joined to others. Check them apart.")
-    result = whole(
-        result, "samples", *(() if record_of(result).kind == JOINT else ("correlator", "g"))
-    )
-    if result.sizes[sample_dim(result)] < 2:
+    result.require("samples", *(() if result.kind == JOINT else ("correlator", "g")))
+    if result.dataset.sizes[sample_dim(result.dataset)] < 2:
         raise InputError("Cross-checks need errors, and this correlator has no noise.")
-    return result
 
 
-def _largest_sound_pull(result: xr.Dataset) -> float:
-    """Bonferroni's limit. The points of one correlator share its few modes, and count as few."""
-    sizes = result["value"].sizes
-    grid = math.prod([sizes.get(dim, 1) for dim in ("E", "eps", "part")])
-    tests = min(grid, _INDEPENDENT_POINTS) * result["value"].size / grid
-    return float(-stdtrit(result.sizes[sample_dim(result)] - 1, _FALSE_ALARM / tests / 2))
+def _largest_sound_pull(result: Result) -> float:
+    """Return Bonferroni's limit. The points of one correlator share few modes, and count as few."""
+    points, samples = result.points, result.dataset.sizes[sample_dim(result.dataset)]
+    grid = math.prod([points.sizes.get(dim, 1) for dim in ("E", "eps", "part")])
+    tests = min(grid, _INDEPENDENT_POINTS) * points.size / grid
+    return float(-stdtrit(samples - 1, _FALSE_ALARM / tests / 2))

@@ -1,41 +1,40 @@
-"""The checks that analyse the correlator again, with one setting changed."""
+"""The checks that analyse the data again, with one setting changed."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from spectralx.checks.subject import NotApplicable, Outcome, Subject, ratio
 from spectralx.errors import InputError
+from spectralx.interfaces.notation import span
 from spectralx.interfaces.units import to_lattice
-from spectralx.results.points import as_reconstructed
-from spectralx.results.tables import span
+from spectralx.results.held import kernel_energy, reconstructed_slices
 
-_LOWER_E_TH = 0.8  # times the result's
-_BEYOND_ANY_STATE = 10.0  # an energy in lattice units
-_FEWEST_SLICES = 4
+_LOWER_E_TH = 0.8  # times the result's: twice the margin that the default leaves
+_BEYOND_ANY_STATE = 10.0  # an energy in lattice units, where e^{-ω} is lost in any noise
+_FEWEST_SLICES = 4  # so that a variant keeps two
 
 
 def profile(subject: Subject) -> Outcome:
-    if subject.record.recipe.get("profile") == "learned":
+    if subject.result.recipe.get("profile") == "learned":
         return subject.varied("a flat profile", profile="flat")
-    return subject.numbers.against(subject.learned, "a learned profile")
+    return subject.against(subject.learned, "a learned profile")
 
 
 def error_size(subject: Subject) -> Outcome:
-    """A flat profile is no knowledge, so it must not give far smaller errors than a learned one.
+    """Test that a flat profile, which is no knowledge, gives no far smaller error than a learned.
 
     Both may have the same bias, which no difference shows. The pull is the excess of the learned
     error, in the result's errors.
     """
-    if (
-        subject.record.recipe.get("profile") not in (None, "flat")
-        or subject.record.recipe.get("lam") == "fixed"
-    ):
+    recipe, error = subject.result.recipe, subject.estimate.error
+    if recipe.get("profile") not in (None, "flat") or recipe.get("lam") == "fixed":
         raise NotApplicable("it is for a flat profile, with a rule for λ")
-    excess = ratio(
-        (subject.learned.error - subject.numbers.error).clip(min=0), subject.numbers.error
-    )
+    excess = ratio((subject.learned.error - error).clip(min=0), error)
     return Outcome("the error under a learned profile", excess, excess)
 
 
@@ -44,12 +43,12 @@ def alpha(subject: Subject) -> Outcome:
 
 
 def E_th(subject: Subject) -> Outcome:
-    lower = _LOWER_E_TH * subject.options.E_th
-    result = as_reconstructed(subject.result, subject.options.ordering)
+    lower, grid = _LOWER_E_TH * subject.options.E_th, subject.result.grid
     if not lower.any():
         raise NotApplicable("E_th is zero")
-    if "eps" in result.coords and (result["eps"] == 0).any():  # then E must stay below it
-        lower = np.maximum(lower, (subject.options.E_th + result["E"].values.max()) / 2)
+    if (grid["eps"] == 0).any():  # then E must stay below it
+        highest = kernel_energy(grid["E"], subject.options.ordering).values.max()
+        lower = np.maximum(lower, (subject.options.E_th + highest) / 2)
     return subject.varied(f"E_th lowered to {span(lower)}", E_th=lower)
 
 
@@ -59,30 +58,32 @@ def E_max(subject: Subject) -> Outcome:
         with suppress(InputError):  # A[g] may diverge without one
             return subject.varied("no E_max", E_max=None)
         start = subject.options.E_max
-    far = start + _BEYOND_ANY_STATE / xr.DataArray(to_lattice(subject.result))
+    far = start + _BEYOND_ANY_STATE / xr.DataArray(to_lattice(subject.result.points))
     return subject.varied(f"E_max = {span(far)}", E_max=far)
 
 
 def t_first(subject: Subject) -> Outcome:
-    t = _slices(subject)
     # The first slice sets the reach in ω, as 1/t. So a late one must move further to matter.
-    first = t[min(max(1, t[0] - 1), len(t) // 3)]
-    return subject.varied(f"from t = {first} on", t_range=(first, t[-1]))
+    ranges = _ranges(subject, lambda t: (t[min(max(1, t[0] - 1), len(t) // 3)], t[-1]))
+    if subject.analysis.is_joint:
+        return subject.varied("without each ensemble's first slice", t_range=ranges)
+    return subject.varied(f"from t = {ranges[0]} on", t_range=ranges)
 
 
 def t_last(subject: Subject) -> Outcome:
-    t = _slices(subject)
-    last = t[2 * len(t) // 3 - 1]
-    return subject.varied(f"up to t = {last}", t_range=(t[0], last))
+    ranges = _ranges(subject, lambda t: (t[0], t[2 * len(t) // 3 - 1]))
+    if subject.analysis.is_joint:
+        return subject.varied("the first two thirds of each ensemble's slices", t_range=ranges)
+    return subject.varied(f"up to t = {ranges[1]}", t_range=ranges)
 
 
 def lam(subject: Subject) -> Outcome:
-    other = "stability" if subject.record.recipe.get("lam") == "auto" else "auto"
+    other = "stability" if subject.result.recipe.get("lam") == "auto" else "auto"
     return subject.varied(f'lam="{other}"', lam=other)
 
 
 def truncation(subject: Subject) -> Outcome:
-    if subject.record.recipe.get("lam") == "truncation":
+    if subject.result.recipe.get("lam") == "truncation":
         raise NotApplicable("the result is truncated already")
     return subject.varied('lam="truncation"', lam="truncation")
 
@@ -93,8 +94,20 @@ def known(subject: Subject) -> Outcome:
     return subject.varied("without the known part", known=None)
 
 
-def _slices(subject: Subject) -> list[int]:
-    t = as_reconstructed(subject.result, subject.options.ordering)["t"].values.tolist()
-    if len(t) < _FEWEST_SLICES:
-        raise NotApplicable(f"there are only {len(t)} time slices")
-    return t
+def coarsest(subject: Subject) -> Outcome:
+    data = subject.analysis.data
+    if len(data.by_volume) < 3:
+        raise NotApplicable("there are only two spacings")
+    finer = replace(data, members=[x for x in data.members if x.a < data.members[-1].a])
+    return subject.varied(f"without a = {data.members[-1].a:g} fm", data=finer)
+
+
+def _ranges(subject: Subject, shortened: Callable[[list[int]], tuple[int, int]]) -> Any:
+    """Return the `t_range` that shortens the slices of each ensemble in this way."""
+    ranges = {}
+    for name, corr in subject.analysis.correlators.items():
+        t = reconstructed_slices(corr, subject.options.ordering)["t"].values.tolist()
+        if len(t) < _FEWEST_SLICES:
+            raise NotApplicable(f"there are only {len(t)} time slices")
+        ranges[name] = shortened(t)
+    return ranges if subject.analysis.is_joint else ranges[""]

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.options import Options
-from spectralx.analyses.recipe import Recipe
-from spectralx.correlators.model import sample_dim
-from spectralx.correlators.resampling import spread
+from spectralx.analyses.analysis import Analysis
 from spectralx.errors import InputError
-from spectralx.estimate.draws import DRAW, TERM
-from spectralx.interfaces.kernels.target import KernelLike
-from spectralx.results.ledger import record_of
-from spectralx.results.stored import RECONSTRUCTION, systematics_of, without_shifts
+from spectralx.estimate.draws import DRAW, RECONSTRUCTION, TERM
+from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.shifts import Shifts, in_quadrature
+from spectralx.interfaces.dimensions import spread
+from spectralx.results.result import Result
 from spectralx.solver.ridge.solve import ROUNDING_LIMIT
 
 
@@ -25,64 +23,59 @@ class NotApplicable(InputError):
 
 @dataclass(frozen=True)
 class Outcome:
+    """What one check has found at each point."""
+
     change: str  # what was done, in words
     pull: xr.Variable  # the difference over its own error
     shift: xr.Variable  # the difference over the result's error
 
 
-@dataclass(frozen=True)
-class Numbers:
-    """A result's numbers, without their labels."""
+class Subject:
+    """One call's result, with the analysis behind it.
 
-    samples: xr.DataArray
-    draws: xr.Variable
-    error: xr.Variable
+    The variants of one ensemble would all share the errors of its lattice, so those are left out.
+    """
 
-    @classmethod
-    def of(cls, result: xr.Dataset, kernel: KernelLike | None = None) -> "Numbers":
-        numbers = {name: result.variables[name] for name in ("samples", "error")}
-        numbers["draws"] = (
-            systematics_of(result, kernel).draws[RECONSTRUCTION].values.isel({TERM: 0})
-        )
-        computed = xr.Dataset(numbers).compute()
-        return cls(computed["samples"], computed["draws"].variable, computed["error"].variable)
+    def __init__(self, result: Result) -> None:
+        self.result = result.compute()
+        analysis = Analysis.of(self.result).on_exact_lattices()
+        self.analysis = analysis.changed(chunks="auto" if result.points.chunks else None)
+        self.options, estimate = self.analysis.options, self.result.estimate
+        self.estimate = estimate if analysis.is_joint else replace(estimate, shifts=Shifts())
 
-    def against(self, other: "Numbers", change: str) -> Outcome:
-        """Both share the samples and the draws of ρ, so most of their errors cancels."""
-        difference = other.samples - self.samples
-        mean = difference.variable.mean(sample_dim(difference), skipna=False)
-        syst_squared = ((other.draws - self.draws) ** 2).mean(DRAW, skipna=False)
-        rounding = ROUNDING_LIMIT * self.error
-        variance = spread(difference).variable ** 2 + syst_squared + rounding**2
-        return Outcome(change, ratio(mean, variance**0.5), ratio(mean, self.error))
+    @cached_property
+    def learned(self) -> Estimate:
+        """The variant with a learned profile, which two checks need."""
+        return self.variant(profile="learned")
+
+    def variant(self, **changes: Any) -> Estimate:
+        """Run the analysis with these changes."""
+        return self.analysis.run(**changes).compute().estimate
+
+    def varied(self, change: str, **changes: Any) -> Outcome:
+        """Compare the result with a variant, whose `change` is given in words."""
+        return self.against(self.variant(**changes), change)
+
+    def against(self, other: Estimate, change: str) -> Outcome:
+        """Compare the result with another estimate of the same points."""
+        if not self.analysis.is_joint:
+            return compared(self.estimate, other, change)
+        # A joint variant has other profiles and modes, so its draws say little of what is shared.
+        difference, error = other.value - self.estimate.value, self.estimate.error
+        larger: Any = np.maximum(error, other.error)
+        return Outcome(change, ratio(difference, larger), ratio(difference, error))
+
+
+def compared(estimate: Estimate, other: Estimate, change: str) -> Outcome:
+    """Compare two estimates that share the samples and the draws of ρ, so that most error cancels."""
+    mine, theirs = (x.draws[RECONSTRUCTION].values[{TERM: 0}] for x in (estimate, other))
+    of_draws = ((theirs - mine) ** 2).mean(DRAW, skipna=False) ** 0.5
+    rounding = ROUNDING_LIMIT * estimate.error
+    error = in_quadrature([spread(other.samples - estimate.samples), of_draws, rounding])
+    difference = other.value - estimate.value
+    return Outcome(change, ratio(difference, error), ratio(difference, estimate.error))
 
 
 def ratio(difference: xr.Variable, error: xr.Variable) -> xr.Variable:
-    """Zero where a part vanishes together with its error."""
+    """Divide, with zero where a part vanishes together with its error."""
     return difference / error.where(error != 0, np.inf)
-
-
-class Subject:
-    def __init__(self, result: xr.Dataset, kernel: KernelLike | None) -> None:
-        self.record, self.kernel = record_of(result), kernel
-        self.result = without_shifts(result.compute())  # all variants would share those
-        recipe, _ = Recipe.of(self.result, kernel)
-        self.options: Options = replace(
-            recipe.options, chunks="auto" if result["value"].chunks else None
-        )
-        self.recipe = replace(recipe, options=self.options)
-
-    @cached_property
-    def numbers(self) -> Numbers:
-        return Numbers.of(self.result, self.kernel)
-
-    @cached_property
-    def learned(self) -> Numbers:
-        return self.variant(profile="learned")
-
-    def variant(self, **options: Any) -> Numbers:
-        """The same analysis, with these other options."""
-        return Numbers.of(self.recipe.run(**options))
-
-    def varied(self, change: str, **options: Any) -> Outcome:
-        return self.numbers.against(self.variant(**options), change)

@@ -10,8 +10,8 @@ import xarray as xr
 
 import spectralx as sx
 from spectralx.cli.figures import save
+from spectralx.interfaces.notation import with_error
 from spectralx.mock.decay import RadiativeDecay
-from spectralx.results.tables import with_error
 
 _FIGURES = (
     "model",

@@ -10,12 +10,13 @@ import xarray as xr
 from spectralx import InputError
 from spectralx.io.files import atomically
 from spectralx.plot.common import select
+from spectralx.results.result import Result
 
 
 def draw(result: xr.Dataset, kind: str, point: dict[str, Any], bounds: Any) -> Any:
     if kind in ("stability", "kernel", "extrapolation", "continuum", "budget"):
         return getattr(result.hlt, f"plot_{kind}")(**point)
-    result = select(result, point, result.dims)
+    result = select(Result.open(result), point, result.dims).dataset
     if kind == "profile":
         return result.hlt.plot_profile()
     return result.hlt.plot(bounds=bounds) if kind == "result" else result.hlt.correlator.hlt.plot()

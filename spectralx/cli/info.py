@@ -8,9 +8,11 @@ import xarray as xr
 
 from spectralx import Flag
 from spectralx.interfaces import registry
-from spectralx.results.dataset import whole
-from spectralx.results.states import estimate_of
-from spectralx.results.tables import brief, budget_text, printable, settings, units_of
+from spectralx.interfaces.notation import brief, printable
+from spectralx.results.budget import budget
+from spectralx.results.latex import budget_table
+from spectralx.results.result import Result
+from spectralx.results.tables import budget_text, settings, units_of
 
 
 def describe_archive(result: xr.Dataset) -> Iterator[str]:
@@ -28,13 +30,13 @@ def describe_archive(result: xr.Dataset) -> Iterator[str]:
             yield f"  {str(flag.name).lower()}: {count}"
 
 
-def describe_budget(result: xr.Dataset, point: dict[str, Any], latex: bool) -> str:
+def describe_budget(dataset: xr.Dataset, point: dict[str, Any], latex: bool) -> str:
     from spectralx.plot.common import select
 
-    result = select(whole(result), point, result.dims)
+    result = select(Result.open_estimate(dataset), point, dataset.dims)
     if latex:
-        return result.hlt.to_latex()
-    return f"{units_of(result)}\n{budget_text(result.hlt.budget(), estimate_of(result)['value'])}"
+        return budget_table(budget(result), result.value)
+    return f"{units_of(result)}\n{budget_text(budget(result), result.value)}"
 
 
 def describe_plugins() -> Iterator[str]:
@@ -43,7 +45,7 @@ def describe_plugins() -> Iterator[str]:
         len(printable(name)) for entries in plugins.entries.values() for name in entries
     )
     for kind, entries in plugins.entries.items():
-        yield registry.KINDS[kind].hook.removeprefix("spectralx_").title()
+        yield registry.PLUGIN_KINDS[kind].hook.removeprefix("spectralx_").title()
         for name, claims in sorted(entries.items()):
             owners = [
                 "built in" if owner.startswith("spectralx.") else owner for owner, _ in claims

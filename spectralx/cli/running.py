@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 @contextmanager
 def plain_messages() -> Iterator[None]:
-    """A user's mistake is one line and exit status 1; a warning is one line too."""
+    """Show a user's mistake as one line with exit status 1, and a warning as one line too."""
     os.environ.setdefault("MPLBACKEND", "agg")
     from spectralx import InputError, SpectralWarning
 
@@ -35,7 +35,7 @@ def plain_messages() -> Iterator[None]:
 
 
 def require_writable(path: Path | None, force: bool) -> None:
-    """Checked before any work is done."""
+    """Refuse an output file that cannot be written, before any work is done."""
     if path is not None and os.path.lexists(path) and not force:
         raise click.ClickException(
             f"{path} exists. Pass --force to replace it, or choose another name."
@@ -45,7 +45,7 @@ def require_writable(path: Path | None, force: bool) -> None:
 
 
 def names_for(paths: Sequence[Path]) -> list[str]:
-    """Of the ensembles in these files."""
+    """Name the ensembles in these files."""
     stems = [path.stem for path in paths]
     return stems if len(set(stems)) == len(stems) else [f"{i}: {x}" for i, x in enumerate(paths, 1)]
 
@@ -62,11 +62,14 @@ def deliver(result: "xr.Dataset", path: Path | None) -> None:
 
 
 def _for_a_table(result: "xr.Dataset") -> "xr.Dataset":
-    """Computed, with its budget and without the large arrays that no table shows."""
+    """Compute a result with its budget, but without the large arrays that no table shows."""
     from spectralx.results.budget import with_budget
-    from spectralx.results.stored import HELD_IN
+    from spectralx.results.result import Result
+    from spectralx.results.variables import HOLDING_ERRORS
 
-    return with_budget(result).drop_vars(["samples", "g", *HELD_IN], errors="ignore").compute()
+    result = with_budget(Result.open(result)).dataset
+    large = [x for x in map(str, result) if x in ("samples", "g") or x.startswith(HOLDING_ERRORS)]
+    return result.drop_vars(large).compute()
 
 
 @contextmanager

@@ -10,8 +10,9 @@ import xarray as xr
 from spectralx.correlators.missing import Presence
 from spectralx.correlators.model import is_exact, require_few_enough
 from spectralx.errors import InputError, warn
-from spectralx.estimate.origin import origin_of, sample_dim
+from spectralx.estimate.origin import origin_of
 from spectralx.execution.labelled import Whole, applied
+from spectralx.interfaces.dimensions import sample_dim
 from spectralx.solver.autocorrelation import (
     FEWEST_BINS,
     bin_size_for,

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.folding import folded_if_periodic
-from spectralx.correlators.model import fact, other_dims, sample_dim
+from spectralx.correlators.model import fact, other_dims
 from spectralx.correlators.resampling import resampled
 from spectralx.errors import InputError
 from spectralx.execution.labelled import applied, refused_where
 from spectralx.interfaces.arguments import Labelled, along
+from spectralx.interfaces.dimensions import sample_dim
 from spectralx.interfaces.units import energy_attrs, in_units_of, to_lattice
 
 # What rounding may leave in Im C: of each slice in single precision, and of the largest in double.

@@ -22,7 +22,6 @@ from spectralx.correlators.model import (
     other_dims,
     place,
     require_few_enough,
-    sample_dim,
 )
 from spectralx.correlators.resampling import one_sample, resampled
 from spectralx.correlators.rows import chain_order
@@ -35,6 +34,7 @@ from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.execution.memory import require_memory
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.interfaces.arguments import require_free, window
+from spectralx.interfaces.dimensions import sample_dim
 from spectralx.solver import sampling
 
 #: From all the folded slices, the period and the parity to the slices that an analysis uses.

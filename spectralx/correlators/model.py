@@ -9,9 +9,11 @@ import xarray as xr
 
 from spectralx import limits
 from spectralx.errors import InputError, warn
-from spectralx.estimate.origin import GAP_WITNESS, SAMPLE_DIMS, sample_dim  # noqa: F401 - part of the model
+from spectralx.estimate.origin import GAP_WITNESS
 from spectralx.estimate.published import as_samples, holds_gvars
+from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import Labelled, along, reals
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, Data
 from spectralx.interfaces.units import LATTICE, energy_attrs, in_units_of
 
 _FACTS = {
@@ -26,9 +28,8 @@ _FACTS = {
 RENORMALISATION = "renormalisation"
 #: xarray drops a coordinate on which the terms of a sum disagree. This one stays, and tells.
 NORM_WITNESS = "uncertain_factors"
-#: The measured mass of the hadron that decays. Like `threshold`, it differs between ensembles.
-MESON_MASS = "meson_mass"
-MESON_MASS_NOISE = "meson_mass_noise"  # each sample's shift of it
+#: How the name of a coordinate ends that holds each sample's shift of a measured energy.
+NOISE = "_noise"
 LATTICE_ERRORS = ("a_error", "norm_error", RENORMALISATION, NORM_WITNESS)
 LARGEST_SCALE_ERROR = 0.2  # of `a`; a larger one was meant in other units
 
@@ -120,7 +121,7 @@ def _warn_if_inherited(corr: xr.DataArray, coords: Mapping[Any, Any] | None) -> 
 
 
 def checked(corr: xr.DataArray) -> xr.DataArray:
-    """`corr` with increasing integer t and double-precision values, if it is a correlator."""
+    """Check that this is a correlator, and give it increasing integer t and double precision."""
     if "t" not in corr.dims or not corr.size:
         raise InputError(
             f"A correlator needs data along a dimension 't'; this has {dict(corr.sizes)}. "
@@ -225,6 +226,24 @@ def _with_ordered_times(corr: xr.DataArray) -> xr.DataArray:
     return corr if (np.diff(t) > 0).all() else corr.isel(t=np.argsort(t))
 
 
+def noise_labels(data: Data) -> list[str]:
+    """Name the coordinates that were measured on the samples, and are resampled with them."""
+    sampled = (str(name) for name, x in data.coords.variables.items() if {*x.dims} & {*SAMPLE_DIMS})
+    return [name for name in sampled if name.endswith(NOISE) and data[name].dtype.kind == "f"]
+
+
+def measured_energies(data: Data) -> list[str]:
+    """Name the coordinates that are measured energies: they have noise, or a plugin says so."""
+    declared = (name for weight in registry.every("weight") for name in weight.measured_energies)
+    names = {*declared, *(name.removesuffix(NOISE) for name in noise_labels(data))}
+    return sorted(names & {*data.coords})
+
+
+def rests_on_states(data: Data) -> bool:
+    """Return whether the samples were divided by those of a fitted state, as in `amputate`."""
+    return "t_W" in data.coords or bool(noise_labels(data))
+
+
 def is_exact(corr: xr.DataArray) -> bool:
     return corr.dtype == object
 
@@ -238,7 +257,7 @@ def case_count(corr: xr.DataArray) -> int:
 
 
 def require_few_enough(corr: xr.DataArray, repeats: int = 1) -> None:
-    """`repeats` counts the analyses of each correlator."""
+    """Refuse too many correlators for one call. `repeats` counts the analyses of each."""
     if (count := repeats * case_count(corr)) > limits.BLOCKS:
         raise InputError(
             f"{count:,} correlators are past the limit of {limits.BLOCKS:,} in one call. Split it."
@@ -246,7 +265,7 @@ def require_few_enough(corr: xr.DataArray, repeats: int = 1) -> None:
 
 
 def fact(corr: xr.DataArray, name: str, default: float = 0) -> xr.Variable:
-    """A lattice fact, which may vary along the other dimensions."""
+    """Return a lattice fact, which may vary along the other dimensions."""
     if name not in corr.coords:
         return xr.Variable((), default)
     variable = corr.coords.variables[name].to_base_variable()
@@ -256,6 +275,6 @@ def fact(corr: xr.DataArray, name: str, default: float = 0) -> xr.Variable:
 
 
 def place(data: xr.DataArray | xr.Dataset, index: Mapping[Hashable, Any]) -> str:
-    """Names a position by its labels: "channel='Ds', t=5"."""
+    """Name a position by its labels, as in channel='Ds', t=5."""
     labels = {dim: np.asarray(data[dim].values[i]).tolist() for dim, i in index.items()}
     return ", ".join(f"{dim}={label!r}" for dim, label in labels.items())

@@ -9,7 +9,7 @@ import xarray as xr
 
 from spectralx.correlators.binning import Bins
 from spectralx.correlators.missing import Presence, filled_for_bootstrap, jackknife_samples
-from spectralx.correlators.model import MESON_MASS_NOISE, SAMPLE_DIMS, is_exact, sample_dim
+from spectralx.correlators.model import is_exact, noise_labels
 from spectralx.correlators.rows import chain_order, warn_of_sources
 from spectralx.errors import InputError
 from spectralx.estimate.origin import GAP_WITNESS, Origin, origin_of, stamp, warn_if_mismatched
@@ -17,7 +17,7 @@ from spectralx.estimate.published import require_measured
 from spectralx.execution.labelled import Output, Whole, applied
 from spectralx.execution.memory import require_memory
 from spectralx.interfaces.arguments import integer
-from spectralx.solver.covariance import variance_factor
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
 from spectralx.solver.sampling import MIN_SAMPLES
 
 _DRAWS_AT_ONCE = 64
@@ -67,12 +67,12 @@ def jackknife(corr: xr.DataArray, bin_size: int | str = 1) -> xr.DataArray:
 def _sampled_labels(
     corr: xr.DataArray, new_dim: str, resample: Callable[..., Any]
 ) -> dict[str, Any]:
-    """A coordinate that was measured on the samples is resampled as a time slice would be."""
-    if MESON_MASS_NOISE not in corr.coords:
-        return {}
-    noise = corr.coords.variables[MESON_MASS_NOISE].transpose(..., sample_dim(corr))
-    resampled = resample(noise.values[..., None, :])[..., 0, :]
-    return {MESON_MASS_NOISE: ((*noise.dims[:-1], new_dim), resampled)}
+    """Resample the coordinates that were measured on the samples, as a time slice would be."""
+    labels = {}
+    for name in noise_labels(corr):
+        noise = corr.coords.variables[name].transpose(..., sample_dim(corr))
+        labels[name] = (*noise.dims[:-1], new_dim), resample(noise.values[..., None, :])[..., 0, :]
+    return labels
 
 
 def _binned_again(samples: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -109,7 +109,7 @@ def bootstrap(corr: xr.DataArray, n: int, seed: int) -> xr.DataArray:
 
 
 def count_present(corr: xr.DataArray) -> xr.Variable:
-    """The number of samples that have a measurement behind them, along whatever that varies."""
+    """Count the samples that have a measurement behind them, along whatever that varies."""
     dim = sample_dim(corr)
     counted = np.vectorize(lambda x: Presence.of(x, dim).rows.sum(), [int], signature="(n,t)->()")
     counts = applied(
@@ -120,7 +120,7 @@ def count_present(corr: xr.DataArray) -> xr.Variable:
 
 
 def _mixed(values: xr.Variable, dim: str, size: int, function: Callable[..., Any]) -> xr.Variable:
-    """A function of all samples at once, which has them as its last axis and makes `size`.
+    """Apply a function of (..., t, sample) to all samples at once, which makes `size` new ones.
 
     The time slices come before them.
     """
@@ -139,7 +139,7 @@ def _means(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def measurements(corr: xr.DataArray) -> xr.DataArray:
-    """The (binned) measurements that jackknife samples were made from."""
+    """Return the (binned) measurements that jackknife samples were made from."""
     dim = sample_dim(corr)
     if dim == "bootstrap":
         raise InputError("Bootstrap samples do not determine the measurements. Start from those.")
@@ -159,7 +159,7 @@ def one_sample(exact: xr.DataArray) -> xr.DataArray:
 
 
 def resampled(corr: xr.DataArray) -> xr.DataArray:
-    """Jackknife or bootstrap samples, and enough of them for an error.
+    """Return jackknife or bootstrap samples, and refuse too few for an error.
 
     A noise-free correlator becomes one sample in float64.
     """
@@ -175,11 +175,3 @@ def resampled(corr: xr.DataArray) -> xr.DataArray:
             "use sx.correlator(mean, covariance=matrix)."
         )
     return jackknife(corr) if dim == "config" else corr
-
-
-def spread(samples: xr.DataArray) -> xr.DataArray:
-    """The statistical error of the mean."""
-    dim = sample_dim(samples)
-    n = samples.sizes[dim]
-    factor = 1 / (n * (n - 1)) if dim == "config" else variance_factor(n, dim == "bootstrap")
-    return samples.std(dim, skipna=False) * np.sqrt(n * factor)

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.errors import warn
-from spectralx.estimate.origin import SAMPLE_DIMS, sample_dim
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
 
 #: These label rows only while files are read. `STREAM` is a `replica` that is yet to be tested,
 #: and `ROW` stands in for the numbers of configurations that have none.

@@ -6,64 +6,70 @@ two sources are related, so their effects add linearly: error = Σ_terms rms(dra
 """
 
 import zlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from functools import cache, cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from spectralx.estimate.weights import Weights
 from spectralx.execution.labelled import Arrays, Output, Whole, applied, blockwise
+from spectralx.interfaces.dimensions import sample_dim
 from spectralx.solver import white_noise
 from spectralx.solver.white_noise import DRAWS, Cause
 
-VALUES, SOURCE = "syst_draws", "syst_source"
 TERM, DRAW = "syst_term", "syst_draw"
-MOST_TERMS = 8
+MOST_TERMS = 8  # more are merged into one, so that a long sum stays as small as a short one
+#: The lines of the budget that have draws, in the order in which it lists them.
+DRAWN_LINES = ("reconstruction", "state fit", "smearing", "continuum", "second order")
+RECONSTRUCTION, STATE_FIT, SMEARING, CONTINUUM, SECOND_ORDER = DRAWN_LINES
 
 
-@dataclass(frozen=True)
 class Draws:
-    values: xr.Variable  # (..., TERM, DRAW)
-    #: (..., TERM). A negative source is a stand-in, where the true correlation is not known.
-    source: xr.Variable
-    guessed: bool = False  # whether all are stand-ins, which lazy sources cannot be asked
+    """The draws of one line of the budget.
+
+    Attributes:
+        values: The biases, as (..., TERM, DRAW).
+        source: As (..., TERM). A negative one is a stand-in, where the correlation is not known.
+        guessed: Whether some are stand-ins, which lazy sources cannot be asked.
+    """
+
+    def __init__(self, values: xr.Variable, source: xr.Variable, guessed: bool = False) -> None:
+        self.values, self.source, self.guessed = values, source, guessed
 
     @classmethod
-    def shift(cls, size: xr.Variable, cause: Cause, source: Any) -> "Draws":
-        """All points of a source move together."""
+    def coherent(cls, size: xr.Variable, source: Any) -> "Draws":
+        """Make draws of this size in which all points of a source move together."""
         size = size.set_dims((*size.dims, TERM))
-        return cls(
-            size * xr.Variable(DRAW, white_noise.number(cause)), xr.zeros_like(size) + source
-        )
+        number = xr.Variable(DRAW, white_noise.number(Cause.UNKNOWN))
+        return cls(size * number, xr.zeros_like(size) + source)
 
     @classmethod
-    def unknown(cls, result: xr.Dataset) -> "Draws":
-        """The worst case, in which each point is a source of its own."""
-        syst = result.variables["syst"]
-        return replace(cls.shift(syst.fillna(0), Cause.UNKNOWN, stand_in(result)), guessed=True)
-
-    def _mapped(self, function: Callable[..., Arrays], terms: int, **more: xr.Variable) -> "Draws":
-        """By a function of the plain `values` and `source`, and of more arrays along the points."""
-        inputs = {"values": Whole(self.values, [TERM, DRAW]), "source": Whole(self.source, [TERM])}
-        mapped = blockwise(function, inputs | more, outputs({TERM: terms}))
-        return Draws(mapped["values"], mapped["source"])
+    def of_one_source(cls, values: xr.Variable, source: Any) -> "Draws":
+        """Make draws with a single term, from values that have none yet."""
+        values = values.set_dims((TERM, *values.dims)).transpose(..., TERM, DRAW)
+        return cls(values, xr.zeros_like(values[{DRAW: 0}], dtype=float) + source)
 
     @property
     def terms(self) -> int:
         return self.values.sizes[TERM]
 
-    @property
+    @cached_property
     def syst(self) -> xr.Variable:
-        draws = Whole(self.values, [TERM, DRAW])
-        return applied(lambda draws: rms(draws).sum(axis=-1), draws=draws)
+        """The error at each point: Σ_terms rms(draws)."""
+        return self.rms.sum(TERM, skipna=False)
+
+    @property
+    def rms(self) -> xr.Variable:
+        """The size of each term."""
+        return applied(lambda values: rms(values), values=Whole(self.values, [DRAW]))
 
     def __mul__(self, factor: Any) -> "Draws":
         values = self.values * factor
-        return Draws(
-            values, self.source.set_dims({d: n for d, n in values.sizes.items() if d != DRAW})
-        )
+        sizes = {dim: size for dim, size in values.sizes.items() if dim != DRAW}
+        return Draws(values, self.source.set_dims(sizes), self.guessed)
 
     def __add__(self, other: "Draws") -> "Draws":
         values = xr.Variable.concat(_broadcast(self.values, other.values), TERM)
@@ -75,18 +81,58 @@ class Draws:
             total = Draws(total.values[kept], total.source[kept])
         return total._mapped(_as_one, 1) if total.terms > MOST_TERMS else total
 
+    def where(self, keep: xr.Variable, other: "Draws") -> "Draws":
+        """Take the terms of `other` wherever `keep` is false."""
+        return Draws(self.values.where(keep, other.values), self.source.where(keep, other.source))
+
+    def contracted(self, weights: Weights) -> "Draws":
+        """Sum the draws δ_i over points, with the weights w_i. Each term becomes
+
+        Σ_i w_i δ_i,         if all of those points share one source;
+        Σ_i |w_i| rms δ_i,   as a new unknown, if they do not: their correlation is not known.
+        """
+        size = self.rms
+        highest = self.source.where(size > 0, -np.inf).max(weights.over)
+        is_mixed = highest > self.source.where(size > 0, np.inf).min(weights.over)
+        values = weights(self.values)
+        source = highest.where(highest > -np.inf, self.source.max(weights.over))
+        summed = Draws(values, xr.zeros_like(values[{DRAW: 0}]) + source)
+        if not (is_mixed.chunks or is_mixed.any()):
+            return summed
+        worst = abs(weights)(size)
+        number = xr.Variable(DRAW, white_noise.number(Cause.UNKNOWN))
+        return summed.where(~is_mixed, Draws(worst * number, -source_for(worst)))
+
     def scaled_to(self, size: xr.Variable, alone: xr.Variable) -> "Draws":
-        """A point that has no draws gets the worst case, with the source `alone`."""
-        return self._mapped(_scaled, self.terms, syst=size, alone=alone)
+        """Give each point this error. One with no draws gets the worst case, as source `alone`."""
+        scaled = self._mapped(_scaled, self.terms, syst=size, alone=alone)
+        return Draws(scaled.values, scaled.source, self.guessed)
+
+    def _mapped(self, function: Callable[..., Arrays], terms: int, **more: xr.Variable) -> "Draws":
+        """Apply a function of the plain `values` and `source`, and of more arrays of points."""
+        inputs = {"values": Whole(self.values, [TERM, DRAW]), "source": Whole(self.source, [TERM])}
+        outputs = {"values": Output({TERM: terms, DRAW: DRAWS}), "source": Output({TERM: terms})}
+        mapped = blockwise(function, inputs | more, outputs)
+        return Draws(mapped["values"], mapped["source"])
 
 
-def outputs(sizes: Mapping[str, int]) -> dict[str, Output]:
-    """Of a function that makes draws, with these last axes."""
-    return {"values": Output({**sizes, DRAW: DRAWS}), "source": Output(sizes)}
+class DeferredDraws(Draws):
+    """Draws whose size is known, and which are made only once a step needs more than that."""
+
+    def __init__(self, syst: xr.Variable, make: Callable[[], Draws]) -> None:
+        self.syst, self._make = syst, cache(make)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("values", "source", "guessed"):
+            raise AttributeError(name)
+        return getattr(self._make(), name)
+
+    def __mul__(self, factor: Any) -> "Draws":
+        return DeferredDraws(self.syst * abs(factor), lambda: self._make() * factor)
 
 
 def rms(values: np.ndarray) -> np.ndarray:
-    """Over the draws, without any square leaving float64's range."""
+    """Return the root mean square over the last axis, with no square leaving float64's range."""
     unit = np.abs(values[..., :2]).max(axis=-1, keepdims=True).astype(float)
     unit[~(unit > 0)] = 1
     relative = values / unit
@@ -96,7 +142,7 @@ def rms(values: np.ndarray) -> np.ndarray:
 
 
 def fingerprint(*numbers: Any) -> np.ndarray:
-    """A source for each position in these arrays: a positive integer that float64 holds."""
+    """Hash these arrays, position by position, to positive integers that float64 holds."""
     mixed = np.zeros(np.broadcast_shapes(*map(np.shape, numbers), (1,)), np.uint64)
     for x in numbers:
         mixed = (mixed ^ (np.atleast_1d(x) + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
@@ -104,20 +150,33 @@ def fingerprint(*numbers: Any) -> np.ndarray:
     return ((mixed >> np.uint64(12)) + 1.0).reshape(np.broadcast_shapes(*map(np.shape, numbers)))
 
 
+def source_for(*numbers: Any) -> xr.Variable:
+    """Return the `fingerprint` of Variables and plain numbers, lazily if one of them is lazy."""
+    named = {
+        str(i): x if isinstance(x, xr.Variable) else xr.Variable((), x)
+        for i, x in enumerate(numbers)
+    }
+    return applied(lambda **arrays: fingerprint(*arrays.values()), **named)
+
+
 def number_for(text: Any) -> float:
-    """So that a text can enter a `fingerprint`."""
+    """Hash a text to a number, so that it can enter a `fingerprint`."""
     return float(zlib.crc32(str(text).encode()))
 
 
-def stand_in(result: xr.Dataset) -> xr.Variable:
-    """A source for each point alone."""
-    value, syst = result.variables["value"], result.variables["syst"]
-    return -applied(lambda value, syst: fingerprint(value, syst), value=value, syst=syst)
-
-
 def joint_source(sources: np.ndarray) -> np.ndarray:
-    """One for all those along the last axis."""
+    """Make one source of all those along the last axis. It is a stand-in if one of them is."""
     return fingerprint(*np.moveaxis(np.sort(sources), -1, 0)) * np.where(sources.min(-1) < 0, -1, 1)
+
+
+def from_deviations(deviations: xr.Variable) -> xr.Variable:
+    """Mix the samples' deviations at random, into draws that are correlated as those are."""
+
+    def mixed(deviations: np.ndarray) -> np.ndarray:
+        return deviations @ np.random.RandomState(5).standard_normal((deviations.shape[-1], DRAWS))
+
+    whole = Whole(deviations, [sample_dim(deviations)])
+    return applied(mixed, Output({DRAW: DRAWS}), deviations=whole)
 
 
 def _scaled(values: np.ndarray, source: np.ndarray, syst: np.ndarray, alone: np.ndarray) -> Arrays:
@@ -133,13 +192,13 @@ def _scaled(values: np.ndarray, source: np.ndarray, syst: np.ndarray, alone: np.
 
 
 def _broadcast(*variables: xr.Variable) -> list[xr.Variable]:
-    """Against each other, but for their terms."""
+    """Broadcast variables against each other, but for their terms."""
     sizes = {dim: size for x in variables for dim, size in x.sizes.items()}
     return [x.set_dims(sizes | {TERM: x.sizes[TERM]}) for x in variables]
 
 
 def _same_sources_added(values: np.ndarray, source: np.ndarray) -> Arrays:
-    """Into the first term that has that source."""
+    """Add each term to the first that has the same source."""
     values = values.copy()
     for earlier, later in combinations(range(source.shape[-1]), 2):
         same = source[..., earlier] == source[..., later]
@@ -149,7 +208,7 @@ def _same_sources_added(values: np.ndarray, source: np.ndarray) -> Arrays:
 
 
 def _as_one(values: np.ndarray, source: np.ndarray) -> Arrays:
-    """Independent terms give the shape, and their linear sum gives the size."""
+    """Merge all terms: independent ones give the shape, and their linear sum the size."""
     orders = white_noise.shuffles(source.shape[-1])
     total: Any = sum(values[..., term, order] for term, order in enumerate(orders))
     total *= (rms(values).sum(axis=-1) / np.maximum(rms(total), 1e-300))[..., None]

@@ -1,47 +1,47 @@
-"""The user's function and its arguments, as a map between plain real arrays."""
+"""A function and its arguments, as a map between plain arrays.
+
+The function gets labelled arrays with one more dimension, `GUESS`. Each row is one guess at the
+arguments: a sample, a draw, or the value under one unknown. So one call serves many guesses.
+"""
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.errors import InputError
-from spectralx.estimate.draws import DRAW, DRAWS, TERM
-from spectralx.estimate.inputs import ROW, Uncertain
-from spectralx.estimate.shifts import NODE, NODES, Shifts
+from spectralx.estimate import origin
+from spectralx.estimate.draws import DRAW, TERM
+from spectralx.estimate.probes import Probes
+from spectralx.estimate.segments import CommonSamples
+from spectralx.estimate.shifts import NODE, Unknown
 from spectralx.execution.memory import require_memory
-from spectralx.results.dataset import PARTS, TEXTS, in_parts
-from spectralx.results.states import estimate_of
-from spectralx.results.stored import Systematics
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
+from spectralx.solver.white_noise import DRAWS
 
+if TYPE_CHECKING:
+    from spectralx.estimate.estimate import Estimate
+
+GUESS = "derive_sample"
 _COPIES = 6  # of the samples and the draws, which an evaluation holds at its peak
+_NUMBERS_AT_ONCE = 2**22  # in one call: enough to outweigh xarray's overhead, and only 32 MB
 #: For each argument its change, as (row, *points), or 0.
 Changes = Sequence[Any]
 
 
-def in_memory(given: xr.Dataset) -> xr.Dataset:
-    """A result as `derive` works on it: computed, with any `part` first."""
-    result = estimate_of(given)
-    _require_room(result["value"].size, result.sizes[sample_dim(result)], "arguments")
-    result = result.compute().transpose("part", ..., missing_dims="ignore")
-    if result.sizes.get("part") == 1:
-        return result.isel(part=0)
-    return result.sel(part=PARTS) if "part" in result.dims else result
-
-
-def _require_room(points: int, samples: int, what: str) -> None:
+def require_room(points: int, samples: int, what: str) -> None:
+    """Refuse a function whose arguments or result would not fit into memory."""
     needed = _COPIES * 8.0 * points * (samples + DRAWS)
     require_memory(needed, f"The function's {what}", "Select fewer points first.")
 
 
-class Terms(NamedTuple):
+class PlainDraws(NamedTuple):
     """The draws of one line of the budget."""
 
     values: np.ndarray  # (*points, term, draw)
@@ -50,131 +50,146 @@ class Terms(NamedTuple):
 
 @dataclass(frozen=True)
 class Argument:
-    """A result or an input. Its points are in the order of `value`."""
+    """An estimate as plain arrays, whose points are in the order of `value`."""
 
+    estimate: "Estimate"
     value: xr.DataArray
-    error: np.ndarray
-    shifts: dict[str, np.ndarray]  # each is (node, *points)
-    draws: dict[str, Terms] = field(default_factory=dict)
-    result: xr.Dataset | None = None  # None for an input
-    energy_dims: tuple[Any, ...] | None = None  # if it holds states
 
-    @classmethod
-    def of_result(
-        cls, result: xr.Dataset, systematics: Systematics, given: xr.Dataset
-    ) -> "Argument":
-        value = result["value"].drop_vars(TEXTS, errors="ignore")
-        draws = {
-            line: Terms(
-                x.values.transpose(*value.dims, TERM, DRAW).values,
-                x.source.transpose(*value.dims, TERM).values,
-            )
-            for line, x in systematics.draws.items()
-        }
-        energy_dims = given["energy"].dims if "energy" in given else None
-        shifts = _at_nodes(systematics.shifts, value)
-        return cls(value, result["error"].values, shifts, draws, result, energy_dims)
-
-    @classmethod
-    def of_input(cls, given: Uncertain) -> "Argument":
-        return cls(given.value, given.error.values, _at_nodes(given.shifts, given.value))
+    def plain(self, numbers: xr.Variable, *first: Hashable) -> np.ndarray:
+        """Return numbers of the points as an array, with any `first` dimensions in front."""
+        return numbers.set_dims(
+            {dim: numbers.sizes[dim] for dim in first} | {**self.value.sizes}
+        ).values
 
     @cached_property
     def deviations(self) -> Any:
-        """Of its samples, as (sample, *points). An input has none."""
-        if self.result is None:
+        """The samples less the value, as (sample, *points); or 0 for an input."""
+        if not self.estimate.is_sampled:
             return 0
-        samples = self.result["samples"].transpose(sample_dim(self.result), *self.value.dims)
-        return samples.values - self.value.values
+        samples = self.estimate.samples
+        return self.plain(samples, sample_dim(samples)) - self.value.values
 
-    @property
-    def flags(self) -> np.ndarray:
-        if self.result is None:
-            return np.zeros(self.value.shape, int)
-        return self.result["flags"].values
+    @cached_property
+    def shifts(self) -> dict[Unknown, np.ndarray]:
+        """The change under each unknown, as (node, *points)."""
+        return {k: self.plain(x, NODE) for k, x in self.estimate.shifts.by_unknown.items()}
 
-    def terms(self, line: str) -> Terms:
-        none = np.zeros((*self.value.shape, 1))
-        return self.draws.get(
-            line, Terms(np.broadcast_to(none[..., None], (*none.shape, DRAWS)), none)
-        )
+    @cached_property
+    def draws(self) -> dict[str, PlainDraws]:
+        return {
+            line: PlainDraws(
+                np.moveaxis(self.plain(x.values, TERM, DRAW), (0, 1), (-2, -1)),
+                np.moveaxis(self.plain(x.source, TERM), 0, -1),
+            )
+            for line, x in self.estimate.draws.items()
+        }
 
     @cached_property
     def nudge(self) -> np.ndarray:
         """A change of each point by about its error, which no function leaves unseen by chance."""
-        size = self.error + 1e-9 * np.abs(self.value.values)
+        size = self.plain(self.estimate.error) + 1e-9 * np.abs(self.value.values)
         return size * np.random.default_rng(0).uniform(0.5, 1, size.shape)
 
-    def labelled(self, rows: np.ndarray) -> xr.DataArray | xr.Dataset:
-        """As the function gets it."""
-        labels = self.value
-        if "part" in labels.dims:
-            rows, labels = rows[:, 0] + 1j * rows[:, 1], labels.isel(part=0, drop=True)
-        array = xr.DataArray(rows, labels.coords, (ROW, *labels.dims))
-        if self.energy_dims is None:
-            return array
-        states = array.to_dataset("parameter")
-        shared = {dim: 0 for dim in states.dims if dim not in (ROW, *self.energy_dims)}
-        return states.assign(energy=states.variables["energy"].isel(shared))
-
-
-def _at_nodes(shifts: Shifts, value: xr.DataArray) -> dict[str, np.ndarray]:
-    sizes = {NODE: NODES.size, **value.sizes}
-    return {name: change.set_dims(sizes).values for name, change in shifts.changes.items()}
+    def labelled(self, rows: np.ndarray) -> xr.DataArray:
+        return xr.DataArray(rows, self.value.coords, (GUESS, *self.value.dims))
 
 
 @dataclass(frozen=True)
 class Function:
-    """Its output has the points of `value`, whose first dimension is `part` if it is complex."""
+    """A function of real DataArrays, bound to its arguments. Its output has the points of `value`."""
 
     function: Callable[..., Any]
     arguments: list[Argument]
 
-    @property
-    def results(self) -> list[xr.Dataset]:
-        return [x.result for x in self.arguments if x.result is not None]
+    @classmethod
+    def of(cls, function: Callable[..., Any], estimates: Sequence["Estimate"]) -> "Function":
+        """Bind a function to estimates in memory, on samples that it may combine."""
+
+        def bound(also_within: bool) -> Function:
+            arguments = _on_common_samples(estimates, also_within)
+            return cls(function, [Argument(x, x.labelled(x.value)) for x in arguments])
+
+        plain = bound(also_within=False)
+        if plain.probes.mixes_rows():
+            raise _mixes_samples()
+        return bound(also_within=True) if plain.probes.combines_origins() else plain
+
+    @cached_property
+    def probes(self) -> Probes:
+        return Probes(self)
+
+    @cached_property
+    def sampled(self) -> xr.DataArray | None:
+        """The samples of the first argument that has any. Those of the others correspond."""
+        estimates = (x.estimate for x in self.arguments if x.estimate.is_sampled)
+        return next((x.labelled(x.samples) for x in estimates), None)
 
     @property
     def samples(self) -> int:
-        return self.results[0].sizes[sample_dim(self.results[0])]
+        return 0 if self.sampled is None else self.sampled.sizes[sample_dim(self.sampled)]
 
     @cached_property
     def value(self) -> xr.DataArray:
-        _require_room(self._foreseen_points(), self.samples, "result")
+        require_room(self._foreseen_points(), self.samples, "result")
         # Two rows, since a function may squeeze away a dimension of length one.
-        value = self._labelled([np.stack([x.value.values] * 2) for x in self.arguments])[0]
-        _require_room(value.size, self.samples, "result")
+        value = self._called([np.stack([x.value.values] * 2) for x in self.arguments])[0]
+        require_room(value.size, self.samples, "result")
         return value
 
-    def _foreseen_points(self) -> int:
-        """Without any rows, a function shows the shape of its result and takes no memory."""
-        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # if it can do without
-            empty = (x.labelled(np.zeros((0, *x.value.shape))) for x in self.arguments)
-            return math.prod(n for dim, n in self.function(*empty).sizes.items() if dim != ROW)
-        return 0
+    @property
+    def labels(self) -> xr.Dataset:
+        """The coordinates that the function has kept, and those that describe the samples."""
+        labels = self.value.coords.to_dataset()
+        if self.sampled is None:
+            return labels
+        given, dim = self.sampled.coords.variables, sample_dim(self.sampled)
+        labels = labels.assign_coords(
+            {
+                name: x
+                for name, x in given.items()
+                if name not in labels.coords
+                and (x.dims == (dim,) or (name in origin.OF_SAMPLES and not x.ndim))
+            }
+        )
+        # A fact that a selection has dropped is no sign of a mix, so its witness must go too.
+        lost = [x for fact, x in origin.WITNESSES.items() if fact in given.keys() - labels.coords]
+        return labels.drop_vars(lost, errors="ignore")
 
     def at(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
-        """From (row, *points) for each argument."""
+        """Evaluate the function, from (row, *points) for each argument."""
         rows = len(inputs[0])
-        output = self._labelled([np.concatenate([x, x]) for x in inputs] if rows == 1 else inputs)
-        if output.sizes != {ROW: max(rows, 2), **self.value.sizes}:
+        output = self._called([np.concatenate([x, x]) for x in inputs] if rows == 1 else inputs)
+        if output.sizes != {GUESS: max(rows, 2), **self.value.sizes}:
             raise InputError(
                 "The shape of the function's result depends on the values that it gets. Select "
                 "by labels, such as with .sel, and not by values."
             )
-        return output.transpose(ROW, *self.value.dims).values[:rows]
+        return output.transpose(GUESS, *self.value.dims).values[:rows]
 
-    def change(self, shifts: Changes) -> np.ndarray:
-        """f(value + shift) - f(value)"""
-        rows = max(len(shift) for shift in shifts if np.ndim(shift))
+    def change(self, changes: Changes) -> np.ndarray:
+        """Return f(value + change) - f(value), as (row, *points)."""
+        rows = max(len(change) for change in changes if np.ndim(change))
         inputs = [
-            x.value.values + (shift if np.ndim(shift) else np.zeros((rows, *x.value.shape)))
-            for x, shift in zip(self.arguments, shifts, strict=True)
+            x.value.values + (change if np.ndim(change) else np.zeros((rows, *x.value.shape)))
+            for x, change in zip(self.arguments, changes, strict=True)
         ]
         with np.errstate(invalid="ignore"):
             return self.at(inputs) - self.value.values
 
-    def _labelled(self, inputs: Sequence[np.ndarray]) -> xr.DataArray:
+    def batches(self, trials: Sequence[Any], rows: int) -> Iterator[Sequence[Any]]:
+        """Group trials that take so many rows each, so that one call can evaluate a group."""
+        numbers = rows * (self.value.size + sum(x.value.size for x in self.arguments))
+        step = max(1, _NUMBERS_AT_ONCE // numbers)
+        return (trials[start : start + step] for start in range(0, len(trials), step))
+
+    def _foreseen_points(self) -> int:
+        """Count the result's points by a call with no rows, which takes no memory."""
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):  # if it can do without
+            empty = (x.labelled(np.zeros((0, *x.value.shape))) for x in self.arguments)
+            return math.prod(n for dim, n in self.function(*empty).sizes.items() if dim != GUESS)
+        return 0
+
+    def _called(self, inputs: Sequence[np.ndarray]) -> xr.DataArray:
         try:
             with np.errstate(all="ignore"):
                 output = self.function(
@@ -186,23 +201,24 @@ class Function:
                 "points first, or use xr.dot in place of a product that is summed."
             ) from None
         self._check(output, len(inputs[0]))
-        output = output.drop_vars(["part", ROW], errors="ignore")
-        output = in_parts(output) if output.dtype.kind == "c" else output.astype(float)
-        return output.transpose(ROW, "part", ..., missing_dims="ignore")
+        output = output.drop_vars(GUESS, errors="ignore").astype(float, copy=False)
+        return output.transpose(GUESS, "part", ..., missing_dims="ignore")
 
     def _check(self, output: Any, rows: int) -> None:
-        if not isinstance(output, xr.DataArray) or output.dtype.kind not in "biufc":
+        is_array = isinstance(output, xr.DataArray)
+        if not is_array or output.dtype.kind not in "biuf":
+            returned = f"of {output.dtype}" if is_array else type(output).__name__
             raise InputError(
-                f"The function must return a DataArray of numbers, and not {_kind(output)}. "
+                f"The function must return a DataArray of numbers, and not {returned}. "
                 "Compute with xarray, and do not take .values, which loses the labels. Pass any "
                 "gvar to `derive` as an argument."
             )
-        if output.sizes.get(ROW) != rows:
-            raise mixes_samples()
-        if foreign := {"part", *SAMPLE_DIMS}.intersection(output.dims):
+        if output.sizes.get(GUESS) != rows:
+            raise _mixes_samples()
+        if foreign := {*SAMPLE_DIMS}.intersection(output.dims):
             raise InputError(
-                f"The function's result has a dimension {foreign.pop()!r}. Return complex numbers "
-                "for two parts, and pass all that has samples to `derive`, as a result."
+                f"The function's result has a dimension {foreign.pop()!r}. Pass all that has "
+                "samples to `derive`, as a result: sx.result makes one of your own samples."
             )
         labelled = {dim for x in self.arguments for dim in x.value.indexes}
         if lost := [dim for dim in output.dims if dim in labelled and dim not in output.coords]:
@@ -214,12 +230,17 @@ class Function:
             )
 
 
-def _kind(output: Any) -> str:
-    return f"of {output.dtype}" if isinstance(output, xr.DataArray) else type(output).__name__
+def _on_common_samples(estimates: Sequence["Estimate"], also_within: bool) -> list["Estimate"]:
+    positions, moved = [i for i, x in enumerate(estimates) if x.is_sampled], list(estimates)
+    common = CommonSamples.of([moved[i].labelled(moved[i].samples) for i in positions], also_within)
+    for member, i in enumerate(positions):
+        samples = common.summed({member: moved[i].samples})
+        moved[i] = replace(moved[i], labels=common.relabelled(moved[i].labels), samples=samples)
+    return moved
 
 
-def mixes_samples() -> InputError:
+def _mixes_samples() -> InputError:
     return InputError(
-        f"The function mixes the samples, which it gets along the dimension {ROW!r}. Name the "
+        f"The function mixes the samples, which it gets along the dimension {GUESS!r}. Name the "
         'dimension in every reduction and selection: H.mean("E"), and not H.mean() or H[0].'
     )

@@ -1,10 +1,13 @@
 """Between gvar's variables and our named random numbers, in both directions.
 
 gvar holds each variable as a combination of *primaries* x, which come in correlated blocks. With a
-block's covariance LLᵀ, the numbers z = L⁻¹(x - x̄) are independent, and each gets a name. This
-process remembers them, so that separate calls stay correlated.
+block's covariance LLᵀ, the numbers z = L⁻¹(x - x̄) are independent, and each is an `Unknown`.
+A gvar lives in one process, and so do these links. Its unknowns name that process as their owner,
+so that an equal gvar of another process is another number.
 """
 
+import sys
+import uuid
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -15,22 +18,22 @@ import numpy as np
 
 from spectralx.errors import warn
 from spectralx.estimate.published import behind_samples, note_behind_samples, primaries_of
-from spectralx.estimate.shifts import line_of, named
+from spectralx.estimate.shifts import Unknown
 
 
 @dataclass
 class _Known:
-    """Of one of gvar's covariance matrices; `gvar.switch_gvar` starts another."""
+    """The links to one of gvar's covariance matrices; `gvar.switch_gvar` starts another."""
 
-    names: dict[int, str] = field(default_factory=dict)  # of the z, by the index of its primary
+    unknowns: dict[int, Unknown] = field(default_factory=dict)  # the z, by its primary's index
     variables: dict[Hashable, Any] = field(default_factory=dict)  # the gvars that stand for them
 
 
 _KNOWN: dict[Any, _Known] = defaultdict(_Known)
 
 
-def slopes_of(gvars: np.ndarray, line: str) -> dict[str, np.ndarray]:
-    """Their derivatives by each z. Those that have no name yet are put on this line."""
+def slopes_of(gvars: np.ndarray, line: str) -> dict[Unknown, np.ndarray]:
+    """Return the gvars' derivatives by each z. A z that is new gets this line of the budget."""
     import gvar
 
     matrix = gvars.flat[0].cov
@@ -42,35 +45,46 @@ def slopes_of(gvars: np.ndarray, line: str) -> dict[str, np.ndarray]:
             "counts as independent of all samples, which is wrong for results on the same data. "
             "Pass the result that it came from in its place."
         )
-    taken = {line_of(name) for x in _KNOWN.values() for name in x.names.values()}
+    taken = {unknown.line for x in _KNOWN.values() for unknown in x.unknowns.values()}
     fresh = next(x for n in count(1) if (x := line + f" no. {n}" * (n > 1)) not in taken)
-    slopes: dict[str, np.ndarray] = {}
+    slopes: dict[Unknown, np.ndarray] = {}
+    owner = uuid.uuid4().hex[:12]  # a new one each time, since a forked process inherits the old
     while pending:
         block = _block_of(gvar, matrix, min(pending))
         pending -= set(block)
         primaries = np.array([_primary(gvar, matrix, index) for index in block])
         root = _lower_root(gvar.evalcov(primaries))
-        its_line = next((line_of(known.names[i]) for i in block if i in known.names), fresh)
+        block_line = next((known.unknowns[i].line for i in block if i in known.unknowns), fresh)
         by_mode = np.array([[x.get(i, 0.0) for i in block] for x in derivatives]) @ root
         for index, slope, to_unit in zip(block, by_mode.T, _inverse(root), strict=True):
-            if index not in known.names:
-                known.names[index] = named(its_line, len(slopes))
-                known.variables[known.names[index]] = gvar.wsum_gvar(to_unit.copy(), primaries)
-            slopes[known.names[index]] = slope.reshape(gvars.shape)
-    return {name: slope for name, slope in slopes.items() if slope.any()}
+            if index not in known.unknowns:
+                known.unknowns[index] = Unknown(block_line, str(len(slopes)), owner)
+                known.variables[known.unknowns[index]] = gvar.wsum_gvar(to_unit.copy(), primaries)
+            slopes[known.unknowns[index]] = slope.reshape(gvars.shape)
+    return {unknown: slope for unknown, slope in slopes.items() if slope.any()}
 
 
-def variable_named(gvar: Any, name: str) -> Any:
-    """The unit gvar that stands for this random number."""
+def variable_for(gvar: Any, unknown: Unknown) -> Any:
+    """Return the unit gvar that stands for an unknown."""
     known = _KNOWN[gvar.gvar.cov]
-    if name not in known.variables:
-        known.variables[name] = gvar.gvar(0, 1)
-        known.names |= dict.fromkeys(primaries_of(known.variables[name]), name)
-    return known.variables[name]
+    if unknown not in known.variables:
+        known.variables[unknown] = gvar.gvar(0, 1)
+        known.unknowns |= dict.fromkeys(primaries_of(known.variables[unknown]), unknown)
+    return known.variables[unknown]
+
+
+def yield_to(kind: type) -> None:
+    """Make a gvar leave its arithmetic with this type to that type, as it does with arrays.
+
+    Its operators take any other type for a float, and never return NotImplemented.
+    """
+    deferred = getattr(sys.modules.get("gvar._gvarcore"), "_ARRAY_TYPES", None)
+    if isinstance(deferred, list) and kind not in deferred:
+        deferred.append(kind)
 
 
 def variables_for(gvar: Any, key: Hashable, size: int) -> np.ndarray:
-    """Independent unit gvars, such as one for each sample, which are the same for the same key."""
+    """Return independent unit gvars, such as one per sample; the same for the same key."""
     known = _KNOWN[gvar.gvar.cov]
     if (key, size) not in known.variables:
         known.variables[key, size] = gvar.gvar(np.zeros(size), np.ones(size))
@@ -83,7 +97,7 @@ def _primary(gvar: Any, matrix: Any, index: int) -> Any:
 
 
 def _block_of(gvar: Any, matrix: Any, index: int) -> list[int]:
-    """The primaries that are correlated with this one, directly or through others."""
+    """List the primaries that are correlated with this one, directly or through others."""
     block, pending = set(), {index}
     while pending:
         block.add(index := pending.pop())
@@ -93,7 +107,7 @@ def _block_of(gvar: Any, matrix: Any, index: int) -> list[int]:
 
 
 def _lower_root(covariance: np.ndarray) -> np.ndarray:
-    """Cholesky's L, also of a singular matrix. Its rows stay as they are if the block grows."""
+    """Return Cholesky's L, also of a singular matrix. Its rows stay if the block grows."""
     sigma = np.sqrt(np.diag(covariance))
     safe = np.where(sigma > 0, sigma, 1)
     variances, modes = np.linalg.eigh(covariance / safe / safe[:, None])

@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError, warn
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, Data, sample_dim
 
-SAMPLE_DIMS = ("config", "jackknife", "bootstrap")
 WITNESSES = {"origin": "resampled", "config_list": "config_listed"}
 NAMES = (*WITNESSES, *WITNESSES.values())
 SEGMENTS = "sample_segments"  # which samples belong to which ensemble, if there are several
@@ -45,11 +45,11 @@ _OR_LABEL = (
     "use sx.derive."
 )
 
-Data = xr.DataArray | xr.Dataset
-
 
 @dataclass(frozen=True)
 class Origin:
+    """How some samples were drawn. Its text is the coordinate `origin`."""
+
     samples: int
     configurations: int = 0
     bin_size: int = 1
@@ -67,15 +67,8 @@ class Origin:
         )
 
 
-def sample_dim(data: xr.DataArray | xr.Dataset) -> str:
-    for dim in SAMPLE_DIMS:
-        if dim in data.dims:
-            return dim
-    raise InputError(f"This needs samples, along one of {SAMPLE_DIMS}; found {tuple(data.dims)}.")
-
-
 def origins(data: Data) -> list[Origin]:
-    """Those that the samples record: none, one, or several along another dimension."""
+    """Return the origins that samples record: none, one, or several along another dimension."""
     if "origin" not in data.coords:
         return []
     texts = np.unique(data.coords["origin"].values.astype(str))
@@ -87,14 +80,14 @@ def origins(data: Data) -> list[Origin]:
 
 
 def origin_of(data: Data) -> Origin:
-    """The recorded origin, or else that of unbinned samples."""
+    """Return the recorded origin, or else that of unbinned samples."""
     n = data.sizes[sample_dim(data)]
     recorded = [] if "config" in data.dims else origins(data)
     return recorded[0] if recorded else Origin(n, n)
 
 
 def stamp(source: xr.DataArray, origin: Origin) -> dict[str, Any]:
-    """The coordinates for samples drawn from `source`."""
+    """Return the coordinates that record how samples were drawn from `source`."""
     coords: dict[str, Any] = {"origin": str(origin), "resampled": 1}
     dim = sample_dim(source)
     if dim in source.coords and (dim == "config" or "resampled" not in source.coords):
@@ -105,7 +98,7 @@ def stamp(source: xr.DataArray, origin: Origin) -> dict[str, Any]:
 
 
 def of_other_source(samples: int, source: str, identity: bytes) -> dict[str, Any]:
-    """The coordinates for samples that were not drawn from one list of configurations."""
+    """Return the coordinates of samples that stem from no one list of configurations."""
     name = hashlib.blake2b(identity, digest_size=6).hexdigest()
     return {"origin": f"{samples} samples of {source}", "config_list": name} | dict.fromkeys(
         WITNESSES.values(), 1
@@ -113,7 +106,7 @@ def of_other_source(samples: int, source: str, identity: bytes) -> dict[str, Any
 
 
 def name_of_list(numbers: np.ndarray, replicas: list[np.ndarray]) -> str:
-    """Of the configurations, and of where one stream ends if there are several."""
+    """Hash the configurations' numbers, and the places at which a stream ends."""
     labels = numbers.astype(float) if numbers.dtype.kind in "iuf" else numbers
     breaks = [np.flatnonzero(x[1:] != x[:-1]).tolist() for x in replicas if x.ndim == 1]
     text = repr((labels.tolist(), [x for x in breaks if x]))
@@ -121,7 +114,7 @@ def name_of_list(numbers: np.ndarray, replicas: list[np.ndarray]) -> str:
 
 
 def mismatch(data: Data) -> str | None:
-    """Why the spread of these samples is not the error of their mean, if it is not."""
+    """Say why the spread of these samples is not the error of their mean, if it is not."""
     dim = next((dim for dim in SAMPLE_DIMS[1:] if dim in data.dims), None)
     if dim is None:
         return None
@@ -144,7 +137,7 @@ def mismatch(data: Data) -> str | None:
 
 
 def differs_along(data: Data, name: str, dims: Iterable[Hashable]) -> bool:
-    """Whether this coordinate takes several values along any of these dimensions."""
+    """Return whether a coordinate takes several values along any of these dimensions."""
     if name not in data.coords:
         return False
     label = data.coords.variables[name].to_base_variable()
@@ -152,12 +145,12 @@ def differs_along(data: Data, name: str, dims: Iterable[Hashable]) -> bool:
 
 
 def identifying(data: Data) -> tuple[str, ...]:
-    """Once samples have segments, `ensemble` is a label like any other."""
+    """Name the coordinates that identify samples. With segments, `ensemble` is not one."""
     return (SEGMENTS,) if SEGMENTS in data.coords else IDENTIFYING
 
 
 def groups(points: xr.DataArray) -> np.ndarray:
-    """For each point a number, which is equal where the samples have one origin."""
+    """Number the points, with equal numbers where their samples have one origin."""
     labels = [
         points[x].variable for x in identifying(points) if differs_along(points, x, points.dims)
     ]
@@ -170,7 +163,7 @@ def groups(points: xr.DataArray) -> np.ndarray:
 
 
 def require_one_origin(data: Data, dims: Iterable[Hashable]) -> None:
-    """Before a step that combines the samples along these dimensions."""
+    """Refuse samples whose origin changes along dimensions that a step combines."""
     for dim in dims:
         for name in identifying(data):
             if differs_along(data, name, [dim]):
@@ -178,7 +171,7 @@ def require_one_origin(data: Data, dims: Iterable[Hashable]) -> None:
 
 
 def mismatched(cause: str, or_label: bool = False) -> InputError:
-    """`or_label` is for the steps that can combine ensembles."""
+    """Word the refusal of unmatched samples. `or_label` suits steps that combine ensembles."""
     return InputError(
         f"The samples do not match: {cause}. {_SAME_WAY}" + f" {_OR_LABEL}" * or_label
     )
@@ -190,7 +183,7 @@ def warn_if_mismatched(data: Data) -> None:
 
 
 def difference(first: Data, second: Data) -> str | None:
-    """How two sets of samples fail to correspond one by one, if they do."""
+    """Say how two sets of samples fail to correspond one by one, if they do."""
     dim, other = sample_dim(first), sample_dim(second)
     if dim != other or first.sizes[dim] != second.sizes[other]:
         return f"{first.sizes[dim]} along {dim!r} against {second.sizes[other]} along {other!r}"
@@ -203,7 +196,7 @@ def difference(first: Data, second: Data) -> str | None:
 
 
 def order_of_replicas(data: Data) -> str:
-    """Their ranks by name, as they come, if there are several. Their numbers may be alike."""
+    """Rank the replicas by name, in the order in which they come, if there are several."""
     if "replica" not in data.coords or not {*data["replica"].dims} & {*SAMPLE_DIMS}:
         return ""
     first = np.unique(data["replica"].values.astype(str), return_index=True)[1]
@@ -220,7 +213,7 @@ def same_spacing(first: Data, second: Data) -> bool:
 
 
 def require_same_samples(first: Data, second: Data) -> None:
-    """Correlations are carried sample by sample, so the samples must correspond."""
+    """Refuse samples that do not correspond, since correlations go sample by sample."""
     require_same_units(first, second)
     if cause := difference(first, second) if same_spacing(first, second) else "their 'a' differs":
         raise mismatched(cause)

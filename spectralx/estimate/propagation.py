@@ -1,32 +1,41 @@
-"""Carries the samples and the named random numbers through a function."""
+"""Carries each kind of error through a function, for `Estimate.apply`."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.lattice_errors import OF_THE_SCALE, spacing_in, with_larger_spacing
 from spectralx.errors import warn
-from spectralx.estimate.draws import rms
-from spectralx.estimate.function import Argument, Function
-from spectralx.estimate.origin import sample_dim
-from spectralx.estimate.segments import segments_of
-from spectralx.estimate.shifts import NODE, NODES, WEIGHTS, Shifts
+from spectralx.estimate.draws import DRAW, SECOND_ORDER, Draws, rms
+from spectralx.estimate.function import Function
+from spectralx.estimate.rays import halves_of_rays
+from spectralx.estimate.shifts import NODE, NODES, WEIGHTS, Shifts, Unknown
+from spectralx.estimate.turns import drawn_in_turns
+from spectralx.flags import Flag
+from spectralx.interfaces.dimensions import sample_dim
 
-_FARTHEST, _AT_REST = (
-    3.0,
-    0.01,
-)  # in σ: to which a sample is stretched, and below which it is unmoved
-_TINY = 1e-9  # a change of a label that only a selection by it can feel
+_FARTHEST = 3.0  # in σ: no sample is stretched beyond this
+_AT_REST = 0.01  # in σ: a sample that lies closer to the mean stands for a missing configuration
 # The ratios of the two spreads between which the jackknife stands. Smooth functions with errors of
 # up to 20% stay inside.
 _AGREEING = 0.5, 1.25
+#: The share of the error from which a product of errors is counted. Below, it would add under 3%.
+SECOND_ORDER_MATTERS = 0.25
+_SETS_OF_RAYS = 4  # one set gives the size of a product of two Gaussians to 18%, and four to 9%
 
 
-def carried_samples(f: Function) -> np.ndarray:
-    """The output's deviations, as (sample, *points).
+def samples_of(f: Function) -> xr.Variable:
+    """Return the output's samples, centred on f(value), from which their mean differs a little."""
+    if f.sampled is None:
+        return f.value.variable
+    deviations = _deviations(f)
+    with np.errstate(invalid="ignore"):
+        centred = f.value.values + deviations - deviations.mean(axis=0)
+    return xr.Variable((sample_dim(f.sampled), *f.value.dims), centred)
+
+
+def _deviations(f: Function) -> np.ndarray:
+    """Return the output's deviations, as (sample, *points).
 
     Jackknife samples lie within σ/√n of the mean, so they miss a step that is one σ away, and take
     one among them for a steep slope. So f is also tried on samples that are stretched to the
@@ -34,11 +43,11 @@ def carried_samples(f: Function) -> np.ndarray:
     """
     deviations = [x.deviations for x in f.arguments]
     plain = f.change(deviations)
-    if sample_dim(f.results[0]) == "bootstrap" or f.samples < 2:
+    if f.probes.is_bootstrap or f.samples < 2:
         return plain
     moving = np.hstack([x.reshape(f.samples, -1) for x in deviations if np.ndim(x)])
+    ensembles = [slice(*rows) for rows in f.probes.ensembles]
     stretch = np.ones(f.samples)
-    ensembles = [rows for _, rows, _ in segments_of(f.results[0]["samples"])]
     for rows in ensembles:
         stretch[rows] = _stretch(moving[rows])
     wide = f.change([(x.T * stretch).T if np.ndim(x) else 0 for x in deviations])
@@ -54,7 +63,7 @@ def carried_samples(f: Function) -> np.ndarray:
 
 
 def _stretch(deviations: np.ndarray) -> np.ndarray:
-    """For each sample of one ensemble, from (sample, point).
+    """Return the factor that takes each sample of one ensemble, (sample, point), to one σ.
 
     If a point's variance is spread over n samples, they are √n too close to its mean. Missing
     configurations or an outlier make n smaller; for Gaussian ones it is 3(Σd²)²/Σd⁴.
@@ -67,59 +76,90 @@ def _stretch(deviations: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where(moves, allowed, len(deviations) - 1).min(axis=1).clip(min=1))
 
 
-def carried_shifts(f: Function) -> Shifts:
+def draws_of(f: Function) -> dict[str, Draws]:
+    """Return the output's draws, on each line of the budget that an argument has."""
+    lines = dict.fromkeys(line for x in f.arguments for line in x.draws)
+    return {line: drawn_in_turns(f, line) for line in lines}
+
+
+def shifts_of(f: Function, relabelled: Mapping[Unknown, Sequence[Function]]) -> Shifts:
+    """Return the output's change under each unknown, at each node."""
+    unknowns = dict.fromkeys(unknown for x in f.arguments for unknown in x.shifts)
     changes = {}
-    for name in dict.fromkeys(name for x in f.arguments for name in x.shifts):
-        shifts = [x.shifts.get(name, 0) for x in f.arguments]
-        spacing = spacing_in(name)
-        change = _with_moved_labels(f, spacing, shifts) if spacing else f.change(shifts)
-        # Where a node leaves the function's domain, the others stand for it. The point is flagged.
-        finite = np.isfinite(change)
-        present = np.maximum(np.tensordot(WEIGHTS, finite, 1), WEIGHTS.min())
-        changes[name] = xr.Variable(
-            (NODE, *f.value.dims), np.where(finite, change, 0) / present**0.5
-        )
-    return Shifts(changes)
+    for batch in f.batches([x for x in unknowns if x not in relabelled], NODES.size):
+        at_nodes = f.change(_under(batch, f)).reshape(len(batch), NODES.size, *f.value.shape)
+        changes |= dict(zip(batch, at_nodes, strict=True))
+    for unknown, by_node in relabelled.items():
+        moved = [x.value.values + y for x, y in zip(f.arguments, _under([unknown], f), strict=True)]
+        outputs = [g.at([x[[node]] for x in moved])[0] for node, g in enumerate(by_node)]
+        changes[unknown] = np.array(outputs) - f.value.values
+    return Shifts({x: xr.Variable((NODE, *f.value.dims), _finite(changes[x])) for x in unknowns})
 
 
-def _with_moved_labels(f: Function, spacing: tuple[float, float], shifts: list[Any]) -> np.ndarray:
-    """The function may read `a`, or `k` and `threshold` in GeV. They move with the scale."""
-    a, a_error = spacing
-    present = [name for name in OF_THE_SCALE if any(name in x.value.coords for x in f.arguments)]
-    moving, outputs = [name for name in present if _can_move(f, a, name)], []
-    if fixed := [name for name in present if name not in moving]:
+def _under(unknowns: Sequence[Unknown], f: Function) -> list[np.ndarray]:
+    """Return each argument's changes, with a row for each node of each of these unknowns."""
+    position, changes = {unknown: i for i, unknown in enumerate(unknowns)}, []
+    for argument in f.arguments:
+        change = np.zeros((len(unknowns), NODES.size, *argument.value.shape))
+        for unknown in position.keys() & argument.shifts.keys():
+            change[position[unknown]] = argument.shifts[unknown]
+        changes.append(change.reshape(-1, *argument.value.shape))
+    return changes
+
+
+def _finite(change: np.ndarray) -> np.ndarray:
+    """Let the other nodes stand for one that leaves the function's domain. The point is flagged."""
+    finite = np.isfinite(change)
+    present = np.maximum(np.tensordot(WEIGHTS, finite, 1), WEIGHTS.min())
+    return np.where(finite, change, 0) / present**0.5
+
+
+def flags_of(f: Function) -> xr.Variable:
+    """Return the flags that the output inherits or earns, and warn of the latter."""
+    value, from_nan = f.value.values, f.probes.uses_nan()
+    singular = f.probes.singular & ~(from_nan & np.isnan(value))
+    if singular.any():
         warn(
-            f"The function selects or aligns by `{fixed[0]}`, so that stays fixed for the error of "
-            f"the scale. If it also computes with `{fixed[0]}`, select outside of the function."
+            f"At {singular.sum()} of {singular.size} points the errors of the arguments reach a "
+            "singularity of the function, or leave its domain, so `error` means little there. "
+            "Derive a quantity that stays finite, such as the inverse or the square."
         )
-    for node, z in enumerate(NODES):
-        inputs = [
-            (x.value.values + (shift[node] if np.ndim(shift) else 0))[None]
-            for x, shift in zip(f.arguments, shifts, strict=True)
-        ]
-        outputs.append(_relabelled(f, a, 1 + z * a_error / a, moving).at(inputs)[0])
-    return np.array(outputs) - f.value.values
+    if (from_nan & ~np.isnan(value)).any():
+        warn(
+            "The function passes over points that are NaN, as xarray's sums and means do, so its "
+            "result lacks their share. Select the points that you mean, or mend those."
+        )
+    return xr.Variable(f.value.dims, f.probes.inherited_flags() | singular * Flag.SINGULAR.value)
 
 
-def _can_move(f: Function, a: float, name: str) -> bool:
-    """Whether the function is continuous in this label."""
-    value = f.value.values
-    try:
-        moved = [_relabelled(f, a, 1 + x, [name]).value.values for x in (-_TINY, _TINY)]
-    except (KeyError, ValueError):
-        return False
-    tolerance = 1e-6 * np.nanmax(np.abs(value), initial=0)
-    return all(
-        x.shape == value.shape and np.allclose(x, value, 1e-6, tolerance, True) for x in moved
+def second_order(f: Function, first_order: np.ndarray) -> dict[str, Draws]:
+    """Return the error that causes make only together, as x·y does at x = y = 0, where it matters.
+
+    With the two halves A and B of a ray, that is I = δf(A + B) - δf(A) - δf(B). Two causes fall
+    into different halves in every second ray, so its variance is 2⟨I²⟩. But it counts only as far
+    as it widens δf: a function that saturates has an I that narrows it.
+    """
+
+    def changes(halves: list[np.ndarray], together: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            apart = f.change([x[0] for x in halves]) + f.change([x[1] for x in halves])
+            usable = np.isfinite(together + apart) & ~f.probes.singular
+        return np.moveaxis(np.where(usable, [together, apart], 0), 1, -1)
+
+    least = SECOND_ORDER_MATTERS * first_order + 1e-12 * np.abs(f.value.values)
+    sets = [changes(f.probes.halves, f.probes.along_rays)]
+    shape = sets[0][0] - sets[0][1]
+    if not (2 * rms(shape) > least).any():  # √2, and as much again for the noise of one set
+        return {}
+    for halves in (halves_of_rays(f, seed) for seed in range(1, _SETS_OF_RAYS)):
+        sets.append(changes(halves, f.change([x.sum(axis=0) for x in halves])))
+    together, apart = np.concatenate(sets, axis=-1)
+    widening = np.sqrt(np.maximum(rms(together) - rms(apart), 0)) * np.sqrt(
+        rms(together) + rms(apart)
     )
-
-
-def _relabelled(f: Function, a: float, growth: float, names: Sequence[str]) -> Function:
-    def of_argument(argument: Argument) -> Argument:
-        if "a" not in argument.value.coords:
-            return argument
-        its_a = argument.value["a"].variable.to_base_variable()
-        factor = its_a.copy(data=np.where(np.isclose(its_a, a, 1e-6), growth, 1.0))
-        return replace(argument, value=with_larger_spacing(argument.value, factor, names))
-
-    return Function(f.function, list(map(of_argument, f.arguments)))
+    size = np.sqrt(2) * np.minimum(rms(together - apart), widening)
+    if not (matters := size > least).any():
+        return {}
+    values = shape * (matters * size / np.maximum(rms(shape), 1e-300))[..., None]
+    # The rays tell the causes apart, so one source serves for all products.
+    return {SECOND_ORDER: Draws.of_one_source(xr.Variable((*f.value.dims, DRAW), values), 1.0)}

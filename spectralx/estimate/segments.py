@@ -7,8 +7,11 @@ meet those of one of the ensembles again.
 
 import json
 import math
-from collections.abc import Hashable, Sequence
+import operator
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +19,8 @@ import xarray as xr
 
 from spectralx.errors import InputError
 from spectralx.estimate import origin, published
-from spectralx.estimate.origin import SEGMENTS, Data, sample_dim
+from spectralx.estimate.origin import SEGMENTS
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, Data, sample_dim
 from spectralx.solver.covariance import variance_factor
 
 SAME_SPACING = 1e-6
@@ -46,17 +50,18 @@ class Segment:
         )
 
     def on_lattice_of(self, other: "Segment") -> bool:
+        """Return whether `a` and `L` agree, as far as both are known."""
         pairs = (self.a, other.a), (self.L, other.L)
         return all(not (x and y) or math.isclose(x, y, rel_tol=SAME_SPACING) for x, y in pairs)
 
     def is_ensemble_of(self, other: "Segment") -> bool:
-        """Labels decide. In a continuum limit the lattice does, and else all are one."""
+        """Return whether both are one ensemble: by label, or in a continuum limit by lattice."""
         if self.ensemble and other.ensemble:
             return self.ensemble == other.ensemble
         return self.on_lattice_of(other) or not (self.alias or other.alias)
 
     def difference(self, other: "Segment") -> str | None:
-        """How they fail to correspond sample by sample, if they do."""
+        """Say how two segments fail to correspond sample by sample, if they do."""
         if self.count != other.count:
             return f"{self.count} samples against {other.count}"
         if not replace(self, L=None).on_lattice_of(other):
@@ -74,7 +79,7 @@ class Placed(NamedTuple):
 
 
 def segments_of(samples: xr.DataArray) -> list[Placed]:
-    """Results that were joined may have other ones at each point."""
+    """List the segments of some samples. Joined results may have others at each point."""
     dim = sample_dim(samples)
     varying = {
         d: samples.sizes[d]
@@ -95,10 +100,11 @@ def segments_of(samples: xr.DataArray) -> list[Placed]:
 
 
 def _at_one_point(samples: xr.DataArray) -> list[Segment]:
+    """List the segments of samples that have one origin at all their points."""
     dim = sample_dim(samples)
 
     def label(name: str) -> Any:
-        """None unless it has one value."""
+        """Return a coordinate's value, or None unless it has just one."""
         values = set(samples[name].values.ravel().tolist()) if name in samples.coords else ()
         return values.pop() if len(values) == 1 else None  # type: ignore[union-attr]
 
@@ -121,8 +127,8 @@ def _at_one_point(samples: xr.DataArray) -> list[Segment]:
     return [Segment(samples.sizes[dim], drawn, label("a"), label("L"), ensemble)]
 
 
-def correspond(first: Data, second: Data) -> bool:
-    """Whether these can be combined sample by sample, as they are."""
+def _correspond(first: Data, second: Data) -> bool:
+    """Return whether two sets of samples can be combined sample by sample, as they are."""
     origin.require_same_units(first, second)
     if origin.difference(first, second) or not origin.same_spacing(first, second):
         return False
@@ -132,64 +138,123 @@ def correspond(first: Data, second: Data) -> bool:
     )
 
 
+def _all_correspond(members: Sequence[xr.DataArray]) -> bool:
+    """Compare each with one member of every sort. A missing label agrees with any other."""
+    by_labels = {frozenset(x.coords): x for x in members}
+    return all(_correspond(x, y) for x in members for y in by_labels.values() if x is not y)
+
+
+def stretch(count: int, bootstrap: bool, total: int) -> float:
+    """Return the factor by which `count` deviations keep their variance in a longer jackknife."""
+    return math.sqrt(variance_factor(count, bootstrap) / variance_factor(total, False))
+
+
 @dataclass(frozen=True)
 class CommonSamples:
-    """The jackknife that has a segment for each ensemble behind some results."""
+    """The samples on which several *members* can meet: a jackknife with a segment per ensemble.
+
+    It has no segments if the members are on the same samples already.
+    """
 
     segments: list[Segment]
+    #: For each member, its own segments, each with its position among `segments`.
+    places: list[list[tuple[Placed, int]]]
 
     @classmethod
-    def of(cls, each: Sequence[xr.DataArray]) -> "CommonSamples":
+    def of(cls, members: Sequence[xr.DataArray], also_within: bool = False) -> "CommonSamples":
+        """Match the members' ensembles. `also_within` looks for several within one member too."""
+        if not also_within and _all_correspond(members):
+            return cls([], [])
+        by_member, segments = list(map(segments_of, members)), []
+        for placed, siblings in ((x, each) for each in by_member for x in each):
+            if (i := _position(placed, siblings, segments)) is None:
+                segments.append(placed.segment)
+            elif placed.segment.ensemble and not segments[i].ensemble:
+                segments[i] = placed.segment
+        if len(segments) == 1:
+            return cls([], [])
+        segments.sort(key=lambda x: (x.a or 0, -(x.L or 0), x.name))
+        places: Any = [[(x, _position(x, each, segments)) for x in each] for each in by_member]
+        return cls(segments, places)
+
+    @classmethod
+    def end_to_end(cls, members: Mapping[str, tuple[float, xr.DataArray]]) -> "CommonSamples":
+        """Line up the samples of independent ensembles, which come by name, each with its `a`."""
         segments: list[Segment] = []
-        for samples in each:
+        places = []
+        for name, (a, samples) in members.items():
             placed = segments_of(samples)
-            for segment, rows, _ in placed:
-                beside = [x.segment for x in placed if x.rows != rows and x.segment != segment]
-                if (i := _position(segment, segments, beside)) is None:
-                    segments.append(segment)
-                elif segment.ensemble and not segments[i].ensemble:
-                    segments[i] = segment
-        return cls(sorted(segments, key=lambda x: (x.a or 0, -(x.L or 0), x.name)))
+            shared = {x.name for x in segments} & {x.segment.name for x in placed}
+            if len(placed) > 1 and shared:
+                raise InputError(
+                    f"{name!r} and another result both rest on the ensemble {min(shared)!r}, so "
+                    "they are not independent. Take the limit of each term, and combine those."
+                )
+            places.append([(x, len(segments) + i) for i, x in enumerate(placed)])
+            segments += [replace(x.segment, a=a, alias=name) for x in placed]
+        # A label that several have, such as that of their collaboration, tells none apart.
+        uses = Counter(x.ensemble for x in segments)
+        segments = [x if uses[x.ensemble] == 1 else replace(x, ensemble=None) for x in segments]
+        return cls(segments, places)
 
-    @property
-    def count(self) -> int:
-        return sum(x.count for x in self.segments)
+    @cached_property
+    def _starts(self) -> list[int]:
+        return np.cumsum([0, *(x.count for x in self.segments)]).tolist()
 
-    def stretch(self, count: int, dim: Hashable) -> float:
-        """The factor by which the deviations of so many samples keep their variance here."""
-        return math.sqrt(
-            variance_factor(count, dim == "bootstrap") / variance_factor(self.count, False)
-        )
+    def summed(self, by_member: Mapping[int, xr.Variable]) -> xr.Variable:
+        """Add up some members' samples. In each segment, only those of its ensemble vary."""
+        if not self.segments:
+            return reduce(operator.add, by_member.values())
+        means, by_segment = [], defaultdict(list)
+        for member, samples in by_member.items():
+            dim = sample_dim(samples)
+            means.append(samples.mean(dim, skipna=False))
+            factor = stretch(samples.sizes[dim], dim == "bootstrap", self._starts[-1])
+            for (_, rows, points), position in self.places[member]:
+                deviations = (samples[{dim: rows}] - means[-1]) * (factor * points)
+                dims = ["jackknife" if name == dim else name for name in deviations.dims]
+                by_segment[position].append(xr.Variable(dims, deviations.data))
+        mean, blocks, filled = reduce(operator.add, means), [], 0
+        for position, deviations in sorted(by_segment.items()):
+            blocks += [(self._starts[position] - filled, mean)]
+            blocks += [(self.segments[position].count, sum(deviations, mean))]
+            filled = self._starts[position + 1]
+        blocks += [(self._starts[-1] - filled, mean)]
+        whole = [x.set_dims({"jackknife": count, **mean.sizes}) for count, x in blocks if count]
+        return xr.Variable.concat(whole, "jackknife")
 
-    def embedded(self, values: xr.Variable, samples: xr.DataArray) -> xr.Variable:
-        """`values`, which has the samples of `samples`, on these instead."""
-        dim = sample_dim(samples)
-        values = values.transpose(dim, ...)
-        mean = values.mean(dim, skipna=False)
-        deviations = (values - mean) * self.stretch(samples.sizes[dim], dim)
-        rows = [mean.set_dims({dim: x.count, **mean.sizes}) for x in self.segments]
-        placed = segments_of(samples)
-        for segment, its_rows, points in placed:
-            beside = [x.segment for x in placed if x.rows != its_rows and x.segment != segment]
-            i: Any = _position(segment, self.segments, beside)
-            rows[i] = rows[i] + deviations[{dim: its_rows}] * points
-        joined = xr.Variable.concat(rows, dim)
-        return xr.Variable(("jackknife", *joined.dims[1:]), joined.data)
-
+    @cached_property
     def labels(self) -> dict[str, Any]:
+        """The coordinates that say which segments there are."""
+
         def names(drawn: dict[str, str]) -> list[str]:
             facts = [drawn[fact] for fact in origin.WITNESSES if fact in drawn]
             return facts + ["1"] * len(facts)
 
         identity = repr([(x.a, x.count, names(x.drawn)) for x in self.segments]).encode()
-        labels = origin.of_other_source(self.count, f"{len(self.segments)} ensembles", identity)
+        source = f"{len(self.segments)} ensembles"
+        labels = origin.of_other_source(self._starts[-1], source, identity)
         latents = (published.latent_of(x.drawn.get("config_list")) for x in self.segments)
-        text = json.dumps([asdict(x) for x in self.segments])
+        # As an object, so that copies of the labels share one text.
+        text = xr.Variable((), np.array(json.dumps([asdict(x) for x in self.segments]), object))
         return published.holding(labels, list(filter(None, latents))) | {SEGMENTS: text}
 
+    def relabelled(self, labels: xr.Dataset) -> xr.Dataset:
+        """Replace what a member's labels say of its own samples."""
+        if not self.segments:
+            return labels
+        labels = labels.drop_dims(SAMPLE_DIMS, errors="ignore")
+        outdated = [name for name in origin.OF_SAMPLES if name not in labels.dims]
+        return labels.drop_vars(outdated, errors="ignore").assign_coords(self.labels)
 
-def _position(segment: Segment, segments: list[Segment], beside: list[Segment]) -> int | None:
-    """Of the same ensemble. The segments `beside` it in its own samples are other ensembles."""
+
+SAME_SAMPLES = CommonSamples([], [])
+
+
+def _position(placed: Placed, siblings: list[Placed], segments: list[Segment]) -> int | None:
+    """Find the segment of the same ensemble. Those beside it in its own samples are others."""
+    segment = placed.segment
+    beside = [x.segment for x in siblings if x.rows != placed.rows and x.segment != segment]
     same = [i for i, x in enumerate(segments) if x.is_ensemble_of(segment) and x not in beside]
     if len(same) > 1 or any(segment.is_ensemble_of(x) for x in beside):  # twins, in one limit
         twins, same = same, [i for i in same if segments[i].name == segment.name]
@@ -207,7 +272,7 @@ def _position(segment: Segment, segments: list[Segment], beside: list[Segment]) 
 
 
 def shares_of_variance(samples: xr.DataArray) -> dict[str, xr.Variable]:
-    """Each ensemble's share of the statistical variance, by its name."""
+    """Return each ensemble's share of the statistical variance, by its name."""
     dim = sample_dim(samples)
     shares: dict[str, xr.Variable] = {}
     deviations = samples.variable - samples.variable.mean(dim, skipna=False)

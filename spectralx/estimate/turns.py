@@ -4,36 +4,33 @@ Each source must be drawn alone for that. Those that never meet in a point of th
 in the same *turn*. If many turns remain, each gets fewer draws, so the cost stays linear.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx.estimate.draws import DRAW, DRAWS, MOST_TERMS, TERM, Draws, joint_source, rms
-from spectralx.estimate.function import Function
-from spectralx.estimate.probes import Probes
-from spectralx.estimate.propagation import carried_shifts
-from spectralx.results.stored import Systematics
-from spectralx.solver.white_noise import shuffles
+from spectralx.estimate.draws import DRAW, MOST_TERMS, TERM, Draws, joint_source, rms
+from spectralx.estimate.function import Function, PlainDraws
+from spectralx.solver.white_noise import DRAWS, shuffles
 
-_MOST_GROUPS, _FEWEST_DRAWS = 128, 8
+# Each group costs one trial. With more turns than this the sum is a bound, 12% high at 200.
+_MOST_GROUPS = 128
+_FEWEST_DRAWS = 8  # of a group; only a ratio of sums over all groups is taken from so few
 _CHEAP = 3e7  # numbers in all the function's arguments, below which no draw is spared
 
 
-def carried(function: Function, probes: Probes) -> Systematics:
-    lines = dict.fromkeys(line for x in function.arguments for line in x.draws)
-    draws = {line: _carried_draws(_Turns.of(function, probes, line)) for line in lines}
-    return Systematics(draws, carried_shifts(function))
-
-
-def _carried_draws(turns: "_Turns") -> Draws:
+def drawn_in_turns(function: Function, line: str) -> Draws:
+    """Return the output's draws on one line of the budget."""
+    turns = _Turns.of(function, line)
     active, size = turns.active()
     if active.size <= MOST_TERMS:
-        values = np.stack([turns.change([turn], DRAWS) for turn in active], axis=-2)
+        values = np.stack(list(turns.changes(active[:, None], DRAWS)), axis=-2)
         source = turns.source[..., active]
     else:
         # Independent draws give the shape, and the linear sum gives the size.
-        together = turns.change(active, DRAWS)
+        (together,) = turns.changes([active], DRAWS)
         values = (together * size.of(together)[..., None])[..., None, :]
         source = joint_source(turns.source[..., active])[..., None]
     dims = turns.function.value.dims
@@ -52,22 +49,23 @@ class _Size:
     exact: bool
 
     def of(self, together: np.ndarray) -> np.ndarray:
-        """The factor for independent draws. With few draws, the ratio is known far better."""
+        """Return the factor for independent draws. With few, the ratio is known far better."""
         return self.linear / np.maximum(rms(together) if self.exact else self.quadrature, 1e-300)
 
 
 @dataclass(frozen=True)
 class _Turns:
+    """The turn in which each term of each argument is drawn."""
+
     function: Function
-    probes: Probes
     draws: list[np.ndarray]  # for each argument, as (*points, term, draw)
     of_terms: list[np.ndarray]  # for each argument, the turn of (point, term); -1 if it is zero
     source: np.ndarray  # (*points of the output or 1, turn)
 
     @classmethod
-    def of(cls, function: Function, probes: Probes, line: str) -> "_Turns":
-        arguments, value = function.arguments, function.value
-        terms = [x.terms(line) for x in arguments]
+    def of(cls, function: Function, line: str) -> "_Turns":
+        arguments, value, probes = function.arguments, function.value, function.probes
+        terms = [x.draws.get(line) or _no_draws(x.value.shape) for x in arguments]
         sources = [np.where(x.values.any(axis=-1), x.source, 0) for x in terms]
         varying = {
             dim
@@ -89,29 +87,39 @@ class _Turns:
         names, turn, table = _assigned(reaching)
         of_terms = [turn[np.searchsorted(names, x)].reshape(-1, x.shape[-1]) for x in sources]
         shape = [apart.get(dim, 1) for dim in value.dims]
-        return cls(function, probes, [x.values for x in terms], of_terms, table.reshape(*shape, -1))
+        return cls(function, [x.values for x in terms], of_terms, table.reshape(*shape, -1))
 
-    def change(self, turns: np.ndarray | list[int], draws: int) -> np.ndarray:
-        """The output's draws as (*points, draw). Several turns at once are made independent."""
-        orders = shuffles(len(turns)) if len(turns) > 1 else np.arange(DRAWS)[None]
-        rank = np.full(self.source.shape[-1] + 1, -1)
-        rank[turns] = range(len(turns))
-        shifts = []
+    def changes(self, groups: Any, draws: int) -> Iterator[np.ndarray]:
+        """Yield the output's draws as (*points, draw), for each group of turns."""
+        for batch in self.function.batches(groups, draws):
+            changes = self.function.change(self._drawn(batch, draws))
+            for change in changes.reshape(len(batch), draws, *changes.shape[1:]):
+                # Where draws leave the domain, the others stand for them. The point is flagged.
+                finite = np.isfinite(change)
+                share = np.maximum(finite.mean(axis=0), 1 / draws)
+                yield np.moveaxis(np.where(finite, change, 0) / np.sqrt(share), 0, -1)
+
+    def _drawn(self, groups: Sequence[np.ndarray], draws: int) -> list[np.ndarray]:
+        """Return each argument's changes, group by group. A group's turns are made independent."""
+        turns = self.source.shape[-1] + 1  # the last is the turn -1, which is in no group
+        group_of, order = np.full(turns, -1), np.tile(np.arange(draws), (turns, 1))
+        for number, group in enumerate(groups):
+            group_of[group] = number
+            if len(group) > 1:
+                order[group] = shuffles(len(group))[:, :draws]
+        changes = []
         for values, of_terms in zip(self.draws, self.of_terms, strict=True):
             shape, values = values.shape[:-2], values.reshape(*of_terms.shape, -1)
-            shift = np.zeros((draws, len(of_terms)))
-            for term, ranks in enumerate(rank[of_terms].T):
-                points = np.flatnonzero(ranks >= 0)
-                shift[:, points] += values[points, term, orders[ranks[points], :draws].T]
-            shifts.append(shift.reshape(draws, *shape))
-        change = self.function.change(shifts)
-        # Where draws leave the function's domain, the others stand for them. The point is flagged.
-        finite = np.isfinite(change)
-        change = np.where(finite, change, 0) / np.sqrt(np.maximum(finite.mean(axis=0), 1 / draws))
-        return np.moveaxis(change, 0, -1)
+            change = np.zeros((len(groups), draws, len(of_terms)))
+            for term, turn in enumerate(of_terms.T):
+                points = np.flatnonzero(group_of[turn] >= 0)
+                drawn = values[points[:, None], term, order[turn[points]]]
+                change[group_of[turn[points]], :, points] += drawn
+            changes.append(change.reshape(-1, *shape))
+        return changes
 
     def active(self) -> tuple[np.ndarray, _Size]:
-        """The turns that move the output, and their summed effects if they are many.
+        """Find the turns that move the output, and their summed effects if they are many.
 
         A function may use few of its arguments' points. So the turns are tried in groups, the idle
         groups are dropped, and the rest is split again for as long as that halves it.
@@ -127,16 +135,15 @@ class _Turns:
         return turns, size
 
     def _sifted(self, turns: np.ndarray) -> tuple[np.ndarray, _Size]:
-        """Those in the groups that move the output, but at least one; and the size of them all."""
+        """Keep the groups of turns that move the output, but at least one, and sum all effects."""
         groups = np.array_split(turns, min(turns.size, _MOST_GROUPS))
         draws, moving = self._affordable_draws(len(groups)), []
         linear = quadrature = np.zeros(self.function.value.shape)
-        for group in groups:
-            effect = rms(self.change(group, draws))
+        for group, effect in zip(groups, map(rms, self.changes(groups, draws)), strict=True):
             # Σ|a_i| ≤ √(n Σ a_i²), which is exact for equal effects.
             linear = linear + np.sqrt(group.size) * effect
             quadrature = np.hypot(quadrature, effect)
-            if self.probes.differs(effect).any():
+            if self.function.probes.differs(effect).any():
                 moving.append(group)
         return np.concatenate(moving or [turns[:1]]), _Size(linear, quadrature, draws == DRAWS)
 
@@ -146,8 +153,12 @@ class _Turns:
         return int(np.clip(in_all_groups / groups, _FEWEST_DRAWS, DRAWS))
 
 
+def _no_draws(points: tuple[int, ...]) -> PlainDraws:
+    return PlainDraws(np.broadcast_to(0.0, (*points, 1, DRAWS)), np.zeros((*points, 1)))
+
+
 def _assigned(reaching: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct sources, a turn for each, and the source at each (place, turn).
+    """Return the distinct sources, a turn for each, and the source at each (place, turn).
 
     Sources that reach the same place get different turns. The source 0 stands for none.
     """

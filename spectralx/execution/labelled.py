@@ -6,9 +6,11 @@ axes of an array. All others are *points*: they broadcast, and Dask may cut them
 
 import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 
@@ -37,11 +39,11 @@ Inputs = Mapping[str, xr.Variable | Whole]
 def blockwise(
     function: Callable[..., Arrays], inputs: Inputs, outputs: Mapping[str, Output]
 ) -> dict[str, xr.Variable]:
-    """`function` gets each input as a keyword argument, and returns the outputs by name."""
+    """Apply a function that takes its inputs as keywords, and returns its outputs by name."""
     given = list(_as_whole(inputs).values())
     sizes = {dim: size for output in outputs.values() for dim, size in output.sizes.items()}
     variables = xr.apply_ufunc(
-        partial(_by_name, function, list(inputs), list(outputs)),
+        _ByName(function, list(inputs), list(outputs)),
         *(x.chunk(dict.fromkeys(dims, -1)) if x.chunks else x for x, dims in given),
         input_core_dims=[x.dims for x in given],
         output_core_dims=[list(output.sizes) for output in outputs.values()],
@@ -57,7 +59,7 @@ def blockwise(
 def applied(
     function: Callable[..., Any], output: Output = Output(), /, **inputs: xr.Variable | Whole
 ) -> xr.Variable:
-    """`blockwise`, for a function that returns a single array."""
+    """Apply a function that returns a single array, as `blockwise` does."""
     return blockwise(lambda **arrays: {"": function(**arrays)}, inputs, {"": output})[""]
 
 
@@ -67,7 +69,7 @@ def casewise(
     inputs: Inputs,
     outputs: Mapping[str, Output],
 ) -> dict[str, xr.Variable]:
-    """Calls `function(settings, inputs)` once for each *case*: all points with the same settings.
+    """Call `function(settings, inputs)` once per *case*: all points with the same settings.
 
     The inputs come with one first axis for the case's points, and the outputs must have it too.
     """
@@ -79,7 +81,7 @@ def casewise(
 
 
 def refused_where(wrong: xr.Variable, message: str) -> xr.Variable:
-    """Zeros, or the refusal. Add them to a lazy result, and it refuses once it is computed."""
+    """Return zeros, or refuse. Added to a lazy result, they refuse once it is computed."""
 
     def checked(wrong: np.ndarray) -> np.ndarray:
         if wrong.any():
@@ -90,7 +92,7 @@ def refused_where(wrong: xr.Variable, message: str) -> xr.Variable:
 
 
 def as_leaves(result: xr.Dataset) -> xr.Dataset:
-    """`dask.compute(dataset)` loses any variable from which another is made. Those get a copy."""
+    """Copy each lazy variable that feeds another, which `dask.compute(dataset)` would lose."""
     if (graph := result.__dask_graph__()) is None:
         return result
     feeding = set().union(*graph.dependencies.values())
@@ -108,11 +110,26 @@ def _as_whole(inputs: Inputs) -> dict[str, Whole]:
     return {name: x if isinstance(x, Whole) else Whole(x) for name, x in inputs.items()}
 
 
-def _by_name(
-    function: Callable[..., Arrays], inputs: list[str], outputs: list[str], *arrays: Any
-) -> Any:
-    named = function(**{name: np.asarray(x) for name, x in zip(inputs, arrays, strict=True)})
-    return tuple(named[name] for name in outputs) if len(outputs) > 1 else named[outputs[0]]
+@dataclass(frozen=True)
+class _ByName:
+    """Calls a function of named arrays with positional ones. Any pickler can send it."""
+
+    function: Callable[..., Arrays]
+    inputs: list[str]
+    outputs: list[str]
+
+    def __call__(self, *arrays: Any) -> Any:
+        given = zip(self.inputs, map(np.asarray, arrays), strict=True)
+        named = self.function(**dict(given))
+        return tuple(map(named.get, self.outputs)) if self.outputs[1:] else named[self.outputs[0]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The standard pickle takes no lambda and no local function, and the steps are full of them.
+        return _unpickled, (cloudpickle.dumps((self.function, self.inputs, self.outputs)),)
+
+
+def _unpickled(state: bytes) -> _ByName:
+    return _ByName(*cloudpickle.loads(state))
 
 
 def _case_by_case(

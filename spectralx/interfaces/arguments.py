@@ -9,12 +9,15 @@ import xarray as xr
 
 from spectralx import limits
 from spectralx.errors import InputError
-from spectralx.interfaces.units import in_units_of
+from spectralx.interfaces.units import LATTICE, in_units_of
 
 Labelled = float | xr.DataArray
+#: The attribute by which converted energies remember their first `units`.
+GIVEN_IN = "given_in"
 
 
 def reals(name: str, given: Any, infinite: bool = False) -> np.ndarray:
+    """Convert an argument to an array of floats, which must be finite unless `infinite`."""
     values = np.asarray(given)
     try:
         if values.dtype.kind not in "iufO" or given is None:
@@ -42,7 +45,7 @@ def integer(name: str, given: Any, least: int) -> int:
 
 
 def axis(name: str, given: Any) -> np.ndarray:
-    """A number or a list of them, as the values of a dimension."""
+    """Convert a number or a list of them to the values of a dimension."""
     values = np.atleast_1d(reals(name, given))
     if values.ndim > 1 or not values.size:
         raise InputError(f"`{name}` must be a number or a 1-D list, not of shape {values.shape}.")
@@ -50,7 +53,7 @@ def axis(name: str, given: Any) -> np.ndarray:
 
 
 def energies(name: str, given: Any, data: xr.DataArray | xr.Dataset | None = None) -> np.ndarray:
-    """An `axis` of energies, in the units of `data`."""
+    """Convert an `axis` of energies to the units of `data`."""
     values = axis(name, given)
     if isinstance(given, list | tuple) and any(hasattr(x, "attrs") for x in given):
         return np.concatenate([energies(name, x, data) for x in given])
@@ -61,6 +64,22 @@ def energies(name: str, given: Any, data: xr.DataArray | xr.Dataset | None = Non
     if (by_spacing != by_spacing[:, :1]).any():
         raise InputError(f"`{name}` is in lattice units, but `a` varies. Give it in GeV.")
     return by_spacing[:, 0]
+
+
+def axes_in_lattice_units(data: xr.DataArray | xr.Dataset, **axes: Any) -> list[str]:
+    """Name the axes that were given in lattice units, so that the scale does not move them."""
+    fixed = []
+    for name, given in axes.items() if "a" in data.coords else ():
+        attrs = [
+            getattr(x, "attrs", {}) for x in (given if isinstance(given, list | tuple) else [given])
+        ]
+        in_lattice = [LATTICE in (x.get("units"), x.get(GIVEN_IN)) for x in attrs]
+        if any(in_lattice) and not all(in_lattice) and "a_error" in data.coords:
+            raise InputError(
+                f"Only some of `{name}` are in lattice units. With `a_error`, use one unit."
+            )
+        fixed += [name] * all(in_lattice)
+    return fixed
 
 
 def require_small_grid(*axes: np.ndarray) -> None:
@@ -74,7 +93,7 @@ def require_small_grid(*axes: np.ndarray) -> None:
 def grid(
     E: Any, eps: Any, data: xr.DataArray | xr.Dataset | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The energies and the widths, in the units of `data`."""
+    """Convert the energies and the widths to the units of `data`."""
     E, eps = energies("E", E, data), energies("eps", eps, data)
     if eps.min() < 0:
         raise InputError(f"`eps` must not be negative, and it has {eps.min():g}. Use eps ≥ 0.")
@@ -83,7 +102,7 @@ def grid(
 
 
 def require_free(data: xr.DataArray | xr.Dataset, needed: Iterable[Hashable]) -> None:
-    """A result's own names must not be taken by the user's dimensions or coordinates."""
+    """Refuse dimensions or coordinates of the user's that have a name which the result needs."""
     if taken := {*data.dims, *data.coords}.intersection(needed):
         name = min(map(str, taken))
         raise InputError(
@@ -93,6 +112,7 @@ def require_free(data: xr.DataArray | xr.Dataset, needed: Iterable[Hashable]) ->
 
 
 def window(t_range: Any) -> tuple[int, int]:
+    """Convert a `t_range` to its first and its last slice."""
     values = reals("t_range", t_range)
     if values.shape != (2,) or (values != values.round()).any() or values[0] > values[1]:
         raise InputError(f"`t_range` must be two integers (first, last), in order, not {t_range}.")
@@ -106,7 +126,7 @@ def along(
     dims: Iterable[Hashable],
     infinite: bool = False,
 ) -> xr.Variable:
-    """A number, or a DataArray along some of `dims`, matched to `onto` by its labels."""
+    """Match a number, or a DataArray along some of `dims`, to `onto` by its labels."""
     dims = tuple(dims)
     if not isinstance(given, xr.DataArray):
         if np.ndim(given):

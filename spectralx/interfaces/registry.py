@@ -20,7 +20,7 @@ class PluginKind(NamedTuple):
     built_in: str | None = None  # the module, which is loaded like any other plugin
 
 
-KINDS = {
+PLUGIN_KINDS = {
     "kernel": PluginKind("spectralx_kernels", hooks.Kernel, "spectralx.interfaces.kernels.builtin"),
     "weight": PluginKind("spectralx_weights", hooks.Weight),
     "basis": PluginKind("spectralx_bases", hooks.Basis, "spectralx.interfaces.bases.builtin"),
@@ -59,7 +59,7 @@ class Registry:
     def _collect(self, plugin: object, name: str) -> list[tuple[str, Any]]:
         """Call a plugin's hooks, and return each (kind, object) that they offer."""
         callers = {caller.name: caller for caller in self.manager.get_hookcallers(plugin) or ()}
-        kind_of_hook = {kind.hook: name for name, kind in KINDS.items()}
+        kind_of_hook = {kind.hook: name for name, kind in PLUGIN_KINDS.items()}
         if not callers or callers.keys() - kind_of_hook.keys():
             raise InputError(
                 f"Plugin {name!r} implements {sorted(callers) or 'no hook'}. Mark one or more of "
@@ -73,7 +73,8 @@ class Registry:
             ):
                 items = implementation.function()
                 if not isinstance(items, list | tuple) or not all(
-                    isinstance(item, KINDS[kind].base) and isinstance(getattr(item, "name", 0), str)
+                    isinstance(item, PLUGIN_KINDS[kind].base)
+                    and isinstance(getattr(item, "name", 0), str)
                     for item in items
                 ):
                     raise InputError(
@@ -102,8 +103,8 @@ def current() -> Registry:
         if _registry is None:
             manager = pluggy.PluginManager(hooks.PROJECT)
             manager.add_hookspecs(hooks)
-            loaded = Registry(manager, {kind: {} for kind in KINDS})
-            for module in filter(None, (kind.built_in for kind in KINDS.values())):
+            loaded = Registry(manager, {kind: {} for kind in PLUGIN_KINDS})
+            for module in filter(None, (kind.built_in for kind in PLUGIN_KINDS.values())):
                 loaded.add(import_module(module), module)
             _registry = loaded
             for entry_point in metadata.entry_points(group=hooks.PROJECT):
@@ -131,7 +132,7 @@ def register(plugin: object) -> None:
         InputError: If one of its names is taken. Nothing is then registered.
     """
     name = getattr(plugin, "__name__", type(plugin).__name__)
-    for kind in KINDS.values():
+    for kind in PLUGIN_KINDS.values():
         if isinstance(plugin, kind.base):
             plugin = SimpleNamespace(**{kind.hook: _hook_for(plugin)})
     with _lock:

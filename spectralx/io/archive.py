@@ -9,31 +9,33 @@ import xarray as xr
 
 from spectralx.errors import InputError
 from spectralx.estimate.origin import SEGMENTS
-from spectralx.estimate.shifts import SHIFTS
 from spectralx.execution.memory import require_memory
 from spectralx.execution.streaming import stream
 from spectralx.io import netcdf
 from spectralx.io.files import atomically, existing
 from spectralx.results.budget import with_budget
-from spectralx.results.dataset import BUDGET_SOURCE, upgraded
-from spectralx.results.entries import MOST_IN_MEMORY, SERIAL
-from spectralx.results.ledger import record_of
-from spectralx.results.record import format_of, notes_of
+from spectralx.results.entries import MOST_IN_MEMORY
+from spectralx.results.legend import legend_in_attrs
+from spectralx.results.record import format_of
+from spectralx.results.result import Result, upgraded
+from spectralx.results.variables import BUDGET_SOURCE, STORED_SHIFTS
 from spectralx.version import FORMAT_VERSION, __version__
 
 _LARGEST_CHUNK = 2**31  # HDF5's own limit is twice this
 
 
-def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Only this process writes, so workers need no access to the file and cannot corrupt it."""
-    result = upgraded(result).drop_encoding()
-    result = with_budget(result) if SHIFTS in result or SEGMENTS in result.coords else result
-    result.attrs = record_of(result).attrs() | notes_of(result)
-    if "config_list" in result.coords:  # it may hold more than its text
-        result = result.assign_coords(config_list=result.variables["config_list"].astype(str))
-    result = netcdf.escaped(result)
-    lazy = {str(name): x for name, x in result.data_vars.items() if x.chunks}
-    small = result.drop_vars(lazy).compute()
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    """Write an archive. Only this process writes, so workers need no access and can do no harm."""
+    has_named_errors = any(str(name).startswith(STORED_SHIFTS) for name in result.dataset.data_vars)
+    if has_named_errors or SEGMENTS in result.dataset.coords:
+        result = with_budget(result)
+    dataset = upgraded(result.dataset).drop_encoding()
+    dataset.attrs = result.record.attrs() | result.notes
+    if "config_list" in dataset.coords:  # it may hold more than its text
+        dataset = dataset.assign_coords(config_list=dataset.variables["config_list"].astype(str))
+    dataset = netcdf.escaped(dataset)
+    lazy = {str(name): x for name, x in dataset.data_vars.items() if x.chunks}
+    small = dataset.drop_vars(lazy).compute().as_numpy()
     with atomically(path) as temporary:
         try:
             file = netcdf.write(small, temporary)
@@ -45,7 +47,7 @@ def save(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
         def write(name: str, region: tuple[slice, ...], chunk: np.ndarray) -> None:
             with netcdf.LOCK:
-                file[name][region] = chunk.astype(object) if chunk.dtype.kind == "U" else chunk
+                file[name][region] = np.asarray(chunk, object if chunk.dtype.kind == "U" else None)
 
         try:
             with netcdf.LOCK:
@@ -107,8 +109,8 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
         # The budget is there for other programs. Ours follows from the rest.
         result = netcdf.unescaped(stored).drop_dims(BUDGET_SOURCE, errors="ignore")
         wanted = dict(result.variables if chunks is None else result.coords.variables)
-        if SERIAL in result and result[SERIAL].size <= MOST_IN_MEMORY:
-            wanted[SERIAL] = result.variables[SERIAL]
+        explained = {name: x for name, x in result.variables.items() if legend_in_attrs(x)}
+        wanted |= {name: x for name, x in explained.items() if x.size <= MOST_IN_MEMORY}
         require_memory(
             sum(variable.nbytes for variable in wanted.values()),
             f"The content of {path}",

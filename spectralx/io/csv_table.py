@@ -4,21 +4,20 @@ import csv
 import os
 from typing import Any
 
-import xarray as xr
-
+from spectralx.interfaces.notation import flag_names
 from spectralx.io.files import atomically
-from spectralx.results.dataset import BUDGET, BUDGET_SOURCE
-from spectralx.results.ledger import quantity_of
-from spectralx.results.tables import flag_names, rows_of
+from spectralx.results.result import Result
+from spectralx.results.tables import rows_of
+from spectralx.results.variables import BUDGET, BUDGET_SOURCE
 
 
-def to_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    rows = rows_of(result)
+def to_csv(result: Result, path: str | os.PathLike[str]) -> None:
+    rows, dataset = rows_of(result), result.dataset
     rows["flag_names"] = rows["flags"].map(flag_names)
-    rows["energy_units"] = quantity_of(result).energy_units
-    for source in result[BUDGET_SOURCE].values if BUDGET_SOURCE in result.dims else ():
-        error = result[BUDGET].sel({BUDGET_SOURCE: source}, drop=True)
-        rows[f"error: {source}"] = rows_of(result.assign(error=error))["error"]
+    rows["energy_units"] = result.quantity.energy_units
+    for source in dataset[BUDGET_SOURCE].values if BUDGET_SOURCE in dataset.dims else ():
+        error = dataset[BUDGET].sel({BUDGET_SOURCE: source}, drop=True)
+        rows[f"error: {source}"] = rows_of(Result(dataset.assign(error=error)))["error"]
     for name in rows.columns:
         if rows[name].dtype.kind not in "biuf":
             rows[name] = rows[name].map(_inert)
@@ -29,6 +28,6 @@ def to_csv(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def _inert(text: Any) -> str:
-    """Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first."""
+    """Put an apostrophe before a cell that a spreadsheet would run as a formula."""
     text = str(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -9,14 +9,16 @@ import xarray as xr
 
 from spectralx.correlators.lattice_errors import factor_shifts
 from spectralx.correlators.missing import Presence
-from spectralx.correlators.model import correlator, other_dims, sample_dim
+from spectralx.correlators.model import correlator, other_dims
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, warn
-from spectralx.estimate.draws import DRAWS, TERM
 from spectralx.estimate.origin import SEGMENTS, groups, origin_of
 from spectralx.execution.memory import require_memory
+from spectralx.interfaces.dimensions import label_of, sample_dim
 from spectralx.io.causes import independent_causes
 from spectralx.io.optional import require
+from spectralx.results.result import Result
+from spectralx.solver.white_noise import DRAWS
 
 _COPIES = 3  # of the samples, at the peak
 NOT_MONTE_CARLO = (
@@ -28,7 +30,7 @@ NOT_MONTE_CARLO = (
 def from_replicas(
     value: np.ndarray, replicas: Mapping[str, tuple[Any, np.ndarray]]
 ) -> xr.DataArray:
-    """Measurements from a mean, and each replica's configuration numbers and fluctuations."""
+    """Make measurements from a mean, and each replica's configuration numbers and fluctuations."""
     deltas = np.concatenate([rows for _, rows in replicas.values()])
     coords = {
         "config": np.concatenate([np.asarray(numbers) for numbers, _ in replicas.values()]),
@@ -41,7 +43,7 @@ def from_replicas(
 
 
 def from_pyerrors(data: Any, **facts: Any) -> xr.DataArray:
-    """A correlator from a `pyerrors.Corr`, or from a list of `Obs` or `CObs`, one per slice.
+    """Make a correlator from a `pyerrors.Corr`, or from a list of `Obs` or `CObs`, one per slice.
 
     Args:
         data: The observables. Slices that are None are left out, and replicas are joined.
@@ -86,7 +88,7 @@ def _from_observables(observables: list[Any]) -> xr.DataArray:
 
 
 def _chains(rows: xr.DataArray, ensemble: str | None) -> dict[str, np.ndarray]:
-    """The positions of each replica's configurations, under pyerrors' name "ensemble|replica"."""
+    """Return the positions of each replica's rows, under pyerrors' name "ensemble|replica"."""
     labels = np.unique(np.asarray(rows.coords.get("ensemble", "")).astype(str))
     default = str(labels[0]).replace("|", "¦") if labels.size == 1 and labels[0] else "spectralx"
     if "replica" not in rows.coords:
@@ -126,7 +128,7 @@ def _observables(pe: Any, samples: xr.DataArray, ensemble: str | None) -> np.nda
     given, dim = samples.transpose(sample_dim(samples), ...).values, sample_dim(samples)
 
     def observable(values: np.ndarray) -> Any:
-        """On the configurations on which it was measured, as pyerrors would have it."""
+        """Make an `Obs` on the configurations on which it was measured."""
         if np.iscomplexobj(values):
             return pe.CObs(observable(values.real), observable(values.imag))
         presence = Presence.of(values[:, None], dim)
@@ -161,29 +163,33 @@ def correlator_to_pyerrors(corr: xr.DataArray, ensemble: str | None) -> Any:
     return pe.Corr([np.array([by_time[i]]) if i in by_time else None for i in range(t[-1] + 1)])
 
 
-def result_to_pyerrors(result: xr.Dataset, ensemble: str | None) -> xr.DataArray:
-    pe = require("pyerrors", "Converting to pyerrors")
-    if SEGMENTS in result.coords or ("a" in result.coords and not result["a"].values.any()):
+def result_to_pyerrors(result: Result, ensemble: str | None) -> xr.DataArray:
+    pe, estimate, value = (
+        require("pyerrors", "Converting to pyerrors"),
+        result.estimate,
+        result.value,
+    )
+    samples = estimate.labelled(estimate.samples).transpose(..., *value.dims)
+    if SEGMENTS in value.coords or not label_of(value, "a").any():
         warn(
             "This result has the samples of several ensembles, which pyerrors gets as one "
             "new ensemble. Take its errors with S=0; they are not correlated with the inputs."
         )
-    value = result["value"]
-    numbers = _COPIES * result.sizes[sample_dim(result)] + DRAWS * result.sizes.get(TERM, 1)
+    numbers = _COPIES * len(samples) + DRAWS * len(estimate.draws)
     require_memory(8.0 * numbers * value.size, "The observables", "Select fewer points first.")
     if groups(value).any():
         warn("These samples have several origins, but become one ensemble. Export each alone.")
-    converted = _observables(pe, result["samples"].transpose(..., *value.dims), ensemble).ravel()
-    for cause in independent_causes(result):
+    converted = _observables(pe, samples, ensemble).ravel()
+    for cause in independent_causes(estimate):
         name = cause.name.replace("|", "¦")  # which pyerrors keeps for replicas
         variables = pe.covobs.Covobs(0.0, np.eye(cause.factor.shape[1]), name, pos=0)
         for point, gradient in zip(cause.points, cause.factor, strict=True):
             _depend_on(converted[point], variables, gradient)
-    return value.copy(data=converted.reshape(value.shape))
+    return value.copy(data=converted.reshape(value.shape)).rename("value")
 
 
 def _depend_on(observable: Any, variables: Any, gradient: np.ndarray) -> None:
-    """Adds 0 ± this combination of the named variables, as a sum with a `cov_Obs` would.
+    """Add 0 ± this combination of the named variables, as a sum with a `cov_Obs` would.
 
     That sum would copy their covariance and test it again, entry by entry, for every point.
     """

@@ -11,39 +11,49 @@ from spectralx.correlators.lattice_errors import factor_shifts
 from spectralx.correlators.resampling import resampled
 from spectralx.errors import InputError, warn
 from spectralx.estimate import gvars
-from spectralx.estimate.draws import DRAWS, TERM
-from spectralx.estimate.origin import groups, sample_dim, warn_if_mismatched
+from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.origin import groups, warn_if_mismatched
 from spectralx.estimate.published import is_published, latent_of
 from spectralx.estimate.segments import Segment, segments_of
 from spectralx.execution.memory import require_memory
-from spectralx.io.causes import independent_causes, of_shifts
+from spectralx.interfaces.dimensions import sample_dim
+from spectralx.io.causes import independent_causes
 from spectralx.io.optional import require
+from spectralx.results.result import Result
 from spectralx.solver.covariance import variance_factor
+from spectralx.solver.white_noise import DRAWS
 
 _BYTES = 48  # for each derivative of each point: 16 in its gvar, and the arrays it is made from
 _EXPORTED: list[Segment] = []
 
 
-def to_gvar(data: xr.DataArray | xr.Dataset) -> xr.DataArray:
-    """Each point is its mean plus a combination of unit variables, one for each sample and draw."""
-    gvar = require("gvar", "Converting to gvar")
-    samples = data["samples"] if isinstance(data, xr.Dataset) else data
-    if samples.dtype.kind == "c":
+def correlator_to_gvar(corr: xr.DataArray) -> xr.DataArray:
+    """Export a correlator's mean, with the errors of its samples and of its factors."""
+    require("gvar", "Converting to gvar")
+    if corr.dtype.kind == "c":
         raise InputError("gvar has no complex numbers. Convert corr.real and corr.imag.")
-    _require_room(samples, data.sizes.get(TERM, 1))
-    if isinstance(data, xr.Dataset):
-        samples, mean = samples.transpose(..., *data["value"].dims), data["value"].compute()
-        causes = independent_causes(data)
-    else:
-        samples = resampled(samples)
-        warn_if_mismatched(samples)
-        mean = samples.mean(sample_dim(samples), skipna=False).compute()
-        causes = of_shifts(factor_shifts(mean) * mean.variable, mean)
-    converted = mean.values.ravel() + _statistical(gvar, samples, mean)
-    for cause in causes:
+    _require_room(corr, terms=1)
+    warn_if_mismatched(samples := resampled(corr))
+    estimate = Estimate.of_samples(samples)
+    shifts = factor_shifts(samples) * estimate.value
+    return _as_gvars(estimate.with_errors(shifts=shifts)).rename(corr.name)
+
+
+def result_to_gvar(result: Result) -> xr.DataArray:
+    """Export a result's values, with all of their errors."""
+    estimate = result.estimate
+    _require_room(estimate.labelled(estimate.samples), terms=len(estimate.draws))
+    return _as_gvars(estimate).rename("value")
+
+
+def _as_gvars(estimate: Estimate) -> xr.DataArray:
+    """Write each point as its value plus a sum of unit variables, one per sample and per draw."""
+    gvar, mean = require("gvar", "Converting to gvar"), estimate.labelled(estimate.value).compute()
+    converted = mean.values.ravel() + _statistical(gvar, estimate.labelled(estimate.samples), mean)
+    for cause in independent_causes(estimate):
         variables = gvars.variables_for(gvar, cause.name, cause.factor.shape[1]).copy()
-        if cause.is_number:
-            variables[0] = gvars.variable_named(gvar, cause.name)
+        if cause.unknown:
+            variables[0] = gvars.variable_for(gvar, cause.unknown)
         converted[cause.points] += _combined(gvar, cause.factor, variables)
     return mean.copy(data=converted.reshape(mean.shape))
 
@@ -80,7 +90,7 @@ def _statistical(gvar: Any, samples: xr.DataArray, mean: xr.DataArray) -> np.nda
 
 
 def _number_of(segment: Segment) -> int:
-    """Among those that this process has exported."""
+    """Return an ensemble's number among those that this process has exported."""
     alike = [x for x in _EXPORTED if x.ensemble == segment.ensemble and x.on_lattice_of(segment)]
     if same := [x for x in alike if not x.difference(segment)]:
         return _EXPORTED.index(same[0])
@@ -94,7 +104,7 @@ def _number_of(segment: Segment) -> int:
 
 
 def _combined(gvar: Any, factor: np.ndarray, variables: np.ndarray) -> np.ndarray:
-    """factor @ variables"""
+    """Return factor @ variables."""
     return np.array([gvar.wsum_gvar(row, variables) for row in np.array(factor, float, order="C")])
 
 

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.options import Options
-from spectralx.analyses.smear import smear
 from spectralx.correlators.model import checked, correlator, other_dims
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.arguments import axis, integer, number
 from spectralx.interfaces.bases.family import as_basis
-from spectralx.results.dataset import in_parts
+from spectralx.interfaces.dimensions import in_parts
 from spectralx.spectra.spectrum import Spectrum, decays
 
 
@@ -136,7 +136,7 @@ def closure(
     for trial in range(integer("trials", trials, 1)):
         corr = ensemble(spectrum, like=like, seed=seed + trial, **(noise or {}))
         results.append(
-            smear(corr, E, eps, settings, report=said.append)[["value", "error"]].compute()
+            Analysis(corr, settings, E, eps).run(said.append).dataset[["value", "error"]].compute()
         )
     messages = {message[:25]: message for message in said}
     for start, count in Counter(message[:25] for message in said).items():

@@ -24,31 +24,30 @@ from spectralx.plot.layers import (
     unresolved,
 )
 from spectralx.plot.numbers import plot_numbers
-from spectralx.results.ledger import quantity_of
-from spectralx.results.terms import above_threshold, first_threshold_of, threshold_of
+from spectralx.results.result import Result
 
 _DENSE = 45  # energies, from which a band reads better than error bars
 
 
 def plot_result(
-    result: xr.Dataset,
+    given: Result,
     ax: Any,
     model: Any,
     standard: xr.Dataset | None,
     resonances: Sequence[float],
 ) -> Any:
-    if "E" not in result.dims:
-        return plot_numbers(result, ax, model)
-    result = common.drawn(result).sortby("E")
-    extrapolated = quantity_of(result).extrapolated
+    if "E" not in given.points.dims:
+        return plot_numbers(given, ax, model)
+    given = Result(common.drawn(given).dataset.sortby("E"))
+    result, extrapolated = given.dataset, given.quantity.extrapolated
     resonances = energies("resonances", resonances, result).tolist() if len(resonances) else []
     points = result["flags"].dims
-    models = [as_model(each_model, result) for each_model in as_list(model)]
+    models = [as_model(each_model, given) for each_model in as_list(model)]
     cases = [d for d in points if d not in ("part", "E", "eps") and result.sizes[d] > 1]
     if ax is None and cases:
         return _facets(result, cases, models, standard, resonances)
     panels, ax = common.panels(
-        common.parts_of(result), ax, common.value_label(result), common.energy_label("E", result)
+        common.parts_of(result), ax, common.value_label(given), common.energy_label("E", result)
     )
     dims = [dim for dim in points if dim not in ("part", "E")]
     count = int(np.prod([result.sizes[dim] for dim in dims]))
@@ -70,7 +69,7 @@ def plot_result(
                 )
         if standard is not None:
             draw_standard(panel, common.matching(standard, result, ["E"]), None)
-        _annotate(panel, panel.pick(result), resonances)
+        _annotate(panel, Result(panel.pick(result)), resonances)
         if "value" in result:
             _limit_to_resolved(panel, result if panel.shared else panel.pick(result))
     more = ["eps"] if "eps" not in dims else []
@@ -81,7 +80,7 @@ def plot_result(
 def _facets(
     result: xr.Dataset, cases: list[Any], model: Any, standard: Any, resonances: Any
 ) -> Any:
-    """Channels differ in size, so each gets axes of its own."""
+    """Give each channel axes of its own, since they differ in size."""
     count, parts = int(np.prod([result.sizes[d] for d in cases])), len(common.parts_of(result))
     if count > common.MOST_FACETS:
         raise InputError(
@@ -102,7 +101,7 @@ def _facets(
             if parts > 1
             else []
         )
-        plot_result(case, facet_axes, model, standard, resonances)
+        plot_result(Result(case), facet_axes, model, standard, resonances)
         facet_axes[0].set_title(common.describe(case, cases), fontsize="medium", loc="left")
         if legend := facet_axes[0].get_legend():
             if n == 0:
@@ -121,19 +120,20 @@ def _colours(count: int, ordered: bool) -> list[Any]:
     return list(mpl.colormaps["viridis" if ordered else "turbo"](np.linspace(0.03, 0.88, count)))
 
 
-def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> None:
+def _annotate(panel: Panel, shown: Result, resonances: Sequence[float]) -> None:
+    result, thresholds = shown.dataset, shown.thresholds
     ax, E = panel.ax, result["E"].values
     ax.axhline(0, color="0.85", lw=0.8, zorder=0)
     for energy in resonances:
         ax.axvline(energy, color="0.5", lw=0.8, ls="--", zorder=0)
-    for sign, threshold in ((1, threshold_of(result)), (-1, first_threshold_of(result))):
+    for sign, threshold in ((1, thresholds.second), (-1, thresholds.first)):
         if threshold is None or len(resonances):
             continue
         for energy in sign * np.unique(threshold):
             if E[0] <= energy <= E[-1]:
                 ax.axvline(energy, color="0.5", lw=0.8, ls="-.", zorder=0, label="E*")
     flags = result["flags"].transpose("E", ...).values.reshape(E.size, -1)
-    if quantity_of(result).extrapolated and E.size > 1:
+    if shown.quantity.extrapolated and E.size > 1:
         edges = np.r_[E[0], (E[1:] + E[:-1]) / 2, E[-1]]
         for flag, colour, label in (
             (Flag.MODEL_DEPENDENT, "orange", "model-dependent"),
@@ -142,15 +142,15 @@ def _annotate(panel: Panel, result: xr.Dataset, resonances: Sequence[float]) -> 
             for i in np.flatnonzero((flags & flag).any(axis=1)):
                 ax.axvspan(edges[i], edges[i + 1], color=colour, alpha=0.15, lw=0, label=label)
     if "Delta" in result:
-        _note_Delta(ax, result)
+        _note_Delta(ax, result, thresholds.exceeded_by(shown.label("E")))
     if unresolved(result).any():
         dense = E.size >= _DENSE and not ax.containers
         ax.plot([], [], ":" if dense else "o", color="0.4", mfc="white", ms=3.5, label="flagged")
 
 
-def _note_Delta(ax: Any, limit: xr.Dataset) -> None:
-    """In the legend: how smooth ρ was taken to be above threshold, and on whose word."""
-    above = limit["Delta"].notnull() & above_threshold(limit)
+def _note_Delta(ax: Any, limit: xr.Dataset, is_above: xr.Variable) -> None:
+    """Say in the legend how smooth ρ was taken to be above threshold, and on whose word."""
+    above = limit["Delta"].notnull() & is_above
     assumed = (limit["flags"] & Flag.ASSUMED_SMOOTH) > 0
     for word, points in (("assumed", above & assumed), ("stated", above & ~assumed)):
         if points.any():
@@ -162,7 +162,7 @@ def _note_Delta(ax: Any, limit: xr.Dataset) -> None:
 
 
 def _limit_to_resolved(panel: Panel, result: xr.Dataset) -> None:
-    """The huge errors of unresolved points must not flatten the rest."""
+    """Limit the axis, so that the huge errors of unresolved points do not flatten the rest."""
     good = ~unresolved(result) & np.isfinite(result["value"].values)
     if good.sum() > good.size / 4 and unresolved(result).any():
         value, error = result["value"].values[good], result["error"].values[good]

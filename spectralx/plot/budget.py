@@ -7,17 +7,18 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+from spectralx.interfaces.notation import with_error
 from spectralx.plot import common
 from spectralx.results.budget import budget
-from spectralx.results.states import estimate_of
-from spectralx.results.tables import title_of, with_error
+from spectralx.results.result import Result
+from spectralx.results.tables import title_of
 
 _MOST_TICKS = 12
 
 
-def plot_budget(result: xr.Dataset, ax: Any, point: Mapping[str, Any]) -> Any:
-    result = common.select(result, point, result.dims)
-    errors, value = budget(result).compute(), estimate_of(result)["value"].compute()
+def plot_budget(result: Result, ax: Any, point: Mapping[str, Any]) -> Any:
+    result = common.select(result, point, result.points.dims)
+    errors, value = budget(result).compute(), result.value.compute()
     sources = [common.inert(x) for x in errors["source"].values]
     by_point = errors.transpose("source", *value.dims).values.reshape(len(sources), -1)
     if ax is None:

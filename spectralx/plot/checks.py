@@ -7,41 +7,34 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from spectralx.analyses.integral import weight_of
-from spectralx.analyses.recipe import Recipe
+from spectralx.analyses.analysis import Analysis
+from spectralx.analyses.weight_tables import weight_of
 from spectralx.errors import InputError
 from spectralx.interfaces.bases.family import as_basis, as_family
-from spectralx.interfaces.kernels.target import KernelLike, Smearing
+from spectralx.interfaces.kernels.target import Smearing
 from spectralx.plot import common
-from spectralx.results.dataset import whole
-from spectralx.results.ledger import quantity_of
-from spectralx.results.points import (
+from spectralx.results.held import (
     Coefficients,
-    as_reconstructed,
     family_of,
-    required_kernel,
+    kernel_energy,
+    reconstructed_slices,
     settings_of,
 )
+from spectralx.results.result import Result
 
 _VARIED = ("alpha", "E_th")
 
 
-def plot_stability(
-    result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
-) -> Any:
-    part = point.get(
-        "part",
-        result["part"].values.item()
-        if "part" in result.coords and not result["part"].ndim
-        else None,
-    )
-    result = common.select(
-        result, {k: v for k, v in point.items() if k != "part"}, ("lam", *_VARIED)
-    ).compute()
-    if "lam" not in result.dims:
-        result = Recipe.of(whole(result, "correlator"), kernel)[0].scan()
+def plot_stability(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
+    is_selected = "part" in given.points.coords and "part" not in given.points.dims
+    part = point.get("part", given.label("part").item() if is_selected else None)
+    labels = {name: x for name, x in point.items() if name != "part"}
+    scanned = common.select(given, labels, ("lam", *_VARIED)).compute()
+    if "lam" not in scanned.points.dims:
+        scanned = Analysis.of(scanned).on_exact_lattices().run(method="scan")
+    result = scanned.dataset
     parts = [part] if part else common.parts_of(result)
-    panels, ax = common.panels(parts, ax, common.value_label(result), "A[g]/A[0]")
+    panels, ax = common.panels(parts, ax, common.value_label(scanned), "A[g]/A[0]")
     dims: list[Any] = [dim for dim in _VARIED if dim in result.dims]
     for panel in panels:
         for n, series in common.each(panel.pick(result), dims):
@@ -77,21 +70,20 @@ def plot_stability(
     return ax
 
 
-def plot_kernel(
-    result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
-) -> Any:
-    labelled = common.select(result, point, ())
-    quantity = quantity_of(labelled)
-    result = as_reconstructed(labelled, quantity.ordering)
+def plot_kernel(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
+    selected = common.select(given, point, ())
+    labelled, quantity = selected.dataset, selected.quantity
+    result = reconstructed_slices(labelled, quantity.ordering)
     goal: Any = (
-        weight_of(result)
+        weight_of(selected)
         if quantity.integrand
-        else Smearing(required_kernel(result, kernel), quantity.is_density)
+        else Smearing(selected.required_kernel(), quantity.is_density)
     )
     target = goal.target({name: x.item() for name, x in goal.arguments(result).items()})
-    family = family_of(result) or as_family(as_basis(str(quantity.basis)))
+    family = family_of(quantity) or as_family(as_basis(str(quantity.basis)))
     at = {name: value.values for name, value in settings_of(result).items()}
-    E, eps = (float(result.coords.get(name, 0)) for name in ("E", "eps"))
+    E, eps = (float(selected.grid[name].fillna(0).values.flat[0]) for name in ("E", "eps"))
+    E = kernel_energy(E, quantity.ordering)
     low, unit = float(at["E_th"]), float(at["unit"])
 
     def wanted_at(omega: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -131,7 +123,7 @@ def plot_kernel(
 
 
 def _end_of_weight(weight: Callable[..., Any], low: float, unit: float) -> float:
-    """Twice the energy below which nine tenths of ∫|weight| lie, up to the lattice's cutoff."""
+    """Return twice the energy below which 90% of ∫|weight| lie, up to the lattice's cutoff."""
     omega = np.linspace(low, low + np.pi / unit, 1000)[1:]
     total = np.cumsum(np.abs(weight(omega)[0][0]))
     return float(2 * omega[np.searchsorted(total, 0.9 * total[-1])])

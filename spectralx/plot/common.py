@@ -12,10 +12,9 @@ from matplotlib.collections import LineCollection, PathCollection
 from spectralx.errors import InputError
 from spectralx.flags import SERIOUS
 from spectralx.interfaces.arguments import energies
-from spectralx.results.dataset import mended, point_dims
-from spectralx.results.entries import SERIAL
-from spectralx.results.ledger import quantity_of
-from spectralx.results.tables import flag_names, printable
+from spectralx.interfaces.notation import flag_names, printable
+from spectralx.results.result import Result
+from spectralx.results.variables import SERIAL
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 _SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}
@@ -54,7 +53,7 @@ def parts_of(result: xr.Dataset) -> list[Any]:
 
 
 def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list[Panel], Any]:
-    """A panel for each part, and the axes to hand back."""
+    """Return a panel for each part, and the axes to hand back."""
     if ax is None:
         size = (7.5, 1.8 + 2.5 * len(parts))
         ax = plt.subplots(len(parts), sharex=True, figsize=size, layout="constrained")[1]
@@ -70,8 +69,8 @@ def panels(parts: list[Any], ax: Any, quantity: str, x_label: str) -> tuple[list
     return by_part, ax
 
 
-def value_label(result: xr.Dataset) -> str:
-    quantity = quantity_of(result)
+def value_label(result: Result) -> str:
+    quantity = result.quantity
     if named := quantity.function or quantity.integrand:
         unnamed = "derived" if quantity.function else "integral"
         name = unnamed if named == "<lambda>" else inert(named)
@@ -79,16 +78,16 @@ def value_label(result: xr.Dataset) -> str:
         name = "integral"
     else:
         name = ("ρ" if quantity.is_density else "H") + (
-            "(E; ε)" if "eps" in result.coords else "(E)"
+            "(E; ε)" if "eps" in result.dataset.coords else "(E)"
         )
         name += "/E" if quantity.basis == "thermal" and quantity.is_density else ""
     return f"{name} [{quantity.value_units}]" if quantity.dimension else name
 
 
-def drawn(result: xr.Dataset) -> xr.Dataset:
-    """Only what a figure of the values needs, computed."""
+def drawn(result: Result) -> Result:
+    """Compute what a figure of the values needs, and drop the rest."""
     names = ("value", "error", "lower", "upper", "flags", "Delta", SERIAL)
-    return result[[name for name in names if name in result]].compute()
+    return Result(result.dataset[[name for name in names if name in result.dataset]].compute())
 
 
 def axis_label(dim: Hashable | None, data: xr.Dataset) -> str:
@@ -101,7 +100,7 @@ def energy_label(symbol: str, data: xr.DataArray | xr.Dataset) -> str:
 
 
 def describe(data: xr.DataArray | xr.Dataset, names: Iterable[Hashable]) -> str:
-    """Scalar labels as plain text."""
+    """Write scalar labels as plain text."""
     pieces = []
     for name in names:
         value = data[name].values.item()
@@ -111,20 +110,20 @@ def describe(data: xr.DataArray | xr.Dataset, names: Iterable[Hashable]) -> str:
 
 
 def inert(label: Any) -> str:
-    """A user's text, which matplotlib will neither typeset nor hide."""
+    """Escape a user's text, so that matplotlib neither typesets nor hides it."""
     text = printable(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
 
 def each(data: Data, dims: list[Hashable]) -> Iterator[tuple[int, Data]]:
-    """Every position along `dims`, counted."""
+    """Yield the data at every position along `dims`, counted."""
     data = data.assign_coords({dim: data[dim] for dim in dims})
     for n, index in enumerate(np.ndindex(*(data.sizes[dim] for dim in dims))):
         yield n, data.isel(dict(zip(dims, index, strict=True)))
 
 
 def matching(other: Data, point: xr.Dataset, keep: list[Hashable]) -> Data:
-    """The part of a model or standard result that has the same labels as `point`."""
+    """Select the part of a model or a standard result that has the same labels as `point`."""
     for dim in [d for d in other.dims if d in point.coords and d in other.coords and d not in keep]:
         if point[dim].ndim == 0:
             labels, wanted = other[dim].values, point[dim].values
@@ -133,16 +132,17 @@ def matching(other: Data, point: xr.Dataset, keep: list[Hashable]) -> Data:
     return other
 
 
-def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable]) -> xr.Dataset:
-    """The result at the nearest labels, with only the `free` dimensions left open."""
+def select(result: Result, point: Mapping[str, Any], free: Iterable[Hashable]) -> Result:
+    """Select the nearest labels, and leave only the `free` dimensions open."""
+    points, positions = result.points, {}
     for dim, wanted in point.items():
-        if dim not in point_dims(result):
-            raise InputError(f"The result has no dimension {dim!r}; it has {point_dims(result)}.")
-        labels = result[dim].values
+        if dim not in points.dims:
+            raise InputError(f"The result has no dimension {dim!r}; it has {points.dims}.")
+        labels = points[dim].values
         numeric = labels.dtype.kind in "iuf"
         try:
             index = (
-                np.argmin(np.abs(labels - float(_converted(result, dim, wanted))))
+                np.argmin(np.abs(labels - float(_converted(points, dim, wanted))))
                 if numeric
                 else labels.tolist().index(wanted)
             )
@@ -150,25 +150,25 @@ def select(result: xr.Dataset, point: Mapping[str, Any], free: Iterable[Hashable
             raise InputError(
                 f"There is no {dim}={wanted!r}. Choose from {labels.tolist()}."
             ) from None
-        result = result.isel({dim: index})
-    for dim in map(str, point_dims(result)):
-        if dim not in ("part", *free):
-            if result.sizes[dim] > 1:
+        positions[dim] = index
+    for dim in map(str, points.dims):
+        if dim not in ("part", *free, *point):
+            if points.sizes[dim] > 1:
                 raise InputError(
-                    f"This figure shows one point, and the result has {result.sizes[dim]} values "
-                    f"of {dim!r}. Choose one, such as {dim}={result[dim].values[0].item()!r}."
+                    f"This figure shows one point, and the result has {points.sizes[dim]} values "
+                    f"of {dim!r}. Choose one, such as {dim}={points[dim].values[0].item()!r}."
                 )
-            result = result.isel({dim: 0})
-    return mended(result)
+            positions[dim] = 0
+    return result.isel(positions)
 
 
-def _converted(result: xr.Dataset, dim: str, label: Any) -> Any:
+def _converted(points: xr.DataArray, dim: str, label: Any) -> Any:
     labelled = dim in ("E", "eps", "k") and isinstance(label, xr.DataArray)
-    return energies(dim, label, result).item() if labelled else label
+    return energies(dim, label, points).item() if labelled else label
 
 
 def finish(panels: list[Panel], result: xr.Dataset | None = None, title: str = "") -> None:
-    """The legend, the title, and any reason to distrust the whole figure."""
+    """Add the legend, the title, and any reason to distrust the whole figure."""
     ax = panels[0].ax
     handles, labels = ax.get_legend_handles_labels()
     if handles:
@@ -188,7 +188,7 @@ def finish(panels: list[Panel], result: xr.Dataset | None = None, title: str = "
 
 
 def _mark_error_bars(ax: Any) -> None:
-    """Unseen points along them, since a legend avoids points but not error bars."""
+    """Put unseen points along the error bars, since a legend avoids points but not bars."""
     bars = [
         bar for x in ax.collections if isinstance(x, LineCollection) for bar in x.get_segments()
     ]

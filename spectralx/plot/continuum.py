@@ -6,39 +6,35 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.joint.analysis import JOINT
-from spectralx.analyses.joint.held import CORRELATORS
-from spectralx.analyses.joint.recipe import JointRecipe
+from spectralx.analyses.analysis import Analysis
+from spectralx.analyses.joint.smear import JOINT
+from spectralx.analyses.joint.storage import CORRELATORS
 from spectralx.errors import InputError
-from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.plot import common
-from spectralx.results.ledger import record_of
+from spectralx.results.result import Result
 from spectralx.steps.continuum.fits import design
 
 
-def shared_dim(limit: xr.Dataset) -> str | None:
-    step = record_of(limit).last(JOINT) or record_of(limit).last("continuum")
+def shared_dim(limit: Result) -> str | None:
+    step = limit.record.last(JOINT) or limit.record.last("continuum")
     return step.choices.get("shared") if step else None
 
 
-def has_ensembles(result: xr.Dataset) -> bool:
-    return "ensemble_value" in result or CORRELATORS in result
+def has_ensembles(result: Result) -> bool:
+    return "ensemble_value" in result.dataset or CORRELATORS in result.dataset
 
 
-def plot_continuum(
-    result: xr.Dataset, ax: Any, kernel: KernelLike | None, point: Mapping[str, Any]
-) -> Any:
-    if not has_ensembles(result):
+def plot_continuum(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
+    if not has_ensembles(given):
         raise InputError(
             "This figure needs what sx.continuum_limit or sx.ensembles returned, before any later "
             "step."
         )
-    result = common.select(result, {k: x for k, x in point.items() if k != "part"}, ()).compute()
-    if CORRELATORS in result:
-        result = _with_each_alone(result, kernel)
+    given = common.select(given, {k: x for k, x in point.items() if k != "part"}, ()).compute()
+    result = _with_each_alone(given) if CORRELATORS in given.dataset else given.dataset
     parts = [point["part"]] if "part" in point else common.parts_of(result)
-    panels, ax = common.panels(parts, ax, common.value_label(result), "a² [fm²]")
-    shared, a = shared_dim(result), result["ensemble_a"].values
+    panels, ax = common.panels(parts, ax, common.value_label(given), "a² [fm²]")
+    shared, a = shared_dim(given), result["ensemble_a"].values
     for panel in panels:
         of_part = panel.pick(result.drop_vars("samples"))
         variants = [x for _, x in common.each(of_part, [shared])] if shared else [of_part]
@@ -63,10 +59,10 @@ def plot_continuum(
     return ax
 
 
-def _with_each_alone(result: xr.Dataset, kernel: KernelLike | None) -> xr.Dataset:
-    alone = JointRecipe.of(result, kernel).each_alone().values()
-    columns = {name: [x.variables[name] for x in alone] for name in ("value", "error")}
-    return result.assign(
+def _with_each_alone(result: Result) -> xr.Dataset:
+    alone = [x.content.dataset.variables for x in Analysis.of(result).each_alone()]
+    columns = {name: [x[name] for x in alone] for name in ("value", "error")}
+    return result.dataset.assign(
         {f"ensemble_{k}": xr.Variable.concat(x, "ensemble") for k, x in columns.items()}
     )
 
@@ -74,7 +70,7 @@ def _with_each_alone(result: xr.Dataset, kernel: KernelLike | None) -> xr.Datase
 def _draw_fit(
     panel: common.Panel, fit: xr.Dataset, variants: int, colour: str, alone: bool
 ) -> None:
-    """Powers of a make a curve. Other terms are known only at the ensembles."""
+    """Draw one fit. Powers of a make a curve; other terms are known only at the ensembles."""
     a, largest, share = (
         fit["ensemble_a"].values,
         fit["fit_largest_a"].item(),

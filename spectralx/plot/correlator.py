@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.effective_mass import effective_mass
-from spectralx.correlators.model import other_dims, sample_dim
-from spectralx.correlators.resampling import resampled, spread
+from spectralx.correlators.model import other_dims
+from spectralx.correlators.resampling import resampled
 from spectralx.estimate.origin import warn_if_mismatched
+from spectralx.interfaces.dimensions import sample_dim, spread
 from spectralx.plot import common
 
 

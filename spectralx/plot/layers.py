@@ -10,8 +10,7 @@ from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.plot import common
 from spectralx.plot.common import Panel
-from spectralx.results.ledger import quantity_of
-from spectralx.results.points import required_kernel
+from spectralx.results.result import Result
 
 _MARKERS = "os^Dv<>P"
 
@@ -39,7 +38,7 @@ def draw_points(panel: Panel, series: xr.Dataset, style: dict[str, Any], n: int)
 
 
 def draw_bounds(panel: Panel, series: xr.Dataset, style: dict[str, Any], _: int) -> None:
-    """An infinite side is drawn as far as the finite ones reach."""
+    """Draw bounds as a band. An infinite side goes as far as the finite ones reach."""
     E, edges = series["E"].values, np.array([series["lower"].values, series["upper"].values])
     finite = edges[np.isfinite(edges)]
     reach = (
@@ -54,20 +53,22 @@ def draw_bounds(panel: Panel, series: xr.Dataset, style: dict[str, Any], _: int)
         panel.ax.plot(E, edges.T, color=style["color"], lw=0.6, alpha=0.6, zorder=0)
 
 
-def as_model(model: Any, result: xr.Dataset) -> Any:
-    """Fitted states are smeared as the result was. Any other result must be the same quantity."""
+def as_model(model: Any, result: Result) -> Any:
+    """Smear fitted states as the result was, and refuse bounds on another quantity."""
     if not isinstance(model, xr.Dataset):
         return model
-    quantity = quantity_of(result)
+    quantity = result.quantity
     if "energy" in model:
         if quantity.meaning != quantity.name or quantity.dimension is not None:
             raise InputError(
                 "Fitted states fit over a result of one ensemble, in exponentials, alone."
             )
-        E, eps = result["E"].values, result["eps"].values if "eps" in result.coords else 0
+        E, eps = result.label("E").values, result.label("eps", 0).values
         fine = np.linspace(E.min(), E.max(), 300)
-        return smeared_states(model, fine, eps, required_kernel(result, None), quantity.is_density)
-    other = quantity_of(model)
+        return smeared_states(
+            Result(model), fine, eps, result.required_kernel(), quantity.is_density
+        )
+    other = Result(model).quantity
     same = (other.meaning, other.kernel, None) == (
         quantity.meaning,
         quantity.kernel,
@@ -87,7 +88,7 @@ def as_list(model: Any) -> list[Any]:
 
 
 def draw_model(panel: Panel, model: Any, along: str, colour: Any) -> None:
-    """A result as a band, or exact numbers as a line."""
+    """Draw a result as a band, or exact numbers as a line."""
     banded = type(model) is xr.Dataset
     if banded and "lower" in model:
         edges = panel.pick(model[["lower", "upper"]]).sortby(along)

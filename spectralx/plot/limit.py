@@ -10,29 +10,30 @@ import xarray as xr
 from spectralx.errors import SpectralWarning
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, draw_model, draw_standard
-from spectralx.results.terms import smeared_terms
+from spectralx.results.result import Result
 from spectralx.steps.widths.extrapolate import extrapolate, with_energies_converted
 from spectralx.steps.widths.preparation import prepare
 from spectralx.steps.widths.uncertain_options import UncertainOptions
 
 
 def plot_extrapolation(
-    result: xr.Dataset,
+    given: Result,
     ax: Any,
     fits: Sequence[Mapping[str, Any]],
     model: Any,
     standard: xr.Dataset | None,
     point: Mapping[str, Any],
 ) -> Any:
-    result = common.select(
-        result, {k: v for k, v in point.items() if k != "part"}, ("eps",)
+    given = common.select(
+        given, {k: v for k, v in point.items() if k != "part"}, ("eps",)
     ).compute()
+    result = given.dataset
     parts = [point["part"]] if "part" in point else common.parts_of(result)
     panels, ax = common.panels(
-        parts, ax, common.value_label(result), common.energy_label("ε", result)
+        parts, ax, common.value_label(given), common.energy_label("ε", result)
     )
     for n, arguments in enumerate(fits):
-        _draw_fit(panels, result, dict(arguments), n)
+        _draw_fit(panels, given, dict(arguments), n)
     for panel in panels:
         of_part = panel.pick(result[["value", "error"]])
         panel.ax.errorbar(
@@ -53,27 +54,23 @@ def plot_extrapolation(
     return ax
 
 
-def _draw_fit(
-    panels: list[common.Panel], result: xr.Dataset, options: dict[str, Any], n: int
-) -> None:
-    arguments = (
-        options.pop("method", "auto"),
-        options.pop("kernel", None),
-        options.pop("Delta", None),
-    )
-    limit = extrapolate(result, *arguments, options)
+def _draw_fit(panels: list[common.Panel], result: Result, options: dict[str, Any], n: int) -> None:
+    asked, stated = options.pop("method", "auto"), options.pop("Delta", None)
+    result = Result(result.dataset, options.pop("kernel", None))
+    limit = extrapolate(result, asked, stated, options)
     Delta, options = with_energies_converted(
-        result, arguments[2], UncertainOptions(options, result).at()
+        result.points, stated, UncertainOptions(options, result).at()
     )
     with warnings.catch_warnings(action="ignore", category=SpectralWarning):  # said just now
-        data, fit = prepare(result, *arguments[:2], Delta, options).only_fit()
+        data, fit = prepare(result, asked, Delta, options).only_fit()
+    exact_terms = result.value - result.terms.smeared_part(result.estimate).value
     scalars = xr.Dataset({k: v for k, v in options.items() if isinstance(v, int | float)})
     method = str(limit["method"].values.flat[0])
     if fit is not None and not data.threshold > data.E and not fit.model_dependent:
-        scalars["Δ" if arguments[2] is not None else "assumed Δ"] = limit["Delta"].max().variable
+        scalars["Δ" if stated is not None else "assumed Δ"] = limit["Delta"].max().variable
     label = common.describe(scalars.assign(method=method), ["method", *scalars])
     label, colour = label.replace("method = ", "", 1).replace("none", "no limit"), f"C{n % 10}"
-    label = f"auto: {label}" if arguments[0] == "auto" else label
+    label = f"auto: {label}" if asked == "auto" else label
     for panel in panels:
         i = int(panel.part == "imag" and "part" in limit.dims)
         if fit is None:
@@ -90,11 +87,7 @@ def _draw_fit(
             eps = np.linspace(0, at_zero["eps_max"].item(), 200)
             value, weights = fit.curve(eps)
             # The terms that are not fitted, such as a known part, are known at the widths alone.
-            exact = (
-                panel.pick(result["value"] - smeared_terms(result)["value"])
-                .dropna("eps")
-                .sortby("eps")
-            )
+            exact = panel.pick(exact_terms).dropna("eps").sortby("eps")
             value = (
                 value
                 + np.interp(

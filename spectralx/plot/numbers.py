@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.interfaces.notation import with_error
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, unresolved
-from spectralx.results.tables import with_error
+from spectralx.results.result import Result
 
 
-def plot_numbers(result: xr.Dataset, ax: Any, model: Any) -> Any:
-    result = common.drawn(result)
+def plot_numbers(given: Result, ax: Any, model: Any) -> Any:
+    result = common.drawn(given).dataset
     dims = [dim for dim in result["flags"].dims if dim != "part"]
     along = max(dims, key=lambda d: (result[d].dtype.kind in "iuf", result.sizes[d]), default=None)
     others = [dim for dim in dims if dim != along]
     panels, ax = common.panels(
-        common.parts_of(result), ax, common.value_label(result), common.axis_label(along, result)
+        common.parts_of(result), ax, common.value_label(given), common.axis_label(along, result)
     )
     labels = result[along].values if along else np.array([""])
     numeric = labels.dtype.kind in "iuf"

@@ -6,10 +6,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import sample_dim
 from spectralx.errors import InputError
+from spectralx.interfaces.dimensions import sample_dim
+from spectralx.interfaces.notation import with_error
 from spectralx.plot import common
-from spectralx.results.tables import with_error
 
 _SHOWN = 0.01  # the least share of a fit that is drawn
 

@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 from spectralx.errors import InputError
 from spectralx.flags import Flag
-from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.plot import common
-from spectralx.plot.continuum import has_ensembles, shared_dim
+from spectralx.plot.checks import plot_kernel
+from spectralx.plot.continuum import has_ensembles, plot_continuum, shared_dim
 from spectralx.report.excerpt import middle, thinned
-from spectralx.results.ledger import record_of
-from spectralx.results.terms import above_threshold
+from spectralx.results.held import correlator_of
+from spectralx.results.result import Result
 
 
 class Figure(NamedTuple):
@@ -43,17 +42,18 @@ class Figure(NamedTuple):
         )
 
 
-def of_result(result: xr.Dataset) -> Figure:
-    shown = thinned(result, energies=100, widths=4, cases=4 if "E" in result.dims else 8)
-    shown = middle(result, "alpha", "E_th") if "lam" in result.dims else shown
-    return Figure.of("The result, with its total error.", shown.hlt.plot)
+def of_result(result: Result) -> Figure:
+    dims = result.points.dims
+    shown = thinned(result, energies=100, widths=4, cases=4 if "E" in dims else 8)
+    shown = middle(result, "alpha", "E_th") if "lam" in dims else shown
+    return Figure.of("The result, with its total error.", shown.dataset.hlt.plot)
 
 
-def of_data(result: xr.Dataset) -> Iterator[Figure]:
+def of_data(result: Result) -> Iterator[Figure]:
     shown = thinned(result, energies=1, widths=1, cases=4)
-    if "correlator" in shown:
+    if "correlator" in shown.dataset:
         try:
-            corr = shown.hlt.correlator
+            corr = correlator_of(shown)
         except InputError as error:
             yield Figure(f"Not shown: the correlator. {error}", None)
             return
@@ -62,42 +62,42 @@ def of_data(result: xr.Dataset) -> Iterator[Figure]:
         yield Figure.of("Its effective mass.", real.hlt.plot_effective_mass)
 
 
-def of_reconstruction(smeared: xr.Dataset, kernel: KernelLike | None) -> Iterator[Figure]:
-    if "g" in smeared:
+def of_reconstruction(smeared: Result) -> Iterator[Figure]:
+    if "g" in smeared.dataset:
         yield Figure.of(
             "The target at one point, and what the time slices make of it. The gap sets the "
             "systematic error.",
-            lambda: middle(smeared).hlt.plot_kernel(kernel=kernel),
+            lambda: plot_kernel(middle(smeared), None, {}),
         )
-    if "profile" in (shown := thinned(smeared, energies=1, widths=1, cases=4)):
+    if "profile" in (shown := thinned(smeared, energies=1, widths=1, cases=4).dataset):
         yield Figure.of(
             "The profile: the prior variance of ρ, relative to its largest.",
             shown.hlt.plot_profile,
         )
 
 
-def of_limits(
-    result: xr.Dataset, smeared: xr.Dataset | None, kernel: KernelLike | None
-) -> Iterator[Figure]:
+def of_limits(result: Result, smeared: Result | None) -> Iterator[Figure]:
     if has_ensembles(result):
-        shared = shared_dim(result) or ""
-        draw = partial(middle(result, shared).hlt.plot_continuum, kernel=kernel)
+        draw = partial(plot_continuum, middle(result, shared_dim(result) or ""), None, {})
         yield Figure.of("The limit a → 0 at one point.", draw)
-    elif smeared is not None and record_of(result).quantity.extrapolated:
+    elif smeared is not None and result.quantity.extrapolated:
         limit, widths = middle(result, "E"), middle(smeared, "E", "eps")
-        for i in np.unique(np.array([0.2, 0.8]) * limit["E"].size // 1).astype(int):
-            at_E = [x.isel(E=i, missing_dims="ignore") for x in (limit, widths)]
+        for i in np.unique(np.array([0.2, 0.8]) * limit.label("E").size // 1).astype(int):
+            at_E = [x.isel({"E": i} if "E" in x.points.dims else {}) for x in (limit, widths)]
             yield Figure.of("The limit ε → 0 at one energy.", partial(_against_eps, *at_E))
 
 
-def _against_eps(limit: xr.Dataset, smeared: xr.Dataset) -> Any:
-    """The fit's band is drawn if the recorded options give this very limit again."""
-    step = record_of(limit).last("extrapolation")
+def _against_eps(result: Result, widths: Result) -> Any:
+    """Plot the smeared values, with the fit's band if the recorded options give this limit again."""
+    limit, smeared, step = result.dataset, widths.dataset, result.record.last("extrapolation")
     choices = step.choices if step else {}
     fit = {"method": choices.get("method"), **json.loads(choices.get("method_options") or "{}")}
     if not (limit["flags"] & Flag.MODEL_DEPENDENT).any():
         fit.pop("resonances", None)  # they play no part here, and may be those of many channels
-    if above_threshold(limit) and not (limit["flags"] & Flag.ASSUMED_SMOOTH).any():
+    if (
+        result.thresholds.exceeded_by(result.label("E"))
+        and not (limit["flags"] & Flag.ASSUMED_SMOOTH).any()
+    ):
         fit["Delta"] = limit["Delta"].values.flat[0]
     with suppress(InputError):
         again = smeared.hlt.extrapolate(**fit)

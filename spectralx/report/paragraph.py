@@ -6,10 +6,10 @@ from importlib import resources
 
 import xarray as xr
 
+from spectralx.interfaces.notation import brief, span
 from spectralx.results.history import Step, staged
 from spectralx.results.latex import as_text
 from spectralx.results.record import Record
-from spectralx.results.tables import brief, span
 
 _PROFILES = {
     "learned": "a piecewise constant weight that was learned from the data by their evidence",
@@ -36,7 +36,7 @@ Sentences = Iterator[str]
 
 
 def paragraph(record: Record, checks: xr.Dataset | None, points: int) -> str:
-    """`points` counts those of the result, of which the checks may cover only some."""
+    """Put a history into words. `points` counts the result's, of which only some may be checked."""
     units = record.quantity.energy_unit_name
     steps = staged(record.history)
     said = ((limits, x) for limits, step in steps for x in _WORDS[step.name](step, units))
@@ -48,7 +48,7 @@ def paragraph(record: Record, checks: xr.Dataset | None, points: int) -> str:
 
 
 def bibliography(text: str) -> str:
-    """The entries that this text cites."""
+    """Return the BibTeX entries that a text cites."""
     entries = resources.files(__package__).joinpath("references.bib").read_text("utf-8")
     cited = ",".join(re.findall(r"\\cite\{(.*?)\}", text)).split(",")
     return "\n\n".join(x for x in entries.split("\n\n") if re.split("[{,]", x)[1] in cited)
@@ -150,6 +150,12 @@ def _model(step: Step, units: str) -> Sentences:
     yield f"We evaluated {_quantity(step, units)} in a model: {as_text(step.choices['model'])}."
 
 
+def _own_samples(step: Step, _: str) -> Sentences:
+    yield "[Say how you computed the resampled numbers that you gave to sx.result.]"
+    if shifts := step.facts.get("shifts"):
+        yield f"Their systematic errors were {as_text('; '.join(shifts))}."
+
+
 def _extrapolation(step: Step, units: str) -> Sentences:
     method, options = step.choices["method"], step.choices.get("method_options", "{}")
     how = (
@@ -230,6 +236,7 @@ _WORDS = dict.fromkeys(("smear", "density", "integral", "scan"), _reconstruction
     "bounds": _bounds,
     "states": _states,
     "model": _model,
+    "result": _own_samples,
     "extrapolation": _extrapolation,
     "continuum": _continuum,
     "ensembles": _joint,

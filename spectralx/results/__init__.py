@@ -1,6 +1,5 @@
-"""What a result is, and how it keeps knowing that.
+"""`Result`: an estimate that knows what it is, and its way to and from a user's Dataset.
 
-`record` says what one point is: its `quantity`, how it was computed, and its `history`. `ledger`
-ties each point to its record, through any selection or join. `dataset` names the variables, and
-is where every use of a result starts.
+`result` is where every step starts and ends. `record` says what one point is, and `ledger` ties
+each point to its record, through any selection or join. `stored` lays the errors out as variables.
 """

@@ -1,18 +1,13 @@
 """What is written down when a result is made: its records and its labels, point by point.
 
 Each point gets a serial number, which xarray carries along like any other number. The *entry* that
-explains these numbers is a text in their attrs. A join keeps the first operand's attrs alone, so
-the process remembers each entry that it has made or opened. An entry's serial numbers follow from
-its text, so they can never lead to another.
+explains these numbers is a line of their legend.
 """
 
-import bisect
-import hashlib
 import json
 import math
-import zlib
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -21,17 +16,19 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.results.record import Record
+from spectralx.results.legend import hashed, with_legend
+from spectralx.results.record import Patchwork, Record
+from spectralx.results.variables import SERIAL
 
-SERIAL = "serial_number"
 #: float64 holds these exactly, and arithmetic on a whole result throws them out of this range.
 LOWEST_SERIAL, SERIALS = 2**52, 2**46
-MOST_IN_MEMORY = 2**22  # of a lazy result's serial numbers
-_REMEMBERED: list[tuple[int, bytes]] = []  # each entry's first serial number and text, in order
+MOST_IN_MEMORY = 2**22  # of a lazy result's serial numbers, which then take 32 MB
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
+    """All that one call has said of the points that it made."""
+
     text: str
     first: int  # serial number; the others count up from it, in the order of `sizes`
     sizes: dict[str, int]
@@ -44,8 +41,11 @@ class Entry:
 
     @classmethod
     def write(
-        cls, result: xr.Dataset, records: Sequence[Record], hidden: Mapping[str, xr.Variable]
+        cls, result: xr.Dataset, records: Patchwork, hidden: Mapping[str, xr.Variable]
     ) -> "Entry":
+        """Write the entry of a new result."""
+        if len(records.records) > 1:
+            hidden = {"record": records.number.fillna(0).astype(int), **hidden}
         sizes = result["flags"].sizes
         labels = {
             name: x
@@ -56,7 +56,7 @@ class Entry:
         }
         content = {
             "sizes": [[str(dim), size] for dim, size in sizes.items()],
-            "records": [record.as_plain() for record in records],
+            "records": [asdict(record) for record in records.records],
             "labels": _as_plain(labels),
             "hidden": _as_plain(hidden),
             "variables": sorted({SERIAL, *map(str, result.data_vars)}),
@@ -67,8 +67,8 @@ class Entry:
     @staticmethod
     @lru_cache(maxsize=256)
     def read(text: str) -> "Entry":
-        digest = hashlib.blake2b(text.encode(), digest_size=8).digest()
-        first = LOWEST_SERIAL + int.from_bytes(digest) % SERIALS
+        """Parse a line of the serial numbers' legend."""
+        first = LOWEST_SERIAL + hashed(text) % SERIALS
         try:
             content = json.loads(text)
             records = list(map(Record.from_plain, content["records"]))
@@ -79,65 +79,28 @@ class Entry:
             sizes, variables, t = dict(content["sizes"]), content["variables"], content["t"]
         except (ValueError, TypeError, KeyError, AttributeError):
             raise InputError("This result's record is damaged. Restore it from a copy.") from None
-        place = bisect.bisect(_REMEMBERED, (first,))
-        if place == len(_REMEMBERED) or _REMEMBERED[place][0] != first:
-            bisect.insort(_REMEMBERED, (first, zlib.compress(text.encode(), 1)))
         return Entry(text, first, sizes, records, labels, hidden, variables, t)
-
-    @classmethod
-    def explaining(cls, serial: float) -> "Entry | None":
-        """Among those that this process remembers."""
-        place = bisect.bisect(_REMEMBERED, (serial + 1,)) - 1
-        entry = cls.read(zlib.decompress(_REMEMBERED[place][1]).decode()) if place >= 0 else None
-        return entry if entry and serial < entry.end else None
 
     @property
     def end(self) -> int:
+        """The serial number after its last."""
         return self.first + math.prod(self.sizes.values())
 
     @property
     def record_numbers(self) -> xr.Variable:
-        """Which of the records each point has."""
+        """The position of each point's record among `records`."""
         return self.hidden.get("record", xr.Variable((), 0))
 
     def serial_numbers(self, like: xr.Variable) -> xr.Variable:
-        """They are known at once, also where the points are lazy, unless they are too many."""
+        """Number the points. The numbers of lazy points are in memory, unless they are too many."""
         arange: Any = np.arange if not like.chunks or like.size <= MOST_IN_MEMORY else da.arange
         serial, stride = xr.Variable((), float(self.first)), like.size
         for axis, (dim, size) in enumerate(like.sizes.items()):
             stride //= size
             chunks = {} if arange is np.arange else {"chunks": like.data.chunks[axis]}
             serial = serial + xr.Variable([dim], arange(size, **chunks) * float(stride))
-        return xr.Variable(serial.dims, serial.data, attrs_for([self]))
-
-
-class _Text(str):
-    """Entries that this process remembers, as will one that unpickles them.
-
-    So two of them never conflict: xarray may keep either when it combines their attrs.
-    """
-
-    __hash__ = str.__hash__
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Text) or super().__eq__(other)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _remembered, (str(self),)
-
-
-def _remembered(text: str) -> _Text:
-    attached_to(xr.Variable((), 0, {"entries": text}))
-    return _Text(text)
-
-
-def attrs_for(entries: Sequence[Entry]) -> dict[str, str]:
-    text = _Text("\n".join(entry.text for entry in entries))
-    return {"long_name": "number of the point in the entries", "entries": text}
-
-
-def attached_to(serial: xr.Variable) -> list[Entry]:
-    return list(map(Entry.read, str(serial.attrs.get("entries", "")).splitlines()))
+        serial.attrs = {"long_name": "number of the point in the entries"}
+        return with_legend(serial, [self.text])
 
 
 def _as_plain(variables: Mapping[Hashable, xr.Variable] | Mapping[str, xr.Variable]) -> dict:

@@ -18,7 +18,7 @@ MOST_INGREDIENTS = 200  # so that the record of a long sum stays small
 
 @dataclass(frozen=True)
 class Step:
-    """Steps with one name and the same choices count as one, with the facts of all."""
+    """One thing that was done. Steps with one name and the same choices count as one."""
 
     name: str  # that of the kind of result which it makes
     choices: Mapping[str, Any] = field(default_factory=dict)
@@ -26,7 +26,7 @@ class Step:
 
     @classmethod
     def on(cls, data: xr.Dataset, name: str, choices: Mapping[str, Any], **facts: Any) -> "Step":
-        """With what the labels of `data` say, and with these further facts."""
+        """Make a step, with what the labels of `data` say and with these further facts."""
         labels = data.coords.variables
         noted: dict[str, Any] = {
             name: labels[name].values for name in (*_LISTED, *_SPANNED) if name in labels
@@ -42,7 +42,7 @@ History = tuple[Step, ...]
 
 
 def merged(histories: Iterable[History]) -> History:
-    """Of several inputs. A long sum of like terms has no more steps than one of them."""
+    """Merge the histories of several inputs. A long sum has no more steps than one term."""
     steps: dict[str, Step] = {}
     for history in histories:
         for limits, step in staged(history):
@@ -53,7 +53,7 @@ def merged(histories: Iterable[History]) -> History:
 
 
 def staged(history: History) -> Iterator[tuple[tuple[str, ...], Step]]:
-    """Each step, with the limits that were taken before it. Analyses have none before them."""
+    """Yield each step with the limits that were taken before it. An analysis has none."""
     limits: tuple[str, ...] = ()
     for step in history:
         yield (limits if step.name in ("sum", "derived") else ()), step
@@ -62,6 +62,7 @@ def staged(history: History) -> Iterator[tuple[tuple[str, ...], Step]]:
 
 
 def _shortened(facts: Traits) -> Traits:
+    """Keep only the ends of each range, and the first few of each list."""
     return {
         name: x[:MOST_INGREDIENTS]
         if name in _LISTED or isinstance(x[0], str)

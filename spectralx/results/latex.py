@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.results.tables import MOST_COLUMNS, by_source, with_error
+from spectralx.interfaces.notation import with_error
+from spectralx.results.tables import MOST_COLUMNS, by_source
 
 _ESCAPED = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _ESCAPED |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
@@ -15,12 +16,12 @@ _ESCAPED |= {x: "\\" + x for x in "%$&#_{}"}
 
 
 def as_text(words: Any) -> str:
-    """As LaTeX prints it, and does not act on it."""
+    """Escape words so that LaTeX prints them, and does not act on them."""
     return str(words).translate(str.maketrans(_ESCAPED))
 
 
 def budget_table(budget: xr.DataArray, value: xr.DataArray) -> str:
-    """A `tabular` that needs no package."""
+    """Write a budget as a `tabular` that needs no package."""
     if value.size > MOST_COLUMNS:
         raise InputError(
             f"The table has a column for each point, and {value.size} do not fit on a page. "

@@ -14,7 +14,7 @@ Traits = Mapping[str, Sequence[Any]]
 
 @dataclass(frozen=True)
 class Quantity:
-    """docs/archive.md describes each field. None means that it does not apply."""
+    """What a number estimates. docs/archive.md describes each field; None does not apply."""
 
     name: str = "amplitude"  # or "density", "integral", "states", or "number" if derived and real
     energy_units: str | None = None
@@ -33,6 +33,8 @@ class Quantity:
     eps_step: bool | None = None
     linear: bool | None = None
     extrapolated: bool | None = None
+    keeps_kernel: bool | None = None  # of a function: whether a peak in ρ still shows as its kernel
+    in_lattice_units: str | None = None  # the axes that were given so, as in "E eps"
     # What has been made of it.
     function: str | None = None
     terms: int | None = None
@@ -43,7 +45,7 @@ class Quantity:
 
     @classmethod
     def of_inputs(cls, inputs: Sequence["Quantity"], has_eps: Sequence[bool]) -> "Quantity":
-        """Of their sum. It has every power of ε that one of them has, and a parity if all do."""
+        """Return the quantity of a sum: with each term's powers of ε, and a parity if all have."""
         smeared = list(compress(inputs, has_eps))
         kernels = [name for x in smeared or inputs for name in x.kernels]
         orderings = {x.time_ordering for x in inputs} - {None}
@@ -53,6 +55,7 @@ class Quantity:
             energy_units=first.energy_units,
             dimension=first.dimension,
             kernel=" + ".join(dict.fromkeys(kernels)) or None,
+            parameters=_common(x.parameters for x in smeared or inputs),
             basis=first.basis if first.meaning != first.name else None,
             oscillating=all(x.oscillating for x in inputs) or None,
             ordering="both" if len(orderings) > 1 else next(iter(orderings), None),
@@ -62,18 +65,21 @@ class Quantity:
             eps_step=all(x.eps_step for x in smeared) if smeared else None,
             linear=False if any(x.linear is False for x in smeared) else None,
             extrapolated=(not smeared and any(x.extrapolated for x in inputs)) or None,
+            keeps_kernel=all(x.has_its_kernel for x in smeared) if smeared else None,
+            in_lattice_units=_common(x.in_lattice_units for x in smeared or inputs),
             function=next((x.function for x in inputs if x.function), None),
             traits=united(x.traits for x in inputs),
             formula=united(x.formula for x in inputs),
         )
 
     def of_first_ordering(self) -> "Quantity":
+        """Return the same quantity for the first time ordering, whose kernel is at -E."""
         kernels = [f"{name} at -E" for name in self.traits.get("kernels", ())]
         traits = {**self.traits, **({"kernels": kernels} if kernels else {})}
         return replace(self, ordering="first", traits=traits)
 
     def through(self, step: Traits, **changes: Any) -> "Quantity":
-        """After one more function or factor."""
+        """Return the quantity after one more function or factor."""
         return replace(self, formula=united([self.formula, step]), **changes)
 
     @property
@@ -97,6 +103,11 @@ class Quantity:
     @property
     def kernels(self) -> list[str]:
         return self.kernel.split(" + ") if self.kernel else []
+
+    @property
+    def has_its_kernel(self) -> bool:
+        """Whether it is some ρ smeared by its kernel, as not every function of that is."""
+        return not self.function or bool(self.keeps_kernel)
 
     @property
     def is_smeared(self) -> bool:
@@ -149,14 +160,20 @@ class Quantity:
 
     @property
     def value_units(self) -> str:
-        """As CF spells them."""
+        """The units of the values, as the CF conventions spell them."""
         if not self.dimension:
             return "1"
         return "GeV" if self.dimension == 1 else f"GeV^{self.dimension:g}"
 
 
-def difference(x: Traits, y: Traits) -> str | None:
-    """The first trait that both have, and in which they differ."""
+def _common(values: Iterable[Any]) -> Any:
+    """Return the value that all have, or None if they differ."""
+    first, *others = dict.fromkeys(values)
+    return None if others else first
+
+
+def differing_trait(x: Traits, y: Traits) -> str | None:
+    """Describe the first trait that both have, and in which they differ."""
     for name in [name for name in x if name in y and not agree(x[name], y[name])]:
         first, second = (" + ".join(map(str, values[name])) for values in (x, y))
         return f"different {name}: {first} and {second}"
@@ -164,8 +181,9 @@ def difference(x: Traits, y: Traits) -> str | None:
 
 
 def united(all_traits: Iterable[Traits]) -> Traits:
+    """Collect the distinct values of each trait."""
     values: dict[str, set[Any]] = {}
     for traits in all_traits:
-        for name, its_values in traits.items():
-            values.setdefault(name, set()).update(its_values)
+        for name, more in traits.items():
+            values.setdefault(name, set()).update(more)
     return {name: sorted(x, key=lambda y: (isinstance(y, str), y)) for name, x in values.items()}

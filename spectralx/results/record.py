@@ -1,15 +1,14 @@
 """All that a point knows about itself: what it is, how it was computed, and what was done."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
 from spectralx.results.history import History, Step, merged
-from spectralx.results.kinds import KINDS
 from spectralx.results.quantity import Quantity
 from spectralx.version import FORMAT_VERSION, __version__
 
@@ -18,7 +17,7 @@ OF_QUANTITY = [x.name for x in fields(Quantity) if x.name not in ("name", "trait
 OF_RECIPE = [
     *("lam", "profile", "constraint", "covariance", "kappa", "precision", "t_range", "eps"),
     *("confidence", "simultaneous", "correlator_name", "from_plugin", "named_coordinates"),
-    *("dimension_of_C", "constant"),
+    *("dimension_of_C", "constant", "automatic"),
 ]
 OF_STEPS = {
     "extrapolation": ("method", "method_options"),
@@ -27,12 +26,45 @@ OF_STEPS = {
 }
 
 
+class Kind(NamedTuple):
+    """A kind of result, and what it can be used for."""
+
+    title: str
+    #: The variables without which it is no result. The first has a number for each point.
+    main: tuple[str, str] = ("value", "error")
+    #: Whether it is one solve by the HLT method, which the cross-checks can vary.
+    reconstructed: bool = False
+    has_continuum_limit: bool = True
+
+
+KINDS = {
+    "smear": Kind("Smeared amplitude", reconstructed=True),
+    "density": Kind("Smeared spectral density", reconstructed=True),
+    "integral": Kind("Integral of the spectral density", reconstructed=True),
+    "scan": Kind("Stability scan", has_continuum_limit=False),
+    "standard": Kind("Amplitude below threshold"),
+    "bounds": Kind("Bounds from positivity", ("lower", "upper"), has_continuum_limit=False),
+    "states": Kind("Energies and weights", ("weight", "energy"), has_continuum_limit=False),
+    "model": Kind("Model"),
+    "result": Kind("Resampled numbers"),
+    "extrapolation": Kind("Limit ε → 0"),
+    "continuum": Kind("Continuum limit"),
+    "ensembles": Kind("Reconstruction at a = 0", reconstructed=True, has_continuum_limit=False),
+    "sum": Kind("Sum of results"),
+    "derived": Kind("Derived quantity"),
+    "cross_check": Kind("Cross-checks", ("pull", "failed"), has_continuum_limit=False),
+    "joined": Kind("Joined results"),
+}
+
+
 @dataclass(frozen=True)
 class Record:
+    """What one point is, what was done to make it, and how to compute it again."""
+
     kind: str
     quantity: Quantity
     history: History
-    #: The options with which `analyses.recipe` repeats it. Empty if it has several correlators.
+    #: The options with which an `Analysis` repeats it. It is empty for a sum or a function.
     recipe: Mapping[str, Any]
     version: str = __version__
 
@@ -40,13 +72,13 @@ class Record:
     def of_analysis(
         cls, result: xr.Dataset, kind: str, quantity: Quantity, **recipe: Any
     ) -> "Record":
-        """Of the first step, from a correlator to this result."""
+        """Make the record of a first step, from a correlator to this result."""
         recipe = {name: x for name, x in recipe.items() if x is not None}
         quantity = replace(quantity, energy_units="GeV" if "a" in result.coords else "lattice")
         choices = {
             name: x
             for name, x in recipe.items()
-            if name not in ("t_range", "eps", "correlator_name")
+            if name not in ("t_range", "eps", "correlator_name", "automatic")
         }
         choices |= {name: getattr(quantity, name) for name in ("kernel", "integrand", "basis")}
         choices |= {"quantity": quantity.name, "ordering": quantity.ordering}
@@ -57,12 +89,13 @@ class Record:
 
     @classmethod
     def made_from(cls, inputs: Sequence["Record"], step: Step, quantity: Quantity) -> "Record":
+        """Make the record of a later step, from those of its inputs."""
         before = merged(x.history for x in inputs)
         return cls(step.name, quantity, merged([(*before, step)]), {})
 
     @classmethod
     def joined(cls, records: Sequence["Record"]) -> "Record":
-        """What can be said of all of these at once."""
+        """Make a record of what holds for all of these at once."""
         first = records[0]
         if len(records) == 1:
             return first
@@ -84,10 +117,11 @@ class Record:
         )
 
     def last(self, name: str) -> Step | None:
+        """Return the latest step of this name, if there is one."""
         return next((step for step in reversed(self.history) if step.name == name), None)
 
     def attrs(self) -> dict[str, Any]:
-        """A copy for people, and for programs that read a result's attrs."""
+        """Copy the record into attrs, for people and for other programs."""
         copy = {"kind": self.kind, "quantity": self.quantity.name, **self.recipe}
         copy |= {name: getattr(self.quantity, name) for name in OF_QUANTITY}
         for name, choices in OF_STEPS.items():
@@ -101,26 +135,55 @@ class Record:
             if x is not None
         }
 
-    def as_plain(self) -> dict[str, Any]:
-        """For JSON."""
-        return asdict(self)
-
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Record":
+        """Rebuild a record from its `asdict`, as JSON has kept that."""
         history = tuple(Step(**step) for step in plain["history"])
         quantity = Quantity(**plain["quantity"])
         return cls(plain["kind"], quantity, history, plain["recipe"], plain["version"])
 
 
+@dataclass(frozen=True)
+class Patchwork:
+    """The distinct records of some points, and the number of each point's. It is NaN if masked."""
+
+    records: Sequence[Record]
+    number: xr.Variable
+
+    @classmethod
+    def of(cls, record: Record) -> "Patchwork":
+        return cls([record], xr.Variable((), 0.0))
+
+    @classmethod
+    def pointwise(cls, step: Callable[..., Record], *inputs: "Patchwork") -> "Patchwork":
+        """Make each point's record, by `step`, from those that the inputs have there."""
+        sizes = {dim: size for x in inputs for dim, size in x.number.sizes.items()}
+        rows = np.stack([x.number.set_dims(sizes).values.ravel() for x in inputs], axis=-1)
+        masked = np.isnan(rows).any(axis=-1)
+        rows[masked] = np.nan_to_num(rows[masked.argmin()])
+        distinct, number = np.unique(rows.astype(int), axis=0, return_inverse=True)
+        records = [
+            step(*(x.records[i] for x, i in zip(inputs, row, strict=True))) for row in distinct
+        ]
+        return cls(records, xr.Variable(tuple(sizes), number.reshape(tuple(sizes.values()))))
+
+    def along(self, dim: Hashable | None) -> list["Patchwork"]:
+        """Split it by the positions along `dim`, if the records vary along that."""
+        if dim not in self.number.dims:
+            return [self]
+        positions = range(self.number.sizes[dim])
+        return [Patchwork(self.records, self.number.isel({dim: i})) for i in positions]
+
+
 def notes_of(result: xr.Dataset) -> dict[Any, Any]:
-    """The attrs that copy nothing from the record: the user's own, and a sum's from its terms."""
+    """Return the attrs that copy nothing from the record, such as the user's own."""
     ours = {"format_version", "spectralx_version", "kind", "quantity"}
     ours |= {*OF_QUANTITY, *OF_RECIPE, *(name for x in OF_STEPS.values() for name in x)}
     return {name: x for name, x in result.attrs.items() if name not in ours}
 
 
 def format_of(result: xr.Dataset) -> int | None:
-    """The format version of a Dataset that spectralx wrote; None for any other."""
+    """Return the format version of a Dataset that spectralx wrote, or else None."""
     version = result.attrs.get("format_version")
     ours = "spectralx_version" in result.attrs and isinstance(version, int | np.integer)
     return int(version) if ours else None  # type: ignore[arg-type]

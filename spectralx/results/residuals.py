@@ -1,221 +1,122 @@
-"""The draws of the reconstruction's error, and the names of their sources.
+"""The draws of the reconstruction's error: δH = ∫dω (K - Σ g_t b_t) δρ.
 
 A result that was made from others, or with a kernel that has no name, stores them. For the rest
 they are computed when they are needed, so that `smear` costs no more time or space for them.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import sample_dim
-from spectralx.correlators.resampling import spread
 from spectralx.errors import InputError
-from spectralx.estimate.draws import (
-    DRAW,
-    DRAWS,
-    TERM,
-    Cause,
-    Draws,
-    fingerprint,
-    number_for,
-)
+from spectralx.estimate.draws import DRAW, RECONSTRUCTION, Draws, number_for, source_for
 from spectralx.execution.blas import one_blas_thread
-from spectralx.execution.labelled import Arrays, Output, Whole, applied, casewise, refused_where
-from spectralx.interfaces.kernels.target import KernelLike, Smearing
+from spectralx.execution.labelled import Arrays, Output, Whole, casewise, refused_where
+from spectralx.execution.memory import require_memory
+from spectralx.interfaces.dimensions import PARTS, label_of, sample_dim, spread
+from spectralx.interfaces.kernels.target import Smearing
 from spectralx.interfaces.kernels.weights import Weighting
-from spectralx.results import format_2
-from spectralx.results.dataset import PARTS, as_complex, correlator_of, in_parts
-from spectralx.results.ledger import Ledger, record_of, with_dropped_grid
-from spectralx.results.points import (
+from spectralx.results.held import (
+    REPLACED,
     Coefficients,
-    as_reconstructed,
     family_of,
-    kernel_of,
+    identify,
+    identify_profile,
+    kernel_energy,
+    reconstructed_slices,
     settings_of,
 )
+from spectralx.results.old_formats import SYST_COVARIANCE, draws_from_covariance
+from spectralx.results.stored import draws_as_variables, draws_in, stand_in
+from spectralx.results.variables import CORRELATOR_ID, PROFILE_ID
 from spectralx.solver.basis import Family
 from spectralx.solver.ridge.residuals import Residuals
+from spectralx.solver.white_noise import DRAWS
 
-CORRELATOR_ID, PROFILE_ID = "correlator_id", "profile_id"
-_REPLACED = (
-    "These results were joined along E, eps or part in a way that kept only the first one's "
-    'correlator and profile. Join them with xr.concat(..., data_vars="all").'
-)
-_IDENTIFYING_SLICES, _IDENTIFYING_DIGITS = 4, 6
+if TYPE_CHECKING:
+    from spectralx.results.result import Result
+
 # The draws give A[g] to 15% or better. If they miss by this factor, they are of another kernel, or
 # of a g so large that float64 cannot sum it.
 _MISMATCH = 2.0
-_FREE_PHASE = (
-    0.1  # in radians; excited states turn the phase of C far less than they turn that of ρ
-)
+# In radians. Excited states turn the phase of C far less than they turn that of ρ.
+_FREE_PHASE = 0.1
+_COPIES = 4  # of the draws, which a step holds at its peak
 
 
-def residual_draws(result: xr.Dataset, kernel: KernelLike | None) -> Draws | None:
-    """Of one analysis, up to a factor at each point. None if it holds too little for them."""
-    record = record_of(result)
-    if format_2.COVARIANCE in result:
-        return format_2.draws_from_covariance(result)
-    if record.kind == "standard" and "correlator" in result:
-        return _of_the_tail(result, record.quantity.ordering == "first")
-    smearing, family = kernel_of(result, kernel), family_of(result)
-    if not (smearing and family and {"g", "misfit", "correlator"} <= set(result.data_vars)):
+def shapes_of_draws(result: "Result") -> dict[str, Draws]:
+    """Return a result's draws by line, up to a factor at each point."""
+    syst, guessed = result.dataset.variables["syst"], []
+    if not syst.chunks:
+        terms = max(1, sum(x.terms for x in draws_in(result.dataset).values()))
+        needed = _COPIES * 8.0 * DRAWS * syst.size * terms
+        require_memory(needed, "The draws of `syst`", "Select fewer points, or use chunks=.")
+
+    def of_piece(piece: "Result") -> xr.Dataset:
+        by_line = draws_in(piece.dataset)
+        if RECONSTRUCTION not in by_line:
+            residuals = _of_analysis(piece)
+            guessed.append(residuals is None)
+            size = piece.dataset.variables["syst"].fillna(0)
+            by_line[RECONSTRUCTION] = residuals or Draws.coherent(size, stand_in(piece.dataset))
+        everywhere = xr.ones_like(piece.dataset.variables["syst"])
+        return xr.Dataset(draws_as_variables({k: x * everywhere for k, x in by_line.items()}))
+
+    by_line = draws_in(result.by_piece(of_piece))
+    return {line: Draws(x.values, x.source, any(guessed)) for line, x in by_line.items()}
+
+
+def _of_analysis(result: "Result") -> Draws | None:
+    """Compute the draws of one analysis. Return None if it holds too little for them."""
+    dataset, quantity = result.dataset, result.quantity
+    if SYST_COVARIANCE in dataset:
+        return draws_from_covariance(dataset)
+    if "correlator" not in dataset or result.has_lost_slices:
         return None
-    goal, profile = Smearing(smearing, record.quantity.is_density), record.recipe.get("profile")
-    result = as_reconstructed(with_dropped_grid(result), record.quantity.ordering)
-    return from_residuals(result, goal, family, record.quantity.is_complex, profile, bool(kernel))
-
-
-def with_ids(result: xr.Dataset) -> xr.Dataset:
-    """Of the correlator and the profile, at each point. A join along E may replace both."""
-    ids = {CORRELATOR_ID: identify(result)}
-    if "profile" in result:
-        ids[PROFILE_ID] = _identify_profile(result)
-    flags = result.variables["flags"]
-    ids = {name: x.set_dims(flags.sizes) for name, x in ids.items()}
-    return result.assign({k: x.chunk(flags.chunksizes) if x.chunks else x for k, x in ids.items()})
-
-
-def _identify_profile(result: xr.Dataset) -> xr.Variable:
-    profile = result.variables["profile"]
-    return (profile**0.1).sum(
-        [dim for dim in ("sector", "bin") if dim in profile.dims], skipna=False
-    )
-
-
-def held_correlator(result: xr.Dataset, given: xr.Dataset) -> xr.DataArray:
-    """That of `result`, which is `whole(given)`. It must be the one behind all of its points."""
-    corr, ledger = correlator_of(result), Ledger(given)
-    if CORRELATOR_ID in result and ledger.entries != ledger.attached and not corr.isnull().any():
-        replaced = abs(result.variables[CORRELATOR_ID] - identify(result)) > 0
-        if "g" in result and "known" not in result.coords:  # the id is blind to a factor
-            value, error = result.variables["value"], result.variables["error"]
-            again = applied_to_mean(result, record_of(result).quantity.is_density)
-            replaced = replaced | (abs(again - value) > error + 1e-6 * abs(value))
-        refused_where(replaced, _REPLACED).load()
-    return corr
-
-
-def applied_to_mean(result: xr.Dataset, real_kernel: bool) -> xr.Variable:
-    """g·C̄, which is `value` unless a known part has been set aside."""
-    mean = result["correlator"].mean(sample_dim(result), skipna=False).reset_coords(drop=True)
-    g = result["g"].reset_coords(drop=True)
-    if "part" not in mean.dims:
-        return (g * mean).sum("t", skipna=False).variable
-    g = g if real_kernel else as_complex(g, False)
-    return in_parts((g * as_complex(mean, True)).sum("t", skipna=False)).variable
-
-
-def identify(result: xr.Dataset) -> xr.Variable:
-    """Names each correlator by the shape of its first slices, whatever its units and its bins."""
-    first = result.variables["correlator"].isel(t=slice(_IDENTIFYING_SLICES))
-    mean = first.mean(sample_dim(result), skipna=False)
-    core = [dim for dim in ("part", "t") if dim in mean.dims]
-
-    def on_block(mean: np.ndarray) -> np.ndarray:
-        C = np.moveaxis(mean.reshape(*mean.shape[: mean.ndim - len(core)], -1), -1, 0)
-        logs = np.log(np.maximum(np.abs(C), 1e-300))
-        logs -= logs.max(axis=0) * (len(C) > 2)  # fewer slices have no shape to speak of
-        return fingerprint(*np.round(logs * 10**_IDENTIFYING_DIGITS), *np.sign(C))
-
-    return applied(on_block, mean=Whole(mean, core))
-
-
-def _correlator_id(result: xr.Dataset) -> xr.Variable:
-    return result.variables[CORRELATOR_ID] if CORRELATOR_ID in result else identify(result)
-
-
-def _of_the_tail(result: xr.Dataset, first_ordering: bool) -> Draws:
-    """What a sum over time slices leaves out has one sign at every E."""
-    imaginary = result.variables.get("part", xr.Variable((), "real")).to_base_variable() == "imag"
-    source = applied(
-        lambda correlator, tail: fingerprint(correlator, tail),
-        correlator=_correlator_id(result),
-        tail=imaginary + 2 * first_ordering,
-    )
-    return Draws.shift(result.variables["syst"], Cause.UNKNOWN, source)
-
-
-def from_residuals(
-    result: xr.Dataset,
-    goal: Smearing | Weighting,
-    family: Family,
-    is_complex: bool,
-    profile: str | None,
-    goal_was_given: bool = False,
-) -> Draws | None:
-    """Up to a factor at each point. None if the result has lost something that they need."""
-    parts = np.atleast_1d(result["part"].values).tolist() if "part" in result.coords else []
-    lacks_a_part = parts != PARTS.tolist() if is_complex else goal.parts == 2 and not parts
-    if lacks_a_part or not {"E", "eps"} <= set(result.coords):
+    if result.kind == "standard":
+        # What a sum over time slices leaves out has one sign at every E.
+        tail = (result.label("part", "real") == "imag") + 2 * (quantity.ordering == "first")
+        return Draws.coherent(dataset.variables["syst"], source_for(_correlator_id(dataset), tail))
+    family = family_of(quantity)
+    if not (result.kernel and family and {"g", "misfit"} <= set(dataset.data_vars)):
         return None
-    try:
-        settings: dict[str, Any] = settings_of(result)
-        arguments = goal.arguments(result)
-    except InputError:
-        return None
-    E, steps = settings.pop("E"), result.variables.get("profile", xr.Variable("bin", [1.0]))
-    settings |= {
-        "steps": Whole(
-            steps.set_dims({"sector": len(family.signs), **steps.sizes}), ["sector", "bin"]
-        ),
-        "edges": Whole(result.variables.get("profile_omega", xr.Variable("bin", [0.0])), ["bin"]),
-        **(_phase_of(result) if is_complex else {}),
-        **{f"argument {name}": x for name, x in arguments.items()},
-    }
-    g, misfit = (
-        result.variables[x].set_dims({"part": 1} | dict(result[x].sizes)) for x in ("g", "misfit")
-    )
-    if PROFILE_ID in result and "profile" in result:
-        replaced = abs(result.variables[PROFILE_ID] - _identify_profile(result)) > 1e-6
-        replaced = replaced.any("part") if "part" in replaced.dims else replaced
-        misfit = misfit + refused_where(replaced, _REPLACED)
-    inputs = {
-        "g": Whole(g, ["part", "t"]),
-        "misfit": Whole(misfit, ["part"]),
-        "E": Whole(E),
-        "eps": Whole(result.variables["eps"].to_base_variable()),
-    }
-    selected = goal.parts == 2 and parts != PARTS.tolist()
-    drawing = _Drawing(
-        goal,
-        tuple(map(PARTS.tolist().index, parts)) if selected else None,
+    drawing = Drawing(
+        Smearing(result.kernel, quantity.is_density),
         family,
-        result["t"].values,
-        is_complex,
-        test_misfit=profile != "function",  # whose table is too coarse for that
-        goal_was_given=goal_was_given,
+        quantity.is_complex,
+        test_misfit=result.recipe.get("profile") != "function",  # whose table is too coarse
+        goal_was_given=result.given_kernel is not None,
     )
-    # A complex density has one part of K, and two of H.
-    output = Output({"part": 2 if is_complex else g.sizes["part"], DRAW: DRAWS})
-    values = casewise(drawing, settings, inputs, {"values": output})["values"]
-    values = values if "part" in result["syst"].dims else values.isel(part=0)
-    values = values.set_dims((TERM, *values.dims))
-    sizes = {dim: size for dim, size in values.sizes.items() if dim != DRAW}
-    return Draws(values, unknown_of(result).set_dims(sizes))
+    return drawing.of(dataset, result.grid, quantity.ordering)
 
 
-def unknown_of(result: xr.Dataset) -> xr.Variable:
-    """The source of the residuals, which is ρ - ρ₀: of this correlator, with this known part."""
-    correlator = _correlator_id(result)
-    if "known" not in result.coords:
+def _correlator_id(dataset: xr.Dataset) -> xr.Variable:
+    variables = dataset.variables
+    return (
+        variables[CORRELATOR_ID] if CORRELATOR_ID in dataset else identify(variables["correlator"])
+    )
+
+
+def source_of_residuals(dataset: xr.Dataset) -> xr.Variable:
+    """Return the number of the unknown ρ - ρ₀: that of this correlator, with this known part."""
+    correlator, texts = _correlator_id(dataset), label_of(dataset, "known", "")
+    if "known" not in dataset.coords:
         return correlator
-    texts = result.variables["known"].to_base_variable()
     known = texts.copy(data=np.vectorize(number_for, [float])(texts.values))
-    with_known = applied(lambda x, y: fingerprint(x, y), x=correlator, y=known)
-    return with_known.where(texts != "", correlator)
+    return source_for(correlator, known).where(texts != "", correlator)
 
 
-def _phase_of(result: xr.Dataset) -> dict[str, xr.Variable]:
-    """Of a complex ρ: the real part's share of its variance, and its parts' correlation.
+def _phase_of(dataset: xr.Dataset) -> dict[str, xr.Variable]:
+    """Return the real part's share of a complex ρ's variance, and its parts' correlation.
 
     If C has one phase at all t, so has ρ, and its parts are fully correlated. The more that phase
     varies, the less is known, and from `_FREE_PHASE` on they are independent.
     """
-    held, dim = result.variables["correlator"], sample_dim(result)
-    mean, noise = held.mean(dim, skipna=False), spread(xr.DataArray(held)).variable
+    samples = dataset.variables["correlator"]
+    mean, noise = samples.mean(sample_dim(samples), skipna=False), spread(samples)
     unit = abs(mean).max("part") + 1e-300
     power = ((mean / unit) ** 2).sum("part") + 1e-300
     cos, sin = ((mean / unit).isel(part=i) / power**0.5 for i in (0, 1))
@@ -234,21 +135,67 @@ def _phase_of(result: xr.Dataset) -> dict[str, xr.Variable]:
 
 
 @dataclass
-class _Drawing:
-    """δH = ∫dω (K - Σ g_t b_t) δρ at the points of one case, for each draw of δρ."""
+class Drawing:
+    """Draws δρ under the profile, and integrates it against what g misses of the kernel."""
 
     goal: Smearing | Weighting
-    kept_parts: tuple[int, ...] | None  # of the kernel, if not all
     family: Family
-    t: np.ndarray
     is_complex: bool
-    test_misfit: bool
-    goal_was_given: bool
+    test_misfit: bool = True
+    goal_was_given: bool = False
+    t: Any = None
+    kept_parts: tuple[int, ...] | None = None  # of the kernel, if not all
     #: The last case's, since the next mostly has the same kernel and so shares the work on it.
     _last: tuple[dict[str, Any], Residuals] | None = None
 
+    def of(
+        self, dataset: xr.Dataset, grid: Mapping[str, xr.Variable], ordering: str | None
+    ) -> Draws | None:
+        """Return the draws, up to a factor at each point; None if something is lost for them."""
+        dataset = reconstructed_slices(dataset, ordering)
+        parts = np.atleast_1d(dataset["part"].values).tolist() if "part" in dataset.coords else []
+        has_both = parts == PARTS.tolist()
+        lacks_a_part = not has_both if self.is_complex else self.goal.parts == 2 and not parts
+        if lacks_a_part or any(x.isnull().all() for x in grid.values()):
+            return None
+        try:
+            settings = self._settings(dataset)
+        except InputError:
+            return None
+        g, misfit = (
+            dataset.variables[x].set_dims({"part": 1, **dataset[x].sizes}) for x in ("g", "misfit")
+        )
+        if PROFILE_ID in dataset and "profile" in dataset:
+            held_id = identify_profile(dataset.variables["profile"])
+            replaced = abs(dataset.variables[PROFILE_ID] - held_id) > 1e-6
+            misfit = misfit + refused_where(replaced.any({"part"} & {*replaced.dims}), REPLACED)
+        inputs = {"g": Whole(g, ["part", "t"]), "misfit": Whole(misfit, ["part"])}
+        inputs |= {"E": Whole(kernel_energy(grid["E"], ordering)), "eps": Whole(grid["eps"])}
+        is_selected = self.goal.parts == 2 and not has_both
+        kept = tuple(map(PARTS.tolist().index, parts)) if is_selected else None
+        drawing = replace(self, t=dataset["t"].values, kept_parts=kept)
+        # A complex density has one part of K, and two of H.
+        output = Output({"part": 2 if self.is_complex else g.sizes["part"], DRAW: DRAWS})
+        values = casewise(drawing, settings, inputs, {"values": output})["values"]
+        values = values if "part" in dataset["syst"].dims else values.isel(part=0)
+        return Draws.of_one_source(values, source_of_residuals(dataset))
+
+    def _settings(self, dataset: xr.Dataset) -> dict[str, Any]:
+        """Collect what all points of one case share."""
+        steps = dataset.variables.get("profile", xr.Variable("bin", [1.0]))
+        steps = steps.set_dims({"sector": len(self.family.signs), **steps.sizes})
+        edges = dataset.variables.get("profile_omega", xr.Variable("bin", [0.0]))
+        return {
+            **settings_of(dataset),
+            "steps": Whole(steps, ["sector", "bin"]),
+            "edges": Whole(edges, ["bin"]),
+            **(_phase_of(dataset) if self.is_complex else {}),
+            **{f"argument {name}": x for name, x in self.goal.arguments(dataset).items()},
+        }
+
     @one_blas_thread()
     def __call__(self, at: dict[str, Any], points: Arrays) -> Arrays:
+        """Draw δH at the points of one case."""
         g = np.nan_to_num(points["g"]).swapaxes(0, 1)  # NaN where it is masked
         used, unit = Coefficients.of(g, self.t, at, self.family), at["unit"]
         basis = replace(used.basis, breaks=tuple(np.nan_to_num(at["edges"][1:]) * unit))
@@ -272,7 +219,7 @@ class _Drawing:
         return last[1]
 
     def _contradicting(self, drawn: np.ndarray, recorded: np.ndarray, name: str) -> np.ndarray:
-        """The points whose draws do not give their misfit, and so are not theirs."""
+        """Return the points whose draws do not give their misfit, and so are not theirs."""
         wrong = (drawn > _MISMATCH * recorded) | (recorded > _MISMATCH * drawn)
         if self.goal_was_given and (wrong & (recorded > 1e-9)).mean() > 0.1:
             raise InputError(
@@ -283,7 +230,7 @@ class _Drawing:
 
 
 def _of_complex_density(draws: np.ndarray, real_share: float, correlation: float) -> np.ndarray:
-    """Re and Im of (r_re + i r_im)·(δρ_re + i δρ_im), from (component of ρ, part of K, ...)."""
+    """Return Re and Im of (r_re + i r_im)·(δρ_re + i δρ_im), from (part of ρ, part of K, ...)."""
     imaginary = correlation * draws[0] + np.sqrt(max(1 - correlation**2, 0)) * draws[1]
     by_part = np.sqrt(real_share) * draws[0] + 1j * np.sqrt(max(1 - real_share, 0)) * imaginary
     H = by_part[0] + 1j * by_part[1] if len(by_part) == 2 else by_part[0]

@@ -1,190 +1,207 @@
-"""All that a result's `syst` is made of, and how a result holds it.
+"""How an `Estimate` lies in a Dataset's variables, and how it is read back.
 
-An unknown function, such as the part of ρ that the kernel misses, is held as `Draws`. An unknown
-number is one of the `Shifts`. Each belongs to a line of the budget, and lines add in quadrature.
+The draws and the shifts lie along dimensions that have no labels, since xr.align would cut those
+to the labels that all results share. Each such dimension has its length in its name instead. So
+two results never disagree on it, and a join keeps the variables of both.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+import json
+import operator
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import astuple
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.lattice_errors import held_shifts
-from spectralx.estimate.draws import DRAW, DRAWS, SOURCE, TERM, VALUES, Draws, stand_in
-from spectralx.estimate.shifts import NAME, NODE, SHIFTS, Shifts, in_quadrature
-from spectralx.execution.memory import require_memory
-from spectralx.interfaces.kernels.target import KernelLike
-from spectralx.results.pieces import by_piece
-from spectralx.results.residuals import residual_draws
+from spectralx.correlators.lattice_errors import on_their_ensembles
+from spectralx.estimate.draws import (
+    DRAW,
+    DRAWN_LINES,
+    RECONSTRUCTION,
+    TERM,
+    DeferredDraws,
+    Draws,
+    source_for,
+)
+from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.shifts import NODE, NODES, Shifts, Unknown, in_quadrature, unknowns_at
+from spectralx.flags import FLAG_DTYPE
+from spectralx.interfaces.dimensions import collapsed
+from spectralx.results.entries import MOST_IN_MEMORY
+from spectralx.results.legend import hashed, legend_of, with_legend
+from spectralx.results.variables import (
+    ESTIMATE,
+    STORED_DRAWS,
+    STORED_SHIFTS,
+    STORED_SOURCE,
+    STORED_UNKNOWNS,
+)
 
-RECONSTRUCTION, SMEARING, CONTINUUM = "reconstruction", "smearing", "continuum"
-#: The lines that have draws. The terms of the i-th are labelled 100·i, 100·i + 1, and so on.
-DRAWN_LINES, _TERMS_PER_LINE = (RECONSTRUCTION, SMEARING, CONTINUUM), 100
-#: The variables and coordinates that hold them.
-HELD_IN = (VALUES, SOURCE, TERM, SHIFTS, NAME)
 _ROUNDING = 1e-7  # of `syst`, in the root of a difference of squares
+_IDS = 2**46  # among which each unknown takes its number
+#: Makes the draws of each line, up to a factor at each point.
+Shapes = Callable[[], Mapping[str, Draws]]
 
 
-@dataclass(frozen=True)
-class Systematics:
-    draws: Mapping[str, Draws]  # by their line
-    shifts: Shifts = field(default_factory=Shifts)
-
-    @property
-    def lines(self) -> dict[str, xr.Variable]:
-        """The error on each line of the budget."""
-        return _joined_lines({line: x.syst for line, x in self.draws.items()}, self.shifts)
-
-    @property
-    def syst(self) -> xr.Variable:
-        return in_quadrature(self.lines.values())
-
-    def __mul__(self, factor: Any) -> "Systematics":
-        draws = {line: draws * factor for line, draws in self.draws.items()}
-        return Systematics(draws, self.shifts * factor)
-
-    def __add__(self, other: "Systematics") -> "Systematics":
-        draws = dict(self.draws)
-        for line, more in other.draws.items():
-            draws[line] = draws[line] + more if line in draws else more
-        return Systematics(draws, self.shifts + other.shifts)
-
-    def stacked_draws(self, sizes: Mapping[Any, int]) -> tuple[Draws, np.ndarray]:
-        """Those of all lines at points of these sizes, and the label of each term."""
-        each = [
-            (
-                x.values.set_dims({**sizes, TERM: x.terms, DRAW: DRAWS}),
-                x.source.set_dims({**sizes, TERM: x.terms}),
-                DRAWN_LINES.index(line) * _TERMS_PER_LINE + np.arange(x.terms),
-            )
-            for line in DRAWN_LINES
-            if (x := self.draws.get(line))
-        ]
-        values, source, labels = zip(*each, strict=True)
-        joined = (x[0] if len(x) == 1 else xr.Variable.concat(x, TERM) for x in (values, source))
-        guessed = any(x.guessed for x in self.draws.values())
-        return Draws(next(joined), next(joined), guessed), np.concatenate(labels)
+def as_dataset(estimate: Estimate, with_draws: bool = True) -> xr.Dataset:
+    """Lay an estimate out as variables. Draws that follow from an analysis's `g` can be left out."""
+    value = estimate.value.transpose("part", "E", "eps", ..., missing_dims="ignore")
+    numbers = {name: getattr(estimate, name) for name in ESTIMATE}
+    numbers["flags"] = estimate.flags.astype(FLAG_DTYPE) | xr.zeros_like(value, dtype=FLAG_DTYPE)
+    variables = {
+        name: xr.Variable(x.dims, x.data)
+        .set_dims({**x.sizes, **value.sizes})
+        .transpose(..., *value.dims)
+        for name, x in numbers.items()
+    }
+    if with_draws:
+        # In units of `syst`, which single precision can hold.
+        unit = variables["syst"].where(variables["syst"] > 0, 1)
+        for line, draws in estimate.draws.items():
+            relative = (draws.values / unit).astype("float32").transpose(*value.dims, TERM, DRAW)
+            source = draws.source.set_dims({**value.sizes, TERM: draws.terms})
+            variables |= draws_as_variables({line: Draws(relative, source)})
+    variables |= shifts_as_variables(estimate.shifts, value.sizes)
+    return xr.Dataset(variables, estimate.labels.coords)
 
 
-def terms_by_line(labels: np.ndarray) -> dict[str, np.ndarray]:
-    """The positions of each line's terms."""
-    numbers = labels // _TERMS_PER_LINE
-    return {DRAWN_LINES[i]: np.flatnonzero(numbers == i) for i in np.unique(numbers)}
+def draws_as_variables(by_line: Mapping[str, Draws]) -> dict[str, xr.Variable]:
+    """Name the variables of each line's draws, such as syst_draws_smearing_1."""
+    variables = {}
+    for line, draws in by_line.items():
+        for prefix, numbers, meaning in (
+            (STORED_DRAWS, draws.values, "draws of the systematic error, in units of syst"),
+            (STORED_SOURCE, draws.source, "identifies the unknown behind each term of the draws"),
+        ):
+            dims = [f"{TERM}_{draws.terms}" if dim == TERM else dim for dim in numbers.dims]
+            name = f"{prefix}_{_word(line)}_{draws.terms}"
+            variables[name] = xr.Variable(dims, numbers.data, {"long_name": meaning})
+    return variables
 
 
-def unstacked(draws: Draws, labels: np.ndarray) -> dict[str, Draws]:
-    by_line = terms_by_line(labels)
-    if len(by_line) == 1:
-        return dict.fromkeys(by_line, draws)
+def shifts_as_variables(shifts: Shifts, sizes: Mapping[Any, int]) -> dict[str, xr.Variable]:
+    """Stack the shifts, with a number at each point that says which unknown each belongs to."""
+    if not (count := len(shifts.changes)):
+        return {}
+    dim, lines = f"syst_shift_{count}", {x: json.dumps(astuple(x)) for x in shifts.unknowns}
+    number_of = np.vectorize(lambda unknown: _id_of(lines[unknown]), [float])
+    movers = sorted(shifts.changes, key=lambda mover: unknowns_at(mover).values.flat[0])
+    stacked = [shifts.changes[x].set_dims({**sizes, dim: 1, NODE: NODES.size}) for x in movers]
+    changes = xr.Variable.concat(stacked, dim)
+    ids = [x.copy(data=number_of(x.values)) for x in map(unknowns_at, movers)]
+    varying = {name: size for x in ids for name, size in x.sizes.items()}
+    numbers = xr.Variable.concat([x.set_dims(varying) for x in ids], dim)
+    if changes.chunks and changes.size > NODES.size * MOST_IN_MEMORY:
+        numbers = numbers + xr.zeros_like(changes[{NODE: 0}])
+    numbers = numbers.set_dims({**sizes, dim: count})
+    changes.attrs = {"long_name": "change under each unknown number, in the units of value"}
+    numbers.attrs = {"long_name": "number of the unknown behind each shift, among the entries"}
     return {
-        line: Draws(draws.values[{TERM: terms}], draws.source[{TERM: terms}], draws.guessed)
-        for line, terms in by_line.items()
+        f"{STORED_SHIFTS}_{count}": changes,
+        f"{STORED_UNKNOWNS}_{count}": with_legend(numbers, sorted(lines.values())),
     }
 
 
-def systematics_of(result: xr.Dataset, kernel: KernelLike | None = None) -> Systematics:
-    """`kernel` is the one that made the result, if the user has given it."""
-    syst = result.variables["syst"]
-    if not syst.chunks:
-        needed = 4 * 8.0 * DRAWS * syst.size * result.sizes.get(TERM, 1)
-        require_memory(needed, "The draws of `syst`", "Select fewer points, or use chunks=.")
-    guessed = []
+def estimate_in(dataset: xr.Dataset, shapes: Shapes) -> Estimate:
+    """Read an estimate. Its draws take their sizes from `syst`, and their shapes when needed."""
+    numbers = {name: xr.Variable(dataset[name].dims, dataset[name].data) for name in ESTIMATE}
+    labels = dataset["samples"].coords.to_dataset()
+    shifts = on_their_ensembles(_shifts_in(dataset), dataset["value"])
+    shapes_once = cache(shapes)
 
-    def of_piece(piece: xr.Dataset) -> xr.Dataset:
-        shapes = _held_draws(piece) or residual_draws(piece, kernel)
-        guessed.append(shapes is None)
-        sized = Systematics(_with_true_size(shapes or Draws.unknown(piece), piece))
-        draws, labels = sized.stacked_draws(piece["syst"].sizes)
-        return xr.Dataset({VALUES: draws.values, SOURCE: draws.source}, {TERM: labels})
+    def sized(line: str, size: xr.Variable) -> Draws:
+        return shapes_once()[line].scaled_to(size, stand_in(dataset))
 
-    joined = by_piece(of_piece, result)
-    joined = joined.fillna(0) if len(guessed) > 1 else joined  # the terms that a piece lacks
-    draws = Draws(joined.variables[VALUES], joined.variables[SOURCE], any(guessed))
-    return Systematics(unstacked(draws, joined[TERM].values), held_shifts(result))
+    sizes = _drawn_errors(numbers["syst"], draws_in(dataset), shifts)
+    draws = {line: DeferredDraws(x, partial(sized, line, x)) for line, x in sizes.items()}
+    value, samples, stat, flags = (numbers[x] for x in ("value", "samples", "stat", "flags"))
+    return Estimate(labels, value, samples, stat, draws, shifts, flags)
 
 
-def drawn_errors(result: xr.Dataset) -> dict[str, xr.Variable]:
-    """The sizes of its draws, by line, at far less cost than the draws themselves."""
-    return _drawn_errors(_held_draws(result), result)
+def solution_in(dataset: xr.Dataset, draws: Draws | None = None) -> Estimate:
+    """Read what a solver has returned, whose `syst` is the error of the reconstruction alone."""
+    return estimate_in(dataset, lambda: {RECONSTRUCTION: draws} if draws else {})
 
 
-def lines_of(result: xr.Dataset) -> dict[str, xr.Variable]:
-    """The error on each line of its budget, but for the statistical ones."""
-    return _joined_lines(drawn_errors(result), held_shifts(result))
+def with_lattice_errors(dataset: xr.Dataset, shifts: Shifts, draws: Draws | None) -> xr.Dataset:
+    """Add shifts to a solver's output, and store any draws that could not be computed later."""
+    if not (shifts or draws):
+        return dataset
+    estimate = solution_in(dataset, draws).with_errors(shifts=shifts)
+    return dataset.assign(as_dataset(estimate, with_draws=bool(draws)).data_vars.variables)
 
 
-def _joined_lines(drawn: dict[str, xr.Variable], shifts: Shifts) -> dict[str, xr.Variable]:
-    errors = dict(drawn)
-    for line, error in shifts.lines.items():
-        errors[line] = in_quadrature([errors[line], error]) if line in errors else error
-    return errors
+def stand_in(dataset: xr.Dataset) -> xr.Variable:
+    """Return a source for each point alone, for where its true correlations are not known."""
+    return -source_for(dataset.variables["value"], dataset.variables["syst"])
 
 
-def _held_draws(result: xr.Dataset) -> dict[str, Draws] | None:
-    """Up to a factor at each point."""
-    if VALUES not in result or SOURCE not in result:
-        return None
-    values, source = (result.variables[name].fillna(0) for name in (VALUES, SOURCE))
-    return unstacked(Draws(values, source), result[TERM].values)
+def draws_in(dataset: xr.Dataset) -> dict[str, Draws]:
+    """Read the draws that a Dataset stores, which are right up to a factor at each point."""
+    by_line = {}
+    for line in DRAWN_LINES:
+        values, sources = (
+            _numbered(dataset, f"{prefix}_{_word(line)}")
+            for prefix in (STORED_DRAWS, STORED_SOURCE)
+        )
+        if values and values.keys() == sources.keys():
+            by_line[line] = Draws(_overlaid(values), _overlaid(sources))
+    return by_line
 
 
-def _drawn_errors(shapes: Mapping[str, Draws] | None, result: xr.Dataset) -> dict[str, Any]:
-    """What the shifts leave of `syst`, shared among the lines as their draws say."""
-    total: Any = result.variables["syst"]
-    if shifts := held_shifts(result):
-        share = in_quadrature(shifts.lines.values()) / total.where(total > 0, np.inf)
+def _overlaid(by_terms: Mapping[int, xr.Variable]) -> xr.Variable:
+    """Merge the variables of a join. Each has NaN at the points whose terms lie in another."""
+    padded = []
+    for terms, numbers in by_terms.items():
+        dims = [TERM if dim == f"{TERM}_{terms}" else dim for dim in numbers.dims]
+        numbers, lacking = xr.Variable(dims, numbers.data).fillna(0), max(by_terms) - terms
+        padded.append(numbers.pad({TERM: (0, lacking)}, constant_values=0) if lacking else numbers)
+    return reduce(operator.add, padded)
+
+
+def _shifts_in(dataset: xr.Dataset) -> Shifts:
+    shifts, stored = [], _numbered(dataset, STORED_SHIFTS)
+    for count, numbers in _numbered(dataset, STORED_UNKNOWNS).items():
+        dim, numbers = f"syst_shift_{count}", numbers.compute(scheduler="synchronous")
+        unknowns = {_id_of(x): Unknown.from_fields(json.loads(x)) for x in legend_of(numbers)}
+        ids = collapsed(xr.Variable(numbers.dims, numbers.values), {*numbers.dims} - {dim})
+        # A join has NaN where a point has no such error.
+        changes = stored[count].fillna(0) if count in stored else None
+        for i in range(count) if changes is not None else ():
+            at_points = collapsed(ids[{dim: i}])
+            at_points = at_points.copy(data=np.vectorize(unknowns.get, [object])(at_points.values))
+            shifts.append(Shifts.by_point(at_points, changes[{dim: i}]))  # type: ignore[index]
+    return Shifts.total(shifts)
+
+
+def _drawn_errors(syst: Any, shapes: Mapping[str, Draws], shifts: Shifts) -> dict[str, Any]:
+    """Share what the shifts leave of `syst` among the lines, as their draws say."""
+    if shifts:
+        share = in_quadrature(shifts.lines.values()) / syst.where(syst > 0, np.inf)
         left = np.sqrt(np.maximum(1 - share**2, 0))
-        total = total * left * (left > _ROUNDING)
-    if not shapes or len(shapes) == 1:
-        return {RECONSTRUCTION: total}
-    sizes = {line: draws.syst for line, draws in shapes.items()}
+        syst = syst * left * (left > _ROUNDING)
+    if shapes.keys() <= {RECONSTRUCTION}:
+        return {RECONSTRUCTION: syst}
+    sizes = {RECONSTRUCTION: 0} | {line: draws.syst for line, draws in shapes.items()}
     whole = in_quadrature(sizes.values())
     return {
-        line: total * (size / whole.where(whole > 0)).fillna(float(line == RECONSTRUCTION))
+        line: syst * (size / whole.where(whole > 0)).fillna(float(line == RECONSTRUCTION))
         for line, size in sizes.items()
     }
 
 
-def _with_true_size(shapes: Mapping[str, Draws] | Draws, result: xr.Dataset) -> dict[str, Draws]:
-    by_line = {RECONSTRUCTION: shapes} if isinstance(shapes, Draws) else shapes
-    errors, alone = _drawn_errors(by_line, result), stand_in(result)
-    return {line: by_line[line].scaled_to(error, alone) for line, error in errors.items()}
+def _numbered(dataset: xr.Dataset, prefix: str) -> dict[int, xr.Variable]:
+    """Return the variables that are named prefix_1, prefix_2 and so on, by that number."""
+    matches = (re.fullmatch(rf"{prefix}_(\d+)", str(name)) for name in dataset.data_vars)
+    return {int(match[1]): dataset.variables[match[0]] for match in matches if match}
 
 
-def with_systematics(result: xr.Dataset, systematics: Systematics) -> xr.Dataset:
-    """The draws are held in units of `syst`, which single precision can do."""
-    result = result.drop_vars(HELD_IN, errors="ignore")
-    syst = result.variables["syst"].transpose(*result["value"].dims)
-    draws, labels = systematics.stacked_draws(syst.sizes)
-    relative = (draws.values / syst.where(syst > 0, 1)).astype("float32")
-    # The terms have labels so that xr.concat can pad them.
-    result = result.assign({VALUES: relative, SOURCE: draws.source, TERM: labels})
-    return holding(result, systematics.shifts)
+def _word(line: str) -> str:
+    return line.replace(" ", "_")
 
 
-def holding(result: xr.Dataset, shifts: Shifts) -> xr.Dataset:
-    if not shifts:
-        return result
-    in_order = replace(shifts, changes=dict(sorted(shifts.changes.items())))
-    stacked = in_order.stacked(result["value"].sizes).transpose(..., NAME, NODE)
-    return result.assign({SHIFTS: stacked, NAME: np.array(list(in_order.changes), object)})
-
-
-def with_errors_from(result: xr.Dataset, shifts: Shifts) -> xr.Dataset:
-    """For an analysis, whose `syst` so far is that of the reconstruction alone."""
-    if not shifts:
-        return result
-    syst = in_quadrature([result.variables["syst"], *shifts.lines.values()])
-    error = in_quadrature([result.variables["stat"], syst])
-    return holding(result.assign(syst=syst, error=error), shifts)
-
-
-def without_shifts(result: xr.Dataset) -> xr.Dataset:
-    """The inverse of `with_errors_from`."""
-    if SHIFTS not in result:
-        return result
-    syst = in_quadrature(drawn_errors(result).values())
-    error = in_quadrature([result.variables["stat"], syst])
-    return result.drop_vars([SHIFTS, NAME]).assign(syst=syst, error=error)
+def _id_of(line: str) -> float:
+    return float(1 + hashed(line) % _IDS)

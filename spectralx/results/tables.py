@@ -1,68 +1,36 @@
 """Results as tables."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.model import RENORMALISATION, sample_dim
+from spectralx.correlators.model import RENORMALISATION
 from spectralx.estimate.origin import SEGMENTS
-from spectralx.flags import Flag
-from spectralx.results.dataset import BUDGET, BUDGET_SOURCE, TEXTS, point_dims
-from spectralx.results.entries import SERIAL
-from spectralx.results.ledger import patchwork_of
+from spectralx.interfaces.dimensions import sample_dim
+from spectralx.interfaces.notation import brief, flag_names, printable, with_error
+from spectralx.results.result import Result
+from spectralx.results.variables import (
+    BUDGET,
+    BUDGET_SOURCE,
+    CORRELATOR_ID,
+    PROFILE_ID,
+    SERIAL,
+    SIZE,
+    TEXTS,
+)
 
 _WITH_ERRORS = {
     "value(error)": ("value", "error"),
     "energy": ("energy", "energy_error"),
     "weight": ("weight", "weight_error"),
 }
-_INTERNAL = (SERIAL, "correlator_id", "profile_id", "size_of_terms")
+_INTERNAL = (SERIAL, CORRELATOR_ID, PROFILE_ID, SIZE)
 MOST_COLUMNS = 8  # of a table with one for each point
 _PLAIN = {"stat": 2, "syst": 2, "lower": 5, "upper": 5, "Delta": 2}  # with their digits
 
 
-def with_error(value: float, error: float) -> str:
-    """0.41620(12): two digits of the error, in units of the value's last digit."""
-    if not (np.isfinite(value) and np.isfinite(error)):
-        return "nan"
-    if error == 0:
-        return f"{value:.6g}(0)"
-    last = int(f"{error:.1e}".partition("e")[2]) - 1
-    leading = int(f"{max(abs(value), error):e}".partition("e")[2])
-    if last > 0 or leading < -4:
-        exponent = max(leading, last + 1)
-        return f"{with_error(value / 10.0**exponent, error / 10.0**exponent)}e{exponent:+03d}"
-    digits = f"{error:.1f}" if last == -1 else f"{error * 10.0**-last:.0f}"
-    return f"{value:.{-last}f}({digits})"
-
-
-def flag_names(flags: int) -> str:
-    return " ".join(str(flag.name).lower() for flag in Flag(int(flags)))
-
-
-def printable(label: Any) -> str:
-    """A user's text, with nothing in it that a terminal would act on."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
-
-
-def brief(values: Any) -> str:
-    """A list, without its middle if it is long."""
-    items = [
-        f"{x:.6g}" if isinstance(x, float) else printable(x) for x in np.ravel(values).tolist()
-    ]
-    return ", ".join(items if len(items) <= 8 else [*items[:3], "...", *items[-2:]])
-
-
-def span(values: Any) -> str:
-    """One number, or the smallest and the largest."""
-    low, high = np.nanmin(np.asarray(values)), np.nanmax(np.asarray(values))
-    return (f"{low:.4g}" if low == high else f"{low:.4g} to {high:.4g}").replace("inf", "∞")
-
-
 def settings(result: xr.Dataset) -> dict[str, str]:
-    """Its attributes, and the coordinates that label no dimension."""
+    """List a result's attributes, and the coordinates that label no dimension."""
     facts: dict = {name: x.values for name, x in result.coords.items() if name not in result.dims}
     facts |= {
         name: "held in this archive"
@@ -72,42 +40,44 @@ def settings(result: xr.Dataset) -> dict[str, str]:
     return {printable(name): brief(value) for name, value in (result.attrs | facts).items()}
 
 
-def rows_of(result: xr.Dataset) -> pd.DataFrame:
-    """One row per point, with its labels as the first columns. Samples give their mean."""
-    points = point_dims(result)
+def rows_of(result: Result) -> pd.DataFrame:
+    """Make one row per point, with its labels as the first columns. Samples give their mean."""
+    dataset, points = result.dataset, result.points.dims
     last = ("state", "E", "eps", "part")
     dims = [dim for dim in points if dim not in last] + [dim for dim in last if dim in points]
     scalars = [
         name
         for name in ("channel", "k", *last)
-        if name in result.coords and {*result[name].dims} <= {*dims}
+        if name in dataset.coords and {*dataset[name].dims} <= {*dims}
     ]
     columns = {
-        name: result[name].variable for name in [*(x for x in scalars if x not in dims), *dims]
+        name: dataset[name].variable for name in [*(x for x in scalars if x not in dims), *dims]
     }
-    for name, variable in result.data_vars.items():
+    for name, variable in dataset.data_vars.items():
         if name in ("energy", "weight"):
             variable = variable.mean(sample_dim(variable), skipna=False)
         if set(variable.dims) <= set(dims) and name not in _INTERNAL:
             columns[name] = variable.variable
-    sizes = {dim: result.sizes[dim] for dim in dims}
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
     return pd.DataFrame(
         {name: x.to_base_variable().set_dims(sizes).values.ravel() for name, x in columns.items()}
     )
 
 
-def summary(result: xr.Dataset) -> str:
-    if "pull" in result:
-        return left_aligned(by_check(result))
+def summary(result: Result) -> str:
+    """Write the points as a table, and below it any budget that the result holds."""
+    dataset = result.dataset
+    if "pull" in dataset:
+        return left_aligned(by_check(dataset))
     points = f"{units_of(result)}\n{formatted(result).to_string(index=False)}"
-    if BUDGET_SOURCE not in result.dims:
+    if BUDGET_SOURCE not in dataset.dims:
         return points
-    budget = result[BUDGET].rename({BUDGET_SOURCE: "source"})
-    return f"{points}\n\n{budget_text(budget, result['value'])}"
+    budget = dataset[BUDGET].rename({BUDGET_SOURCE: "source"})
+    return f"{points}\n\n{budget_text(budget, dataset['value'])}"
 
 
 def budget_text(budget: xr.DataArray, value: xr.DataArray) -> str:
-    """With a column for each point; or with a row for each, if they are many."""
+    """Write a budget with a column for each point, or with a row for each if they are many."""
     table = by_source(budget.compute(), value.compute())
     if value.size > MOST_COLUMNS:
         table = table.set_index("source").T.reset_index(names="error at")
@@ -121,7 +91,7 @@ def left_aligned(rows: pd.DataFrame) -> str:
 
 
 def by_source(budget: xr.DataArray, value: xr.DataArray) -> pd.DataFrame:
-    """A row of text for each source and for the total, and a column for each point."""
+    """Make a row of text for each source and for the total, and a column for each point."""
     errors = budget.transpose("source", *value.dims).values.reshape(budget.sizes["source"], -1)
     errors = np.vstack([errors, np.hypot.reduce(errors, axis=0)])
     titles = [title_of(value, index) for index in np.ndindex(value.shape)]
@@ -140,7 +110,7 @@ def _percent(share: float) -> str:
 
 
 def title_of(value: xr.DataArray, index: tuple[int, ...]) -> str:
-    """Of the point at this position: the labels that tell it from the others."""
+    """Name the point at this position by the labels that tell it from the others."""
     varying = ((dim, i) for dim, i in zip(value.dims, index, strict=True) if value.sizes[dim] > 1)
     return (
         ", ".join(f"{printable(dim)} = {brief(value[dim].values[i])}" for dim, i in varying)
@@ -148,14 +118,14 @@ def title_of(value: xr.DataArray, index: tuple[int, ...]) -> str:
     )
 
 
-def units_of(result: xr.Dataset) -> str:
-    quantities = [record.quantity for record in patchwork_of(result).records]
+def units_of(result: Result) -> str:
+    quantities = [record.quantity for record in result.records.records]
     values = " or ".join(dict.fromkeys(x.value_unit_name for x in quantities))
     return f"Energies in {quantities[0].energy_unit_name}; values in {values}."
 
 
 def by_check(checks: xr.Dataset) -> pd.DataFrame:
-    """One row for each cross-check."""
+    """Make one row for each cross-check."""
     checks = checks if "check" in checks.dims else checks.expand_dims("check")
     rows = []
     for check in (checks.isel(check=i) for i in range(checks.sizes["check"])):
@@ -166,10 +136,10 @@ def by_check(checks: xr.Dataset) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["check", "outcome", "largest pull", "change"])
 
 
-def formatted(result: xr.Dataset) -> pd.DataFrame:
-    """One row of text for each point."""
+def formatted(result: Result) -> pd.DataFrame:
+    """Make one row of text for each point."""
     rows = rows_of(result)
-    labels = [name for name in rows.columns if name not in result.data_vars]
+    labels = [name for name in rows.columns if name not in result.dataset.data_vars]
     table = rows[labels].map(lambda x: f"{x:.6g}" if isinstance(x, float) else printable(x))
     for title, (value, error) in _WITH_ERRORS.items():
         if value in rows:

@@ -5,7 +5,7 @@ import pytest
 from support import EPS, KERNELS, E, channels, synthetic
 
 import spectralx as sx
-from spectralx.results.tables import with_error
+from spectralx.interfaces.notation import with_error
 
 CORR = synthetic()
 AMP = CORR.hlt.smear(E, EPS)

@@ -128,11 +128,11 @@ def test_the_paragraph_is_latex_and_says_which_points_were_checked(tmp_path):
 
 def test_a_function_before_and_after_a_limit_are_two_steps():
     from spectralx.report.paragraph import paragraph
-    from spectralx.results.ledger import record_of
+    from spectralx.results.result import Result
 
     rho = synthetic(t=range(1, 25, 2)).hlt.density(0.2, [0.05, 0.1, 0.15, 0.2])
     limit = sx.derive(abs, sx.derive(np.negative, rho.isel(eps=[1, 2, 3])).hlt.extrapolate())
-    words = paragraph(record_of(limit), None, 1)
+    words = paragraph(Result(limit).record, None, 1)
     assert (
         words.index("a function") < words.index("from ε = 0.1 to 0.2") < words.rindex("a function")
     )

@@ -6,7 +6,9 @@ from hypothesis import strategies as st
 from support import GEV, KERNELS, assert_same, channels, exact, pulls, synthetic
 
 import spectralx as sx
-from spectralx.steps.widths.methods.builtin import Auto, BreitWignerFit, Polynomial
+from spectralx.steps.widths.methods.auto import Auto
+from spectralx.steps.widths.methods.breit_wigner import BreitWignerFit
+from spectralx.steps.widths.methods.polynomial import Polynomial
 
 WIDTHS = np.linspace(0.02, 0.24, 10)
 AMP = synthetic().hlt.smear([0.1, 0.2, 0.41, 0.58], WIDTHS)

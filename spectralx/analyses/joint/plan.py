@@ -9,8 +9,9 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.joint import tasks
-from spectralx.analyses.joint.given import Given, Member
+from spectralx.analyses.joint.data import JointData
 from spectralx.analyses.known import Known, spectra_for
+from spectralx.analyses.lattices import Ensemble
 from spectralx.analyses.matching import settings_for
 from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Plan
@@ -21,11 +22,12 @@ from spectralx.correlators.lattice_errors import (
     with_larger_spacing,
 )
 from spectralx.errors import InputError
-from spectralx.estimate.draws import DRAW, DRAWS
+from spectralx.estimate.draws import DRAW
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
 from spectralx.interfaces.arguments import grid, require_free
 from spectralx.solver.ridge.profile import BINS
+from spectralx.solver.white_noise import DRAWS
 
 USED, REGULARISATION = "ensemble in use", "its regularisation"  # dimensions of the job alone
 #: The options that must have their defaults, each with the reason.
@@ -42,30 +44,33 @@ _COST = 2  # of a point, in those of `smear`
 
 
 class JointPlan:
-    def __init__(self, given: Given, goal: Goal, E: Any, eps: Any, options: Options) -> None:
+    """A `Plan` for each ensemble, and the settings that hold at a = 0."""
+
+    def __init__(self, data: JointData, goal: Goal, E: Any, eps: Any, options: Options) -> None:
         _require_supported(options)
-        self.given, self.goal, self.options, self.labels = given, goal, options, given.labels()
+        self.data, self.goal, self.options, self.labels = data, goal, options, data.labels()
         require_free(self.labels, ["ensemble_sample", "ensemble_labels"])
         (self.E, self.eps), self.cases = grid(E, eps, self.labels), dict(self.labels.sizes)
-        each = [settings_for(x.corr, options, {}) for x in given.members]
+        by_member = [settings_for(x.content, options, {}) for x in data.members]
         self.settings = {
-            name: self._over_all([x[name] for x in each], extreme)
+            name: self._over_all([x[name] for x in by_member], extreme)
             for name, extreme in (("threshold", np.min), ("E_th", np.min), ("E_max", np.max))
         }
         with_threshold = self.labels.assign_coords(threshold=self.settings["threshold"])
         self.arguments, self.known = goal.arguments(with_threshold), None
         if options.known is not None:
             self.known = spectra_for(options.known, with_threshold, self.settings["E_th"])
-        self.plans = {x.name: self._plan_of(x) for x in given.members}
+        self.plans = {x.name: self._plan_of(x) for x in data.members}
         self._target = cache(lambda arguments: goal.target(dict(arguments)))
 
     def _over_all(self, settings: list[xr.Variable], extreme: Any) -> xr.Variable:
+        """Take the extreme of a setting over the ensembles and their regularisations."""
         stacked = xr.Variable.concat(settings, USED)
         return stacked.reduce(
             extreme, [d for d in stacked.dims if d not in self.cases], keep_attrs=True
         )
 
-    def _plan_of(self, member: Member) -> Plan:
+    def _plan_of(self, member: Ensemble) -> Plan:
         t_range = self.options.t_range
         if isinstance(t_range, Mapping):
             t_range = {str(name): x for name, x in t_range.items()}.get(member.name)
@@ -74,7 +79,7 @@ class JointPlan:
         if known is not None:  # it may begin below this ensemble's own threshold
             options = replace(options, E_th=xr.DataArray(self.settings["E_th"]))
         try:
-            return Plan(member.corr, self.goal, self.E, self.eps, options, {})
+            return Plan(member.content, self.goal, self.E, self.eps, options, {})
         except InputError as error:
             raise InputError(f"On {member.name!r}: {error}") from None
 
@@ -82,8 +87,9 @@ class JointPlan:
         return self._target(tuple(arguments.items()))
 
     def job(self) -> Job:
-        used = [self.plans[x.name] for x in self.given.used]
-        cases, shared = self._joint_cases(), self.given.shared
+        """List the work: one task learns from each case, and one solves each block of it."""
+        used = [self.plans[x.name] for x in self.data.used]
+        cases, shared = self._joint_cases(), self.data.shared
 
         def work(index: Index, region: Region) -> Tasks:
             case, E, eps = cases[index], self.E[region["E"]], self.eps[region["eps"]]
@@ -132,20 +138,21 @@ class JointPlan:
         )
 
     def _joint_cases(self) -> dict[Index, tasks.JointCase]:
+        """Gather each case's data on all ensembles, with its settings in GeV."""
         known = {} if self.known is None else {"known": self.known}
         settings, arguments = (
             tabulate(self.cases, self.settings | known),
             tabulate(self.cases, self.arguments),
         )
-        each = [self._on_ensemble(x) for x in self.given.used]
+        on_ensembles = [self._on_ensemble(x) for x in self.data.used]
         labels = self.labels.assign_coords(threshold=self.settings["threshold"])
         larger = with_larger_spacing(labels, xr.Variable((), 1 + tasks.SCALE_STEP))
         moved = tabulate(self.cases, self.goal.arguments(larger))
-        uncertain = any(relative_scale_error(x.corr) is not None for x in self.given.used)
+        uncertain = any(relative_scale_error(x.content) is not None for x in self.data.used)
         return {
             index: tasks.JointCase(
-                [x[index] for x in each],
-                self.given.dimension,
+                [x[index] for x in on_ensembles],
+                self.data.dimension,
                 at["threshold"],
                 at["E_th"],
                 at["E_max"],
@@ -159,11 +166,13 @@ class JointPlan:
             for index, at in settings.items()
         }
 
-    def _on_ensemble(self, member: Member) -> dict[Index, tasks.OnEnsemble]:
-        plan, shared = self.plans[member.name], self.given.shared
-        relative = relative_scale_error(member.corr)
+    def _on_ensemble(self, member: Ensemble) -> dict[Index, tasks.OnEnsemble]:
+        """Gather one ensemble's regularisations and errors, for each case."""
+        plan, shared = self.plans[member.name], self.data.shared
+        relative = relative_scale_error(member.content)
         scale = plan.gate.table(error=xr.Variable((), 0.0) if relative is None else relative)
-        factors = tabulate(plan.gate.cases, factor_shifts(member.corr).slopes)
+        slopes = factor_shifts(member.content).slopes
+        factors = tabulate(plan.gate.cases, {unknown.name: x for unknown, x in slopes.items()})
         variants = [(i,) for i in range(plan.gate.cases[shared])] if shared else [()]
         return {
             index: tasks.OnEnsemble(
@@ -181,6 +190,8 @@ class JointPlan:
 
 
 def _require_supported(options: Options) -> None:
+    """Refuse the options that a joint reconstruction cannot take, each with its reason."""
+
     def is_default(name: str) -> bool:
         given = getattr(options, name)
         return not np.ndim(given) and bool(given == getattr(Options, name))

@@ -27,18 +27,18 @@ class Kernel(ABC):
 
     @abstractmethod
     def __call__(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        """K, real or complex, for arrays in lattice units that broadcast together."""
+        """Return K, real or complex, for arrays in lattice units that broadcast together."""
 
     def imaginary_part(self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        """Im K, which is all that `density` needs. Override it if Re K is costly."""
+        """Return Im K, which is all that `density` needs. Override it if Re K is costly."""
         return self(omega, E, eps).imag
 
     def mp(self, ctx: Any, omega: Any, E: Any, eps: Any) -> Any:
-        """K for single mpmath numbers. Use the functions of `ctx`, such as `ctx.exp`."""
+        """Return K for single mpmath numbers, by the functions of `ctx`, such as `ctx.exp`."""
         raise NotImplementedError
 
     def feature(self, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The position and width in ω of the kernel's only sharp feature.
+        """Return the position and width in ω of the kernel's only sharp feature.
 
         Overriding this spares the quadrature its search for features elsewhere.
         """
@@ -47,7 +47,7 @@ class Kernel(ABC):
     def _weighted(
         self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, rate: float, real: bool
     ) -> tuple[np.ndarray, ...] | None:
-        """Re (if `real`) and Im of e^{rate·ω} K, if there is a faster or safer way to them."""
+        """Return Re (if `real`) and Im of e^{rate·ω} K, if there is a faster or safer way."""
         return None
 
 
@@ -60,14 +60,18 @@ class Weight(ABC):
     Attributes:
         name: What `integral` and `--weight` call it.
         optional: Parameters with a default that get the coordinate of their name, if there is one.
+        measured_energies: Those of them that are energies in GeV which were measured on each
+            ensemble, such as a meson's mass. They move with the scale, and may differ a little
+            between ensembles.
     """
 
     name: str
     optional: tuple[str, ...] = ()
+    measured_energies: tuple[str, ...] = ()
 
     @abstractmethod
     def __call__(self, omega: np.ndarray, *args: Any, **coordinates: Any) -> np.ndarray:
-        """The weight for an array of energies, in GeV if the correlator has `a`."""
+        """Return the weight for an array of energies, in GeV if the correlator has `a`."""
 
 
 class FunctionKernel(Kernel):

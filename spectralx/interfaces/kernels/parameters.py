@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.estimate.origin import SAMPLE_DIMS
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.kernels.base import FunctionKernel, Kernel
 from spectralx.interfaces.units import has_units, in_units_of, to_lattice
 

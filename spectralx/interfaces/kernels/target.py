@@ -20,6 +20,7 @@ KernelLike = str | Kernel | Callable[..., Any]
 
 
 def as_kernel(kernel: KernelLike) -> Kernel:
+    """Convert a name, a `Kernel` or a function to a `Kernel`."""
     if isinstance(kernel, str):
         return registry.find("kernel", kernel)
     if isinstance(kernel, type) and issubclass(kernel, Kernel):
@@ -40,7 +41,7 @@ def name_of(kernel: Kernel) -> str:
 def as_target(
     kernel: Kernel, density: bool = False, arguments: Mapping[str, Any] | None = None
 ) -> Target:
-    """The real and imaginary part of K; or, for a density, Im K/π alone.
+    """Return the real and the imaginary part of K for the solver; for a density, Im K/π alone.
 
     `arguments` holds one case's values of the coordinates that it names.
     """
@@ -58,7 +59,7 @@ def as_target(
 
 
 def stays_bounded(target: Target, E: float, lowest: float) -> bool:
-    """Whether K is like a step at this E: a peak grows fourfold when ε shrinks so."""
+    """Return whether K is like a step at this E. A peak grows fourfold when ε shrinks so."""
     omega = np.tile(np.nan_to_num(lowest) + 0.002 * np.arange(1, 4000), (2, 1))
     with np.errstate(all="ignore"), one_blas_thread():
         K = target.parts(omega, np.full((2, 1), E), np.array([[0.016], [0.004]]), 0.0)
@@ -66,14 +67,28 @@ def stays_bounded(target: Target, E: float, lowest: float) -> bool:
     return bool(E > lowest and narrow < 1.5 * wide)
 
 
+def mass_dimension(target: Target, E: float) -> float:
+    """Return the d in K(sω, sE, sε) = s^d·K. A kernel with a scale of its own counts as 1/ω."""
+    omega = E * np.array([[0.8, 1.1, 1.3]])
+    with np.errstate(all="ignore"):
+        K = [
+            np.abs(target.parts(s * omega, np.array([[s * E]]), np.array([[s * E / 4]]), 0.0))
+            for s in (1, 2)
+        ]
+        ratios = np.log2(K[1][K[0] > 0] / K[0][K[0] > 0])
+    return float(np.round(ratios[0], 6)) if ratios.size and np.ptp(ratios) < 1e-6 else -1.0
+
+
 def _has_shortcut(kernel: Kernel, method: str) -> bool:
-    """A subclass that redefines __call__ must not inherit a shortcut to the old kernel."""
+    """Return whether a method fits the kernel's `__call__`, which a subclass may have replaced."""
     latest = next(x for x in type(kernel).__mro__ if vars(x).keys() & {method, "__call__"})
     return method in vars(latest)
 
 
 @dataclass(frozen=True, eq=False)
 class _Parts:
+    """A kernel as real functions, in float64 and in mpmath."""
+
     kernel: Kernel
     density: bool
     arguments: Mapping[str, Any]
@@ -145,7 +160,7 @@ class Smearing:
         return 1 if self.density else 2
 
     def arguments(self, data: xr.DataArray | xr.Dataset) -> dict[str, xr.Variable]:
-        """What its target depends on, for each case."""
+        """Return what its target depends on, for each case."""
         return bound_arguments(self.kernel, data)
 
     def target(self, arguments: Mapping[str, Any]) -> Target:
@@ -157,7 +172,7 @@ class Smearing:
         return registry.is_registered("kernel", self.kernel)
 
     def recorded(self) -> dict[str, Any]:
-        """The fields of a result's `Quantity` that come from it."""
+        """Return the fields of a result's `Quantity` that come from it."""
         name = registry.recorded_name("kernel", self.kernel)
         shape = [] if self.by_name else shape_of_kernel(self.kernel)
         traits = {"kernels": [name]} | parameters_of(self.kernel, "kernels", not shape)

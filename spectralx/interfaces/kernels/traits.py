@@ -5,10 +5,12 @@ lattice spacing, since a user's function may hold that.
 """
 
 import inspect
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -50,10 +52,16 @@ def code_of(function: Any) -> dict[str, list[Any]]:
     """Return a digest of a Python function's body, which tells one lambda from another."""
     if not inspect.isfunction(function):
         return {}
-    code = function.__code__
-    constants = [x for x in code.co_consts if not inspect.iscode(x)]
-    digest = zlib.crc32(code.co_code + repr((constants, code.co_names)).encode())
-    return {"functions, as their code shows": [f"{digest:08x}"]}
+    return {"functions, as their code shows": [f"{_digest(function.__code__):08x}"]}
+
+
+def _digest(code: CodeType) -> int:
+    """Hash a body with those inside it. A set is sorted, since each process orders it otherwise."""
+    constants = [
+        _digest(x) if inspect.iscode(x) else sorted(map(repr, x)) if isinstance(x, frozenset) else x
+        for x in code.co_consts
+    ]
+    return zlib.crc32(code.co_code + repr((constants, code.co_names)).encode())
 
 
 def parameters_of(function: Any, what: str, with_closure: bool) -> dict[str, list[Any]]:
@@ -76,6 +84,8 @@ def parameters_of(function: Any, what: str, with_closure: bool) -> dict[str, lis
 def agree(x: Sequence[Any], y: Sequence[Any]) -> bool:
     """Return whether two traits are the same: equal in their texts, and close in their numbers."""
     return len(x) == len(y) and all(
-        a == b or not (isinstance(a, str) or isinstance(b, str) or abs(a - b) > _TOLERANCE * abs(a))
+        a == b
+        if isinstance(a, str) or isinstance(b, str)
+        else math.isclose(a, b, rel_tol=_TOLERANCE)
         for a, b in zip(x, y, strict=True)
     )

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.correlators.rows import ROW, SOURCE, STREAM
 from spectralx.errors import InputError
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.io.reading.offers import Ambiguous, Option, falls_along_rows
 from spectralx.io.reading.spellings import role, roles_of
 

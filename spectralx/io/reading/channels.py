@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.errors import InputError
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.reader import Hints
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import named, require_plausible, standard_name, standardised

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spectralx.correlators.model import SAMPLE_DIMS
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.io.reading.spellings import is_source_operator, role
 
 _ABBREVIATIONS = {"r": "replica", "c": "config", **dict.fromkeys("txyz", "source")}

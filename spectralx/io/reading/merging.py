@@ -12,9 +12,9 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.correlators import rows
-from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.correlators.rows import ROW, SOURCE, STREAM, labels_of
 from spectralx.errors import InputError, warn
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.solver import agreement
 
 _MOST_COLUMNS = 400

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from spectralx.correlators import rows
-from spectralx.correlators.model import SAMPLE_DIMS, sample_dim
 from spectralx.correlators.rows import ROW, SOURCE, STREAM, labels_of
 from spectralx.errors import InputError
+from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
 from spectralx.io.reading.labels import Field, compound_labels, some, tokens, varying
 
 _REMEDY = (

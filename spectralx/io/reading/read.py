@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.correlators.model import SAMPLE_DIMS, correlator, place
+from spectralx.correlators.model import correlator, place
 from spectralx.correlators.resampling import count_present
 from spectralx.errors import InputError, SpectralWarning, warn
 from spectralx.estimate.origin import GAP_WITNESS
 from spectralx.execution.streaming import progress
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import Labelled, number
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.reader import HintedReader, Hints, Reader
 from spectralx.io.files import existing, require_reasonable_size, unpacked_head, unpacked_size
 from spectralx.io.reading import paths

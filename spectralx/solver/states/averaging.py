@@ -63,6 +63,7 @@ class State:
 
     mean: np.ndarray
     deviations: np.ndarray  # (sample, 1 + channel); their spread is the whole error
+    statistical: np.ndarray  # the same, without the error of the model
     #: Of the fits that carry it, the largest first: share, energy, error, first t, last t, states.
     table: np.ndarray
 
@@ -122,7 +123,7 @@ class _Search:
         return Response(self.channels, whole.fits, whole.at).gain_of_constant() > _CONSTANT_HINT
 
     def rival_of(self, with_constant: "_Search") -> float | None:
-        """The lowest energy of a fit that is as good, if a lattice could have so light a state."""
+        """Return the lowest energy of a fit that is as good, if a lattice could have that state."""
         t, period = self.channels.windows.t, self.channels.windows.period.max()
         rival = next((x for x in self.candidates if x.counted and x.t[1] == t[-1]), None)
         if rival is None or rival.criterion > with_constant.sound[0].criterion + _CONSTANT_GAIN:
@@ -132,7 +133,7 @@ class _Search:
         return float(energy) if is_lighter and energy * (period or 2 * t[-1]) > 1 else None
 
     def is_better_than(self, plain: "_Search") -> bool:
-        """Of one with a constant, which must describe all slices."""
+        """Return whether this search with a constant wins. It must describe all slices."""
         if not self.sound or self.poor or self.bad_tail_after:
             return False
         if not plain.sound:
@@ -148,7 +149,7 @@ class _Search:
 
 
 def average(channels: Channels, wanted: int, oscillating: bool, constant: bool | None) -> Average:
-    """With `constant=None`, the data decide."""
+    """Average the fits of each state. With `constant=None`, the data decide on one."""
 
     def search(channels: Channels) -> _Search:
         return _Search(channels, _candidates(channels, wanted, oscillating))
@@ -220,7 +221,7 @@ def _candidates(channels: Channels, wanted: int, oscillating: bool) -> list[Cand
 
 
 def _start(channels: Channels, towers: Towers, previous: Fits | None) -> np.ndarray:
-    """The best fit with fewer states, and the prior for the new one."""
+    """Return starting parameters: the best fit with fewer states, and the prior for the new one."""
     start, lengths = towers.prior(channels.ground)[0], channels.windows.lengths
     if previous is not None:
         criterion = previous.cost - 2 * lengths * channels.independent
@@ -234,7 +235,7 @@ def _start(channels: Channels, towers: Towers, previous: Fits | None) -> np.ndar
 
 
 def _plausible(channels: Channels, fits: Fits) -> np.ndarray:
-    """Whether the lowest state has a fair share of C halfway through the signal."""
+    """Return whether the lowest state has a fair share of C halfway through the signal."""
     windows, middle = channels.windows, channels.signal // 2
     lowest = fits.energies[..., :1]
     # log(A₀ e^{−E₀t} / |C(t)|), for each channel
@@ -262,7 +263,11 @@ def _averaged(channels: Channels, kept: list[Candidate], shares: np.ndarray, n: 
     units = np.r_[1, np.exp(channels.windows.log_scale[:, 0])]
     windows = [(*x.t, x.states) for x in kept]
     table = np.column_stack([shares, means[:, 0], np.sqrt(variances[:, 0]), windows])
-    return State(mean * units, (carried + rest) * units, table)
+    # The model's share of it: what the fits disagree on, and what no sample shows.
+    unseen = [np.square(x.unknowns).sum(axis=0) for x in estimates]
+    of_model = shares @ (unseen + np.square(means - mean))
+    kept = np.sqrt(np.clip(1 - of_model / np.maximum(missing_variance, 1e-300), 0, 1))
+    return State(mean * units, (carried + rest) * units, (carried + kept * rest) * units, table)
 
 
 def _variance(channels: Channels, deviations: np.ndarray) -> np.ndarray:
@@ -272,7 +277,7 @@ def _variance(channels: Channels, deviations: np.ndarray) -> np.ndarray:
 def _independent_of(
     carried: np.ndarray, channels: Channels, estimates: list[Estimate], shares: np.ndarray, n: int
 ) -> np.ndarray:
-    """Random deviations, in which energy and weights move together as they do between the fits."""
+    """Draw deviations in which energy and weights move together as they do between the fits."""
     count, mean = len(carried), shares @ [x.mean for x in estimates]
     # The data seed them, so that two correlators do not share them, and each always gets the same.
     order = np.argsort(channels.deviations[:, 0, channels.signal // 2], kind="stable")

@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 
 from spectralx.analyses.lattices import Ensemble
-from spectralx.correlators.lattice_errors import OF_THE_SCALE
+from spectralx.correlators.lattice_errors import powers_of_spacing
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.arguments import reals
 from spectralx.interfaces.kernels.parameters import named_by
-from spectralx.results.ledger import patchwork_of
 from spectralx.steps.continuum.fits import Model, polynomials
 
 DEFAULT_POWERS = (2,)
 _SAME_MASS = 0.02  # by which the measured masses of two volumes may differ
-_STEP = 1e-6  # of log a, for a derivative
+_STEP = 1e-6  # of log a, for a derivative: far above rounding, and far below any curvature
 
 
 @dataclass(frozen=True)
 class Ansatz:
+    """The terms of the fits to a = 0: powers of a, or else a user's function of coordinates."""
+
     powers: tuple[int, ...]
     function: Callable[..., Any] | None
 
@@ -46,7 +47,8 @@ class Ansatz:
         return named_by(self.function, 0) if self.function else []
 
     def coordinates(self, ensemble: Ensemble) -> dict[str, Any]:
-        labels = ensemble.result.coords
+        """Return an ensemble's values of the coordinates that the terms name."""
+        labels = ensemble.points.coords
         for name in self.named:
             if name not in labels or np.unique(labels[name]).size > 1:
                 raise InputError(
@@ -56,7 +58,7 @@ class Ansatz:
         return {name: labels[name].values.item(0) for name in self.named}
 
     def comparable(self, given: list[Ensemble]) -> list[list[Ensemble]]:
-        """In groups within which only the volume differs, and has no term of its own."""
+        """Group the ensembles that differ only in their volume, if that has no term of its own."""
         groups: list[list[Ensemble]] = []
 
         def alike(first: Ensemble, other: Ensemble) -> bool:
@@ -74,13 +76,13 @@ class Ansatz:
         return groups
 
     def terms(self, ensembles: list[Ensemble], growth: float = 1) -> np.ndarray:
-        """The user's, as (ensemble, term), with `a` times `growth`, and energies over it."""
+        """Evaluate the user's terms as (ensemble, term), with `a` times `growth`."""
         rows, function = [], self.function or list
         for ensemble in ensembles:
             at = self.coordinates(ensemble)
             for name in at if growth != 1 else ():
-                in_GeV = ensemble.result[name].attrs.get("units") in ("GeV", "MeV")
-                if power := OF_THE_SCALE.get(name, -in_GeV):
+                in_GeV = ensemble.points[name].attrs.get("units") in ("GeV", "MeV")
+                if power := powers_of_spacing(ensemble.content.dataset).get(name, -in_GeV):
                     at[name] *= growth**power
             with np.errstate(all="ignore"):
                 rows.append(np.atleast_1d(reals(f"terms on {ensemble.name}", function(**at))))
@@ -89,7 +91,7 @@ class Ansatz:
         return np.array(rows)
 
     def models(self, used: list[Ensemble]) -> list[Model]:
-        """The ansatz on all ensembles comes first."""
+        """List the fits to average. The whole ansatz on all ensembles comes first."""
         a = np.array([x.a for x in used])
         if self.function is None:
             self._check_powers(used)
@@ -121,7 +123,7 @@ class Ansatz:
                 f"With {spacings} spacings the ansatz has no check, and its error is not in "
                 "`syst`. Add a spacing."
             )
-        orderings = {x.quantity.time_ordering for x in patchwork_of(used[0].result).records}
+        orderings = {x.quantity.time_ordering for x in used[0].content.records.records}
         if orderings & {"first", "second"} and 1 not in powers:
             warn(
                 "`lattice_cauchy` and the standard sum leave an O(a) term in one time ordering "
@@ -130,7 +132,7 @@ class Ansatz:
             )
 
     def recorded(self) -> dict[str, Any]:
-        """The choices of its step."""
+        """Return the choices that the history notes."""
         if self.function:
             return {"terms_of": " ".join(self.named)}
         return {"a_powers": " ".join(map(str, self.powers))}

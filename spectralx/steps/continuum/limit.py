@@ -9,39 +9,27 @@ import xarray as xr
 
 from spectralx.analyses.lattices import (
     Ensemble,
-    ensembles_of,
-    labels_of,
-    mean_meson_mass,
-    segments_along,
+    labels_at_zero,
+    largest_volumes,
+    mean_energies,
+    volume_shifts,
 )
 from spectralx.errors import InputError, warn
 from spectralx.estimate import origin
-from spectralx.estimate.segments import CommonSamples
 from spectralx.estimate.shifts import SCALE, VOLUME
 from spectralx.execution.labelled import Output, applied
-from spectralx.flags import FLAG_DTYPE, Flag
+from spectralx.flags import Flag
 from spectralx.interfaces.arguments import number, require_free
-from spectralx.results.dataset import described
-from spectralx.results.history import Step
-from spectralx.results.ingredients import noted
-from spectralx.results.ledger import Patchwork, energies_behind, patchwork_of, resting_on
-from spectralx.results.record import Record
-from spectralx.results.stored import Systematics, with_systematics
-from spectralx.results.terms import (
-    FIRST_THRESHOLD,
-    KNOWN,
-    SIZE,
-    SMEARED_THRESHOLD,
-    first_threshold_of,
-    has_known_part,
-    smeared_terms,
-    threshold_of,
-)
-from spectralx.steps.continuum import fits as spacing_fits
+from spectralx.results.ingredients import step_on
+from spectralx.results.record import Patchwork, Record
+from spectralx.results.result import Result, close
+from spectralx.results.terms import KnownPart, Terms
 from spectralx.steps.continuum.ansatz import DEFAULT_POWERS, Ansatz
 from spectralx.steps.continuum.data import SpacingData
-from spectralx.steps.continuum.errors import LimitErrors, volume_shifts
-from spectralx.steps.continuum.scale import scale_shifts
+from spectralx.steps.continuum.errors import through_the_fits
+from spectralx.steps.continuum.fits import Model, is_poor
+from spectralx.steps.continuum.one_quantity import ensembles_of
+from spectralx.steps.continuum.scale import in_physical_units
 
 _NAMES = ("chi2", "dof", "fit", "term", "datum", "other", "given_term")
 
@@ -72,67 +60,52 @@ def continuum_limit(
     """
     dimension, ansatz = number("dimension", dimension), Ansatz.of(powers, terms)
     given = ensembles_of(results, shared, ansatz.named)
-    first = given[0].result
-    if shared is not None and (shared not in first["value"].dims or shared in ("E", "eps", "part")):
+    if shared is not None and (
+        shared not in given[0].points.dims or shared in ("E", "eps", "part")
+    ):
         raise InputError(f"shared={shared!r} must be one of the correlators' own dimensions.")
     for ensemble in given:
-        require_free(ensemble.result["value"], _NAMES)
-        origin.require_one_origin(ensemble.result, [shared] if shared else [])
+        require_free(ensemble.points, _NAMES)
+        origin.require_one_origin(ensemble.points, [shared] if shared else [])
     return limit_of(given, dimension, ansatz, shared, a_error)
 
 
 def limit_of(
-    given: list[Ensemble], dimension: float, ansatz: Ansatz, shared: str | None, a_error: Any
+    given: list[Ensemble[Result]],
+    dimension: float,
+    ansatz: Ansatz,
+    shared: str | None,
+    a_error: Any,
 ) -> xr.Dataset:
-    # At each spacing the largest volume stands for the infinite one.
+    """Fit results that were checked and ordered, and return their limit."""
     volumes = ansatz.comparable(given)
-    smaller = {x.name for group in volumes for x in group if any(y.L > x.L for y in group)}
-    used = [x for x in given if x.name not in smaller]
-    fits = ansatz.models(used)
-    data = SpacingData(used, dimension, shared)
-    common = CommonSamples(segments_along(used, shared))
-    errors = LimitErrors.of(data, scale_shifts(used, a_error, dimension))
-    fitted = data.fitted(fits, errors.columns())
+    used = sorted(largest_volumes(volumes), key=given.index)
+    models = ansatz.models(used)
+    data = SpacingData(used, in_physical_units(used, a_error, dimension), shared)
+    fitted = data.fitted(models)
 
-    stat: Any
-    samples, stat = data.samples(fitted["weights"], fitted["value"])
-    volume = volume_shifts(volumes, dimension, shared)
-    systematics = errors.of_limit(fitted, samples, common) + Systematics({}, volume)
-    syst, lines = systematics.syst + 0 * stat, systematics.shifts.lines
     poor = applied(_warned_if_poor, Output({}, bool), chi2=fitted["chi2"], dof=fitted["dof"])
-    limit = xr.Dataset(
-        {
-            "samples": samples,
-            "value": fitted["value"],
-            "stat": stat,
-            "syst": syst,
-            "error": np.hypot(stat, syst),
-            "flags": (data.flags() | poor * Flag.POOR_FIT.value).astype(FLAG_DTYPE),
-            "chi2": fitted["chi2"],
-            "dof": fitted["dof"].astype("int32"),
-            **{f"{line}_error": 0 * stat + lines.get(line, 0) for line in (VOLUME, SCALE)},
-            "fit_share": fitted["fit_share"],
-            "fit_coefficients": fitted["fit_coefficients"],
-            **{f"ensemble_{x}": _by_ensemble(given, x, dimension) for x in ("value", "error")},
-        },
-        _labels(given, used, shared, ansatz.named)
-        | _of_the_fits(fits, ansatz, given, used)
-        | common.labels(),
+    limit = through_the_fits(data, fitted).with_errors(
+        shifts=volume_shifts(volumes, dimension, shared), flags=poor * Flag.POOR_FIT.value
     )
-    if has_known_part(finest := used[0].result.isel({shared: 0} if shared else {})):
-        # Any ensemble's will do, since what it misses is smooth and is extrapolated with the rest.
-        limit = limit.assign({x: finest.variables[x] * data.units[0] for x in KNOWN})
-    if SIZE in finest:
-        limit = limit.assign({SIZE: finest.variables[SIZE] * data.units[0]})
-    limit = with_systematics(limit, systematics)
-    ranges = [energies_behind(x.result) for x in used if "eps" in x.result.coords]
-    return described(
-        limit, _records(given, dimension, ansatz, shared), hidden=resting_on(limit, ranges)
-    )
+    limit = replace(limit, labels=limit.labels.assign_coords(_labels(used, shared, ansatz.named)))
+
+    nothing = 0 * limit.stat
+    variables = {
+        "chi2": fitted["chi2"],
+        "dof": fitted["dof"].astype("int32"),
+        **{f"{line}_error": nothing + limit.lines.get(line, 0) for line in (VOLUME, SCALE)},
+        **{name: fitted[name] for name in ("fit_share", "fit_coefficients")},
+        **{f"ensemble_{x}": _by_ensemble(given, x, dimension) for x in ("value", "error")},
+    }
+    labels = labels_at_zero(given) | _of_the_fits(models, ansatz, given, used)
+    records = _records(given, dimension, ansatz, shared)
+    return close(limit, records, _terms(used, dimension, shared), xr.Dataset(variables, labels))
 
 
 def _warned_if_poor(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    if (poor := spacing_fits.is_poor(chi2, dof)).any():
+    """Return where the fits are poor, and warn if they are anywhere."""
+    if (poor := is_poor(chi2, dof)).any():
         worst = np.argmax(np.where(poor, chi2, 0))
         warn(
             f"The ensembles do not follow the ansatz at {poor.sum()} of {poor.size} points: χ²/dof "
@@ -143,40 +116,43 @@ def _warned_if_poor(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
     return poor
 
 
-def _by_ensemble(given: list[Ensemble], name: str, dimension: float) -> xr.Variable:
-    dims = given[0].result[name].dims
-    each = [x.result.variables[name].transpose(*dims) * x.to_physical(dimension) for x in given]
-    return xr.Variable(("ensemble", *dims), np.stack([x.data for x in each]))
+def _by_ensemble(given: list[Ensemble[Result]], name: str, dimension: float) -> xr.Variable:
+    """Stack the ensembles' values or errors, in GeV."""
+    numbers = [getattr(x.content.estimate, name) * x.to_physical(dimension) for x in given]
+    return xr.Variable.concat([x.transpose(*given[0].points.dims) for x in numbers], "ensemble")
 
 
-def _labels(
-    given: list[Ensemble], used: list[Ensemble], shared: str | None, mistuned: list[str]
-) -> dict[Any, Any]:
-    """The limit is where the terms vanish, so no ensemble's `mistuned` label is its own."""
-    first = given[0].result
-    kept = {*first["value"].dims, "E", "eps", "part"} | ({"k", "channel"} - {*mistuned})
+def _labels(used: list[Ensemble], shared: str | None, mistuned: list[str]) -> dict[Any, Any]:
+    """Return the labels of the limit. It lies where the terms vanish, so it has no mistuned ones."""
+    first = used[0].points
+    kept = {*first.dims, "E", "eps", "part"} | ({"k", "channel"} - {*mistuned})
     labels: dict[Any, Any] = {k: x for k, x in first.coords.variables.items() if k in kept}
-    thresholds = {
-        "threshold": threshold_of,
-        SMEARED_THRESHOLD: lambda result: threshold_of(smeared_terms(result)),
-        FIRST_THRESHOLD: first_threshold_of,
-    }
-    for name, of_result in thresholds.items():
-        each = [of_result(x.result) for x in used]
-        if (name in first.coords or name == FIRST_THRESHOLD) and all(x is not None for x in each):
-            lowest = xr.Variable.concat(each, "ensemble")  # type: ignore[arg-type]
-            labels[name] = lowest.min(
-                [d for d in lowest.dims if d in ("ensemble", shared)], keep_attrs=True
-            )
-    for name, mass in mean_meson_mass([x.result for x in used]).items():
-        if name not in mistuned and shared not in mass.dims:
-            labels[name] = mass
-    return labels | labels_of(given)
+    measured = mean_energies(used).items()
+    return labels | {k: x for k, x in measured if k not in mistuned and shared not in x.dims}
+
+
+def _terms(used: list[Ensemble[Result]], dimension: float, shared: str | None) -> Terms:
+    """Take the known part and the size from the finest ensemble.
+
+    Any would do: what its known part misses is smooth, and is extrapolated with the rest.
+    """
+
+    def in_GeV(numbers: xr.Variable) -> xr.Variable:
+        first = numbers.isel({shared: 0}, missing_dims="ignore") if shared else numbers
+        return first * used[0].to_physical(dimension)
+
+    finest = used[0].content.terms
+    return replace(
+        Terms.labels_of_all([x.content.terms for x in used]),
+        known=KnownPart(*map(in_GeV, finest.known)) if finest.known else None,
+        size=None if finest.size is None else in_GeV(finest.size),
+    )
 
 
 def _of_the_fits(
-    fits: list[spacing_fits.Model], ansatz: Ansatz, given: list[Ensemble], used: list[Ensemble]
+    fits: list[Model], ansatz: Ansatz, given: list[Ensemble], used: list[Ensemble]
 ) -> dict[str, Any]:
+    """Return the labels that say which terms and spacings each fit has."""
     a = np.array([x.a for x in used])
     labels: dict[str, Any] = {
         "fit_largest_a": ("fit", [a[x.fitted].max() for x in fits], {"units": "fm"})
@@ -189,10 +165,9 @@ def _of_the_fits(
 def _records(
     given: list[Ensemble], dimension: float, ansatz: Ansatz, shared: str | None
 ) -> Patchwork:
-    inputs = [variant for x in given for variant in patchwork_of(x.result).along(shared)]
-    choices = ansatz.recorded() | {"shared": shared}
-    facts = noted(x.result for x in given)
-    step = Step.on(xr.Dataset(), "continuum", choices, ensemble_a=[x.a for x in given], **facts)
+    inputs = [variant for x in given for variant in x.content.records.along(shared)]
+    choices, spacings = ansatz.recorded() | {"shared": shared}, [x.a for x in given]
+    step = step_on((x.content for x in given), "continuum", choices, ensemble_a=spacings)
 
     def record(*records: Record) -> Record:
         finest = records[0].quantity

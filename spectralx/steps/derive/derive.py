@@ -1,42 +1,33 @@
 """A result for any function of results."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import NORM_WITNESS
+from spectralx.correlators.model import rests_on_states
 from spectralx.errors import InputError, warn
-from spectralx.estimate import origin
-from spectralx.estimate.function import Argument, Function, in_memory
+from spectralx.estimate.draws import RECONSTRUCTION
+from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.function import GUESS, Function, require_room
 from spectralx.estimate.inputs import InputLike, Uncertain, as_input, has_error, quoted_by
-from spectralx.estimate.probes import Probes
-from spectralx.estimate.propagation import carried_samples
-from spectralx.estimate.turns import carried
+from spectralx.estimate.origin import SEGMENTS
 from spectralx.execution.blas import one_blas_thread
-from spectralx.flags import Flag
 from spectralx.interfaces.arguments import require_free
-from spectralx.results.dataset import ESTIMATE, described, from_samples, mended
-from spectralx.results.history import Step
-from spectralx.results.ingredients import noted
-from spectralx.results.ledger import resting_on
-from spectralx.results.stored import RECONSTRUCTION, systematics_of, with_systematics
-from spectralx.results.terms import (
-    FIRST_THRESHOLD,
-    THRESHOLDS,
-    first_threshold_of,
-    lowest,
-    smeared_terms,
-    threshold_of,
-)
-from spectralx.steps.common_samples import on_common_samples
-from spectralx.steps.derive.lineage import energies, records
-from spectralx.steps.derive.smeared import of_smeared_terms
+from spectralx.interfaces.dimensions import as_complex, in_parts, sample_dim
+from spectralx.results.ingredients import step_on
+from spectralx.results.result import Result, close
+from spectralx.results.variables import ESTIMATE, STAT_SAMPLES, TEXTS
+from spectralx.steps.derive.lineage import records_of
+from spectralx.steps.derive.moving_labels import with_moving_labels
+from spectralx.steps.derive.smeared import terms_of
+from spectralx.steps.meeting import warn_of_doubtful_meeting
 
 
 def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset | InputLike) -> xr.Dataset:
-    """A result for any function of results and inputs, with all their correlations.
+    """Apply any function to results and inputs, with all their correlations.
 
     Args:
         function: It gets a labelled DataArray for each argument: complex if that has `part`, and a
@@ -48,32 +39,26 @@ def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset | InputLi
     """
     if not callable(function) or not any(isinstance(x, xr.Dataset) for x in results):
         _refuse_arguments(results)
-    given = [x if isinstance(x, xr.Dataset) else _as_input(x) for x in results]
+    given = _opened(results)
+    opened = [x for x in given if isinstance(x, Result)]
+    warn_of_doubtful_meeting(opened)
     with one_blas_thread():
-        probes = _probed(function, given)
-        f = probes.function
-        deviations, systematics = carried_samples(f), carried(f, probes)
-        flags = xr.Variable(f.value.dims, _flags(probes))
-        of_smeared = of_smeared_terms(f)
-    draws = systematics.draws[RECONSTRUCTION]
-    if ((draws.source < 0) & (draws.values != 0)).any():
+        f = Function.of(_on_real_arrays(function, given), [x.estimate for x in given])
+        require_free(f.value, ESTIMATE)
+        estimate = Estimate.apply(f, with_moving_labels(f, given))
+        inputs = quoted_by(x for x in given if isinstance(x, Uncertain))
+        records = records_of(f, given, function, step_on(opened, "derived", inputs=inputs))
+        terms = terms_of(f, given)
+    residuals = estimate.draws[RECONSTRUCTION]
+    if ((residuals.source < 0) & (residuals.values != 0)).any():
         warn(
             "An argument does not hold the correlation of its `syst`, so the worst case is taken "
             "and the errors may be too large. Compute it again with this release, with its "
-            "kernel's plugin installed, and select the parts of a complex one inside the function."
+            "kernel's plugin installed, and select the parts of a complex one inside the function. "
+            'Give xr.align exclude="t".'
         )
-    # The samples are centred on f(value), from which their own mean differs at second order.
-    with np.errstate(invalid="ignore"):
-        centred = f.value.values + deviations - deviations.mean(axis=0)
-    dims = origin.sample_dim(f.results[0]), *f.value.dims
-    samples = xr.DataArray(centred, _labels(f), dims)
-    result = from_samples(samples, systematics.syst.where(f.value.variable.notnull()), flags)
-    result["value"] = f.value.variable.transpose(*result["value"].dims)
-    result = with_systematics(result.assign(of_smeared), systematics)
-    facts = noted(mended(x) for x in given if isinstance(x, xr.Dataset))
-    inputs = quoted_by(x for x in given if isinstance(x, Uncertain))
-    step = Step.on(xr.Dataset(), "derived", {}, inputs=inputs, **facts)
-    return described(result, records(probes, step), hidden=resting_on(result, energies(probes)))
+    labels = estimate.labels.assign_coords(_lattice_labels(opened, estimate.labels))
+    return close(replace(estimate, labels=labels), records, terms)
 
 
 def _refuse_arguments(arguments: Sequence[Any]) -> NoReturn:
@@ -82,99 +67,68 @@ def _refuse_arguments(arguments: Sequence[Any]) -> NoReturn:
         raise InputError("Give a function and then its results, as in derive(abs, amp).")
     raise InputError(
         f"`derive` takes results and inputs with errors, not a {type(others[0]).__name__}. Pass "
-        "the whole Dataset, and put any constant inside the function."
+        "the whole Dataset, make your own samples one with sx.result, and put any constant inside "
+        "the function."
     )
 
 
-def _as_input(given: InputLike) -> Uncertain:
-    return as_input("input", given) if has_error(given) else _refuse_arguments([given])
-
-
-def _probed(function: Callable[..., Any], given: Sequence[xr.Dataset | Uncertain]) -> Probes:
-    """The function with its arguments, once those are on samples that it may combine."""
-    results = {i: in_memory(x) for i, x in enumerate(given) if isinstance(x, xr.Dataset)}
-    systematics = {i: systematics_of(x) for i, x in results.items()}
-
-    def on(common: list[xr.Dataset]) -> Probes:
-        by_position = dict(zip(results, common, strict=True))
-        arguments = [
-            Argument.of_input(x)
-            if isinstance(x, Uncertain)
-            else Argument.of_result(by_position[i], systematics[i], x)
-            for i, x in enumerate(given)
-        ]
-        probes = Probes(Function(function, arguments))
-        require_free(probes.function.value, ESTIMATE)
-        probes.require_samples_left_alone()
-        return probes
-
-    probes = on(on_common_samples(list(results.values())))
-    if probes.combines_origins():
-        return on(on_common_samples(list(results.values()), also_within=True))
-    return probes
-
-
-def _flags(probes: Probes) -> np.ndarray:
-    value, from_nan = probes.function.value.values, probes.uses_nan()
-    singular = probes.singular() & ~(from_nan & np.isnan(value))
-    if singular.any():
-        warn(
-            f"At {singular.sum()} of {singular.size} points the errors of the arguments reach a "
-            "singularity of the function, or leave its domain, so `error` means little there. "
-            "Derive a quantity that stays finite, such as the inverse or the square."
+def _opened(arguments: Sequence[Any]) -> list[Result | Uncertain]:
+    """Open and compute the results, and convert the inputs."""
+    # `amputate` and the like leave a fit's model error in the samples. To stay correlated with
+    # those, the states must keep it there too.
+    keeps_model_error = any(isinstance(x, xr.Dataset) and rests_on_states(x) for x in arguments)
+    opened: list[Result | Uncertain] = []
+    for given in arguments:
+        if not isinstance(given, xr.Dataset):
+            opened.append(
+                as_input("input", given) if has_error(given) else _refuse_arguments([given])
+            )
+            continue
+        given = (
+            given.drop_vars(STAT_SAMPLES.values(), errors="ignore") if keeps_model_error else given
         )
-    if (from_nan & ~np.isnan(value)).any():
-        warn(
-            "The function passes over points that are NaN, as xarray's sums and means do, so its "
-            "result lacks their share. Select the points that you mean, or mend those."
-        )
-    return probes.inherited_flags() | singular * Flag.SINGULAR.value
+        result = Result.open_estimate(given)
+        require_room(result.points.size, given.sizes[sample_dim(given)], "arguments")
+        result = result.isel({"part": 0} if result.points.sizes.get("part") == 1 else {})
+        opened.append(result.compute())
+    return opened
 
 
-def _labels(f: Function) -> dict[Any, Any]:
-    """Those that the function has kept, and those of the lattice and the samples."""
-    first, labels = f.results[0], dict(f.value.coords.variables)
-    dim = origin.sample_dim(first)
-    for name, label in first["samples"].coords.variables.items():
-        inherited = name in ("a", "a_error", "L", "period", *origin.OF_SAMPLES) and not label.ndim
-        if inherited or label.dims == (dim,):
-            labels.setdefault(name, label)
-    for fact, witness in origin.WITNESSES.items():
-        if fact in first.coords and fact not in labels:  # a selection has dropped it
-            labels.pop(witness, None)
-    for name in (*THRESHOLDS, NORM_WITNESS):
-        labels.pop(name, None)
-    return labels | _of_several_lattices(f, labels) | _thresholds(f)
+def _on_real_arrays(function: Callable[..., Any], given: Sequence[Any]) -> Callable[..., Any]:
+    """Wrap the user's function, which takes and returns complex numbers, and takes states."""
+
+    def as_the_user_gets_it(array: xr.DataArray, argument: Result | Uncertain) -> Any:
+        array = array.drop_vars(TEXTS, errors="ignore")
+        if isinstance(argument, Result) and argument.holds_states:
+            states, dims = array.to_dataset("parameter"), (GUESS, *argument.dataset["energy"].dims)
+            shared = {dim: 0 for dim in states.dims if dim not in dims}
+            return states.assign(energy=states.variables["energy"].isel(shared))
+        return as_complex(array, is_complex=False)
+
+    def wrapped(*arrays: xr.DataArray) -> Any:
+        output = function(*map(as_the_user_gets_it, arrays, given))
+        if not isinstance(output, xr.DataArray):
+            return output
+        if "part" in output.dims:
+            raise InputError(
+                "The function's result has a dimension 'part'. Return complex numbers for two parts."
+            )
+        output = output.drop_vars("part", errors="ignore")
+        return in_parts(output) if output.dtype.kind == "c" else output
+
+    return wrapped
 
 
-def _of_several_lattices(f: Function, labels: dict[Any, Any]) -> dict[str, Any]:
-    """What is made from ensembles that differ in `a` or `L` has NaN for it."""
-    if origin.SEGMENTS not in labels:
-        return {}
-    unknown = {}
-    for name in ("a", "a_error", "L"):
-        each = [x[name].values.ravel() for x in f.results if name in x.coords]
-        along_points = name in labels and labels[name].ndim
-        if each and not along_points:
-            values = np.unique(np.concatenate(each))
-            unknown[name] = values[0] if values.size == 1 else np.nan
-    return unknown
-
-
-def _thresholds(f: Function) -> dict[str, xr.Variable]:
-    """The lowest among the terms that depend on ε, and along any dimension that has changed."""
-    results = [smeared_terms(x) for x in f.results if "eps" in x["value"].dims] or f.results
-
-    def over_changed_dims(threshold: xr.Variable, result: xr.Dataset) -> xr.Variable:
-        changed = [
-            dim
-            for dim in threshold.dims
-            if dim not in f.value.dims or not f.value[dim].variable.equals(result[dim].variable)
-        ]
-        return threshold.min(changed, keep_attrs=True)
-
-    labels: dict[str, xr.Variable] = {}
-    for name, of_result in (("threshold", threshold_of), (FIRST_THRESHOLD, first_threshold_of)):
-        each = ((of_result(x), x) for x in results)
-        labels |= lowest(name, [over_changed_dims(y, x) for y, x in each if y is not None])
+def _lattice_labels(results: Sequence[Result], kept: xr.Dataset) -> dict[str, Any]:
+    """Return the lattice's labels that the function has dropped; NaN where ensembles differ."""
+    labels: dict[str, Any] = {}
+    for name in ("a", "a_error", "L", "period"):
+        having = [x.label(name) for x in results if name in x.points.coords]
+        if name in kept.coords and kept[name].ndim:
+            continue
+        if SEGMENTS in kept.coords and having and name != "period":
+            values = np.unique(np.concatenate([x.values.ravel() for x in having]))
+            labels[name] = values[0] if values.size == 1 else np.nan
+        elif name not in kept.coords and name in results[0].points.coords and not having[0].ndim:
+            labels[name] = having[0]
     return labels

@@ -1,4 +1,4 @@
-"""A batch of points on their way to ε = 0: each one's fit, and the errors carried through it."""
+"""A batch of points on their way to ε = 0: each one's data, its fit, and its flags."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,36 +9,29 @@ from typing import Any
 import numpy as np
 
 from spectralx.errors import InputError
-from spectralx.estimate.draws import SOURCE, VALUES, Cause, fingerprint, rms
-from spectralx.estimate.shifts import SHIFTS
 from spectralx.execution.labelled import Arrays
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.interfaces.extrapolator import REACH, Extrapolator, Fit, Smeared
 from spectralx.interfaces.kernels.base import Kernel
 from spectralx.interfaces.kernels.target import as_target
 from spectralx.results.quantity import Quantity
-from spectralx.results.terms import SIZE
-from spectralx.solver import white_noise
+from spectralx.results.variables import SIZE
 from spectralx.solver.covariance import variance_factor
 from spectralx.spectra import pole, resonance
 from spectralx.spectra.spectrum import against
 from spectralx.steps.continuum.fits import is_poor
 
-_USELESS = 10  # an error of so many times the largest smeared value says nothing
-# Unresolved widths are paid for in `syst`, and those below threshold feel no finite volume.
-_INHERITED_ABOVE = ~int(Flag.UNRESOLVED)
-_INHERITED_BELOW = _INHERITED_ABOVE & ~int(Flag.FINITE_VOLUME)
-OF_FIT = "syst_of_fit"  # the error of the extrapolation itself
 #: The slopes of those shifts that the fit weighs its data by.
 WEIGHED = "weighed_shifts"
-OUTPUTS = {
-    **dict.fromkeys(("samples", "value", "stat", "syst", "error"), np.dtype(float)),
-    "flags": FLAG_DTYPE,
+#: What each fit gives besides its weights: the limit, the fit's own error, and its own flags.
+OUTPUTS = {"value": np.dtype(float), "syst": np.dtype(float), "flags": FLAG_DTYPE}
+#: What else a result says of each fit.
+DETAILS = {
     "method": np.dtype("U32"),
     **dict.fromkeys(("eps_min", "eps_max", "chi2", "Delta"), np.dtype(float)),
     **dict.fromkeys(("n_eps", "dof"), np.dtype("int32")),
-    **dict.fromkeys((VALUES, SOURCE, OF_FIT), np.dtype(float)),
 }
+_CONSTANT = 1e-5  # the relative change of draws with ε that is only the rounding of float32
 
 
 @dataclass(frozen=True)
@@ -51,16 +44,17 @@ class Extrapolation:
     extrapolator: Extrapolator
     options: Any  # with each DataArray replaced by a Slot
     quantity: Quantity
+    kernel_name: str
     kernel: Kernel | None
     kernel_arguments: dict[str, "Slot"]
     parts: tuple[str, ...]
     eps: np.ndarray
     bootstrap: bool
-    lines: tuple[np.ndarray, ...]  # the terms of the draws that belong to each line of the budget
+    lines: tuple[str, ...]  # of the budget, that have draws
     of_resonance: bool = False  # whether to take the fitted weight, in the place of the limit
 
     def fits(self, points: Arrays) -> Iterator[tuple[Smeared, Fit | None, np.ndarray]]:
-        """Each point's input, its fit, and the widths that it has: `where` may have masked some."""
+        """Yield each point's data, its fit, and its widths, of which `where` may have masked some."""
         deviations = _deviations(points)
         stat = (
             variance_factor(deviations.shape[1], self.bootstrap)
@@ -102,9 +96,7 @@ class Extrapolation:
             parts=self.parts,
             value=value,
             covariance=covariance,
-            kernel=f"derived from {quantity.kernel}"
-            if quantity.function
-            else quantity.kernel or "",
+            kernel=self.kernel_name,
             powers=quantity.powers,
             analytic=bool(quantity.eps_parity),
             unit=float(at["unit"]),
@@ -119,72 +111,51 @@ class Extrapolation:
         )
 
     def limits(self, points: Arrays) -> dict[str, np.ndarray]:
+        """Fit each point, and return the `OUTPUTS`, the `DETAILS` and the `weights`."""
         count, parts, widths = points["value"].shape
-        limit = {name: np.zeros((count, parts), dtype) for name, dtype in OUTPUTS.items()}
+        types = OUTPUTS | DETAILS
+        limit = {name: np.zeros((count, parts), dtype) for name, dtype in types.items()}
         weights, present = np.zeros((count, parts, parts, widths)), np.zeros(count, bool)
         for i, (_, fit, kept) in enumerate(self.fits(points)):
             if fit is not None:
                 weights[i][..., kept], present[i] = fit.weights, True
                 for name in ("value", "syst", "chi2", "dof"):
                     limit[name][i] = getattr(fit, name)
-                limit["method"][i], limit["Delta"][i] = (
-                    fit.method or self.extrapolator.name,
-                    fit.Delta,
-                )
-                if fit.model_dependent:
-                    limit["flags"][i] |= Flag.MODEL_DEPENDENT
-                if fit.poor:
-                    limit["flags"][i] |= Flag.POOR_FIT
-        flat = weights.reshape(count, parts, -1)
-        shifts = _deviations(points) @ flat.swapaxes(1, 2)
-        draws, source = _carried(points, flat, with_constants=not self.of_resonance)
-        by_line = [rms(draws[:, :, terms]).sum(axis=-1) for terms in self.lines]
+                limit["method"][i] = fit.method or self.extrapolator.name
+                limit["Delta"][i] = fit.Delta
+                limit["flags"][i] |= bool(fit.model_dependent) * Flag.MODEL_DEPENDENT
+                limit["flags"][i] |= bool(fit.poor) * Flag.POOR_FIT
         used = (weights != 0).any(axis=2)
-        limit |= {
-            "samples": limit["value"][:, None] + shifts,
-            "stat": np.sqrt(
-                variance_factor(shifts.shape[1], self.bootstrap) * np.square(shifts).sum(1)
-            ),
-            OF_FIT: limit["syst"],
-            "syst": np.hypot.reduce([limit["syst"], *by_line]),
-            "eps_min": np.fmin.reduce(np.where(used, self.eps, np.nan), axis=-1),
-            "eps_max": np.fmax.reduce(np.where(used, self.eps, np.nan), axis=-1),
-            "n_eps": used.sum(axis=-1),
-            VALUES: np.moveaxis(draws, 1, -1),
-            SOURCE: np.moveaxis(source, 1, -1),
-        }
-        limit["error"] = np.hypot(limit["stat"], limit["syst"])
-        limit["flags"], limit["Delta"] = _flags_and_Delta(points, limit, weights != 0)
-        for name in [name for name, dtype in OUTPUTS.items() if dtype.kind == "f"]:
+        limit["eps_min"] = np.fmin.reduce(np.where(used, self.eps, np.nan), axis=-1)
+        limit["eps_max"] = np.fmax.reduce(np.where(used, self.eps, np.nan), axis=-1)
+        limit["n_eps"] = used.sum(axis=-1)
+        flags_of_data = np.bitwise_or.reduce(points["flags"], axis=-1)
+        limit["flags"], limit["Delta"] = _flags_and_Delta(points, limit, flags_of_data)
+        for name in [name for name, dtype in types.items() if dtype.kind == "f"]:
             limit[name][~present] = np.nan
-        every_flag = np.bitwise_or.reduce(points["flags"][~present], axis=-1)
-        limit["flags"][~present], limit["method"][~present] = (
-            every_flag | Flag.NOT_EXTRAPOLATED,
-            "none",
-        )
-        limits = {name: limit[name].astype(dtype, copy=False) for name, dtype in OUTPUTS.items()}
-        if SHIFTS in points:
-            limits[SHIFTS] = np.einsum("qpri,qsnri->qsnp", weights, points[SHIFTS])
-        return limits
+        limit["flags"][~present] = flags_of_data[~present] | Flag.NOT_EXTRAPOLATED
+        limit["method"][~present] = "none"
+        limit = {name: limit[name].astype(dtype, copy=False) for name, dtype in types.items()}
+        return limit | {"weights": weights}
 
 
-def _flags_and_Delta(points: Arrays, limit: Arrays, used: np.ndarray) -> tuple[np.ndarray, ...]:
+def _flags_and_Delta(points: Arrays, limit: Arrays, of_data: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the flags that each fit earns, and the Δ on which it rests."""
     below, stated = (points["threshold"] > points["E"])[:, None], points["Delta"][:, None]
-    flags = np.bitwise_or.reduce(used * points["flags"][:, None], axis=(2, 3))
-    flags = flags & np.where(below, _INHERITED_BELOW, _INHERITED_ABOVE) | limit["flags"]
-    poor = is_poor(limit["chi2"], limit["dof"])
+    has_model = (limit["flags"] | of_data) & Flag.MODEL_DEPENDENT > 0
     # A method that says nothing of Δ, and has no model of ρ, cannot go beyond the stated one.
     silent = np.isnan(limit["Delta"])
-    poor |= silent & ~below & (limit["eps_max"] > stated) & ~(flags & Flag.MODEL_DEPENDENT > 0)
-    largest = np.nan_to_num(np.abs(points["value"])).max(axis=(1, 2))[:, None]
-    flags |= poor * Flag.POOR_FIT | (limit["error"] > _USELESS * largest) * Flag.UNRESOLVED
-    flags |= (~below & np.isnan(stated)) * Flag.ASSUMED_SMOOTH
+    poor = is_poor(limit["chi2"], limit["dof"])
+    poor |= silent & ~below & (limit["eps_max"] > stated) & ~has_model
+    flags = (
+        limit["flags"] | poor * Flag.POOR_FIT | (~below & np.isnan(stated)) * Flag.ASSUMED_SMOOTH
+    )
     assumed = np.where(silent, limit["eps_max"] / REACH, limit["Delta"])
     return flags, np.where(below | np.isnan(stated), assumed, stated)
 
 
 def _deviations(points: Arrays) -> np.ndarray:
-    """As (point, sample, part × eps), with zero at any masked width."""
+    """Return the samples less the value, as (point, sample, part × eps); 0 at a masked width."""
     value = points["value"][:, None]
     deviations = points["samples"] - value
     if (masked := np.isnan(value)).any():
@@ -192,71 +163,36 @@ def _deviations(points: Arrays) -> np.ndarray:
     return deviations.reshape(*deviations.shape[:2], -1)
 
 
-def _constant(points: Arrays) -> np.ndarray:
-    """Which of (point, term) do not depend on ε, as the unsmeared terms of a sum do not."""
-    first, last = points[VALUES][..., 0], points[VALUES][..., -1]
-    size = np.abs(first).max(axis=(2, 3))
-    return (size > 0) & (np.abs(last - first).max(axis=(2, 3)) <= 1e-5 * size)
+def is_constant(values: np.ndarray, parts: int) -> np.ndarray:
+    """Return which terms do not depend on ε, from (..., term, draw, `parts` axes, eps)."""
+    first, last, axes = values[..., 0], values[..., -1], tuple(range(-1 - parts, 0))
+    size = np.abs(first).max(axis=axes)
+    return (size > 0) & (np.abs(last - first).max(axis=axes) <= _CONSTANT * size)
 
 
-def _by_term(points: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """The draws as (point, term, draw, part × eps), and their sources without the draw."""
-    return tuple(x.reshape(*x.shape[:-2], -1) for x in (points[VALUES], points[SOURCE]))  # type: ignore[return-value]
+def _syst_covariance(points: Arrays, lines: tuple[str, ...]) -> np.ndarray:
+    """Return Σ_i s_i · Σ_i Cov_i/s_i for each line's terms of the sizes s_i, summed over the lines.
 
-
-def _syst_covariance(points: Arrays, lines: tuple[np.ndarray, ...]) -> np.ndarray:
-    """Σ_i s_i · Σ_i Cov_i/s_i, for a line's terms of the size s_i: a bound on any correlation."""
-    draws, source = _by_term(points)
-    each = (
-        draws.swapaxes(2, 3) @ draws / draws.shape[2] * (source[..., None] == source[..., None, :])
-    )
-    size = np.sqrt(np.einsum("ptii->pt", each)) * ~_constant(points)
-    of_line = np.zeros_like(size)
-    for terms in lines:
-        of_line[:, terms] = size[:, terms].sum(axis=1, keepdims=True)
-    covariance = np.einsum("pt,ptij->pij", of_line / np.where(size > 0, size, np.inf), each)
+    That is a bound on any correlation between the terms.
+    """
+    covariance: Any = 0
+    for line in lines:
+        draws, source = (points[f"{name} {line}"] for name in ("draws", "source"))
+        varies = ~is_constant(draws, parts=1)
+        draws, source = (x.reshape(*x.shape[:-2], -1) for x in (draws, source))
+        same_source = source[..., None] == source[..., None, :]
+        by_term = draws.swapaxes(2, 3) @ draws / draws.shape[2] * same_source
+        size = np.sqrt(np.einsum("ptii->pt", by_term)) * varies
+        factors = size.sum(axis=1, keepdims=True) / np.where(size > 0, size, np.inf)
+        covariance = covariance + np.einsum("pt,ptij->pij", factors, by_term)
     if WEIGHED in points:
         slopes = points[WEIGHED].reshape(*points[WEIGHED].shape[:2], -1)
         covariance = covariance + slopes.swapaxes(1, 2) @ slopes
     return covariance
 
 
-def _carried(points: Arrays, weights: np.ndarray, with_constants: bool) -> tuple[np.ndarray, ...]:
-    """The limit's draws as (point, part, term, draw), and their sources as (point, part, term).
-
-    `weights` is (point, part, part × eps). A term's draws δ_i at the widths i become
-
-        Σ_i w_i δ_i,         if all widths share one source;
-        Σ_i |w_i| rms δ_i,   as a new unknown, if they do not, since their correlation is unknown;
-        δ itself,            if it does not depend on ε.
-    """
-    draws, source = _by_term(points)
-    values = np.einsum("qpi,qtdi->qptd", weights, draws, optimize=True)
-    shared_source, is_mixed = _source_of_widths(draws, source)
-    sources = np.repeat(shared_source[:, None], weights.shape[1], axis=1)
-
-    point, term = np.nonzero(is_mixed)
-    size_by_width = rms(draws[point, term].swapaxes(1, 2))
-    worst = (np.abs(weights[point]) * size_by_width[:, None]).sum(axis=-1)
-    values[point, :, term] = worst[..., None] * white_noise.number(Cause.UNKNOWN)
-    sources[point, :, term] = -fingerprint(worst)
-
-    point, term = np.nonzero(_constant(points))
-    values[point, :, term] = points[VALUES][point, term, ..., 0].swapaxes(1, 2) * with_constants
-    sources[point, :, term] = points[SOURCE][point, term, :, 0]
-    return values, sources
-
-
-def _source_of_widths(draws: np.ndarray, source: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each (point, term): a source of the widths that have draws, and whether any differs."""
-    has_draws = draws.any(axis=2)
-    highest = np.where(has_draws, source, -np.inf).max(axis=-1)
-    is_mixed = (has_draws & (source != highest[..., None])).any(axis=-1)
-    return np.where(has_draws.any(axis=-1), highest, source[..., 0]), is_mixed
-
-
 def _resonance_through(kernel: Kernel, arguments: Any, at: dict) -> Callable[..., np.ndarray]:
-    """A Breit-Wigner peak, integrated against any kernel."""
+    """Return the function that integrates a Breit-Wigner peak against this kernel."""
 
     @cache
     def at_width(M: float, Gamma: float, eps: float) -> complex:
@@ -272,6 +208,7 @@ def _resonance_through(kernel: Kernel, arguments: Any, at: dict) -> Callable[...
 
 
 def require_valid_fit(extrapolator: Extrapolator, data: Smeared, fit: Fit) -> None:
+    """Refuse what a plugin has returned, unless it is a finite `Fit` of the right shapes."""
     parts, n = data.value.shape
     if not (
         isinstance(fit, Fit)
@@ -301,6 +238,7 @@ def _filled(tree: Any, at: dict[str, Any]) -> Any:
 
 
 def mapped(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    """Change everything of one type within nested dicts, lists and tuples."""
     if isinstance(tree, dict):
         return {key: mapped(value, kind, change) for key, value in tree.items()}
     if isinstance(tree, list | tuple):

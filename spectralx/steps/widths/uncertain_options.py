@@ -1,6 +1,6 @@
 """Options of an extrapolator that have errors, such as a resonance's mass.
 
-The limit is taken at their central values, and again at the nodes of each random number in them.
+The limit is taken at their central values, and again at the nodes of each unknown in them.
 """
 
 from collections.abc import Callable
@@ -10,29 +10,33 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.lattice_errors import held_shifts
 from spectralx.errors import InputError
+from spectralx.estimate.estimate import Estimate
 from spectralx.estimate.inputs import Uncertain, as_input, has_error, quoted_by
 from spectralx.estimate.origin import require_same_samples
-from spectralx.estimate.shifts import NODE, NODES, Shifts, named, size_of
-from spectralx.results.dataset import from_samples
-from spectralx.results.states import estimate_of
-from spectralx.results.stored import drawn_errors
-from spectralx.results.tables import with_error
+from spectralx.estimate.segments import SAME_SAMPLES
+from spectralx.estimate.shifts import NODE, NODES, Shifts, Unknown, in_quadrature
+from spectralx.interfaces.arguments import along
+from spectralx.interfaces.dimensions import label_of
+from spectralx.interfaces.notation import with_error
+from spectralx.results.budget import STATISTICS
+from spectralx.results.result import Result
 from spectralx.steps.widths.fitting import mapped
 
 
 @dataclass(frozen=True)
 class _Option:
-    given: Uncertain
-    #: Of a fitted one: its samples less their mean, in units of its statistical error.
-    pulls: xr.DataArray | None = None
-    statistics: str | None = None  # the shift that stands for those
+    """One option that has an error."""
 
-    def at(self, name: str, node: int) -> Any:
-        value, changes = self.given.value, self.given.shifts.changes
-        if name in changes:
-            moved = value.variable + changes[name].isel({NODE: node})
+    given: Uncertain
+    #: Of a fitted one: the unknown that stands for its samples, and those in units of their spread.
+    statistics: Unknown | None = None
+    pulls: xr.DataArray | None = None
+
+    def at(self, unknown: Unknown | None, node: int) -> Any:
+        value, changes = self.given.value, self.given.shifts.by_unknown
+        if unknown in changes:
+            moved = value.variable + changes[unknown].isel({NODE: node})
             # A mass or a width that is not negative does not become so.
             moved = moved.where((moved >= 0) | (value.variable < 0), 0)
             value = value.copy(data=moved.transpose(*value.dims).values)
@@ -40,7 +44,9 @@ class _Option:
 
 
 class UncertainOptions:
-    def __init__(self, options: dict[str, Any], result: xr.Dataset) -> None:
+    """All options of one call, with those that have errors set apart."""
+
+    def __init__(self, options: dict[str, Any], result: Result) -> None:
         self._uncertain: list[_Option] = []
 
         def noted(given: Any) -> Any:
@@ -58,49 +64,57 @@ class UncertainOptions:
     def quoted(self) -> tuple[str, ...]:
         return quoted_by(x.given for x in self._uncertain)
 
-    def at(self, name: str = "", node: int = 0) -> dict[str, Any]:
-        """As plain numbers: the central ones, or those at one node of one random number."""
-        return mapped(self._options, _Option, lambda option: option.at(name, node))
+    def at(self, unknown: Unknown | None = None, node: int = 0) -> dict[str, Any]:
+        """Return them as plain numbers: the central ones, or those at one node of one unknown."""
+        return mapped(self._options, _Option, lambda option: option.at(unknown, node))
 
     def carried_to(
-        self, limit: xr.Dataset, value_with: Callable[[dict[str, Any]], xr.Variable]
-    ) -> tuple[xr.Dataset, Shifts]:
-        """The limit, whose samples now follow any fitted option, and its shifts under the rest."""
-        names = dict.fromkeys(name for x in self._uncertain for name in x.given.shifts.changes)
+        self, limit: Estimate, central: xr.Variable, value_with: Callable[[dict], xr.Variable]
+    ) -> Estimate:
+        """Add their errors to a limit, whose fit gives `central`, and `value_with` other options."""
         changes = {}
-        for name in names:
-            moved = [value_with(self.at(name, node)) for node in range(NODES.size)]
+        for unknown in dict.fromkeys(x for y in self._uncertain for x in y.given.shifts.unknowns):
+            moved = [value_with(self.at(unknown, node)) for node in range(NODES.size)]
             # A point that loses its limit at a node is at the edge of a fit, not of its model.
-            change = (xr.Variable.concat(moved, NODE) - limit.variables["value"]).fillna(0)
-            changes[name] = change.transpose(..., NODE)
+            changes[unknown] = (xr.Variable.concat(moved, NODE) - central).fillna(0)
         for option in self._uncertain:
-            if option.pulls is not None and option.statistics:
-                change = changes.pop(option.statistics)
-                slope = np.sign(Shifts({"": change}).slopes[""]) * size_of(change)
-                pulls = Uncertain(option.pulls).matched("M", limit, limit.dims)[0]
-                samples = limit["samples"].copy(
-                    data=(limit.variables["samples"] + slope * pulls).data
+            if option.statistics and option.pulls is not None:
+                change = Shifts({option.statistics: changes.pop(option.statistics)})
+                slope = np.sign(change.slopes[option.statistics]) * in_quadrature(
+                    change.lines.values()
                 )
-                estimate = from_samples(samples)
-                limit = limit.assign({x: estimate.variables[x] for x in ("samples", "stat")})
-        return limit, Shifts(changes)
+                samples = limit.labelled(limit.samples)
+                pulls = xr.DataArray(along("M", option.pulls, samples, samples.dims))
+                limit = Estimate.total(
+                    [limit, Estimate.of_samples(pulls).linear(slope)], SAME_SAMPLES
+                )
+        return limit.with_errors(shifts=Shifts(changes))
 
 
-def _fitted(state: xr.Dataset, result: xr.Dataset, number: int) -> _Option:
-    """The energy of a fitted state, or any other real result on the same samples."""
-    estimate = estimate_of(state).compute()
-    require_same_samples(result["samples"], estimate["samples"])
-    estimate = estimate.sel(parameter="energy") if "energy" in state else estimate
-    estimate = estimate.squeeze("state") if estimate.sizes.get("state") == 1 else estimate
-    value, stat = (estimate[name].reset_coords(drop=True) for name in ("value", "stat"))
+def _fitted(given: xr.Dataset, result: Result, number: int) -> _Option:
+    """Make an option of a fitted state's energy, or of any other real result on the same samples."""
+    state = Result.open_estimate(given).compute()
+    estimate = state.estimate
+    require_same_samples(
+        result.estimate.labelled(result.estimate.samples), estimate.labelled(estimate.samples)
+    )
+    if state.holds_states:
+        estimate = estimate.linear(
+            label_of(estimate.labels, "parameter") == "energy", ["parameter"]
+        )
+    if estimate.value.sizes.get("state") == 1:
+        estimate = estimate.linear(1.0, ["state"])
+    value = estimate.labelled(estimate.value).reset_coords(drop=True)
     if value.isnull().any():
         raise InputError("The fit gives no state for some channels. Select the others, in both.")
-    statistics = named("statistics", number)
-    drawn = {named(line, f"option {number}"): x for line, x in drawn_errors(estimate).items()}
-    shifts = held_shifts(estimate) + Shifts.linear(
-        {statistics: stat.variable} | {name: x for name, x in drawn.items() if x.any()}
+    words = ", ".join(map(with_error, value.values.flat, estimate.error.values.flat))
+    statistics = Unknown(STATISTICS, str(number))
+    drawn = {Unknown(line, words): x.syst for line, x in estimate.draws.items() if x.syst.any()}
+    shifts = estimate.shifts + Shifts.linear({statistics: estimate.stat} | drawn)
+    pulls = (estimate.samples - estimate.value) / estimate.stat.where(estimate.stat > 0, np.inf)
+    quoted = (f"the fitted energy {words}",)
+    return _Option(
+        Uncertain(value, shifts, quoted),
+        statistics,
+        estimate.labelled(pulls).reset_coords(drop=True),
     )
-    words = ", ".join(map(with_error, value.values.flat, estimate["error"].values.flat))
-    pulls = (estimate["samples"].reset_coords(drop=True) - value) / stat.where(stat > 0, np.inf)
-    given = Uncertain(value.drop_attrs(), shifts, (f"the fitted energy {words}",))
-    return _Option(given, pulls, statistics)

@@ -13,8 +13,9 @@ from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import standard_name
 from spectralx.io.reading.formats.arrays import as_complex, parsing
 from spectralx.io.reading.formats.hdf5 import SIGNATURE, opened
-from spectralx.results.dataset import correlator_of, whole
+from spectralx.results.held import correlator_of
 from spectralx.results.record import format_of
+from spectralx.results.result import Result
 
 _CLASSIC, _CDF5 = (b"CDF\x01", b"CDF\x02"), b"CDF\x05"
 
@@ -35,7 +36,7 @@ class NetcdfReader(HintedReader):
         with parsing("netCDF"), _opened(path) as data:
             if format_of(data):
                 with archive.load(path, chunks={}) as result:
-                    corr = correlator_of(whole(result, "correlator"))
+                    corr = correlator_of(Result.open(result, "correlator"))
                     require_reasonable_size(corr.nbytes, path)
                     return corr.load(scheduler="synchronous")
             if hints.dims:

@@ -49,9 +49,7 @@ def rate(
     _require_momenta(integrals, largest)
     if fixed == "mass" and (shares := _shares(integrals, mass)):
         z, of_mass = sx.uncertain("quadrature", 0, 1), _noise_of_mass(integrals, mass)
-        with warnings.catch_warnings():  # noise around zero does not move with the scale
-            warnings.filterwarnings("ignore", "Only some of the results")
-            total = sx.derive(semileptonic_rate, *shares, z, *of_mass)
+        total = sx.derive(semileptonic_rate, *shares, z, *of_mass)
     else:
         total = _through_spline(integrals, largest)
     if (total.hlt.budget().sel(source="quadrature") ** 2 > total["error"] ** 2 / 2).any():
@@ -77,17 +75,10 @@ def _noise_of_mass(integrals: xr.Dataset, mass: float) -> list[xr.Dataset]:
         return []
     weight = SlopeOfShare(integrals["k"].values, mass, integrals["a"].values.flat[0], 3)
     slope = integrals.hlt.integral(weight)["value"].sum(["k", "power"], skipna=False)
-    shifts = integrals[MASS_NOISE] * slope
-    dim = "jackknife" if "jackknife" in shifts.dims else "bootstrap"
-    shifts = shifts - shifts.mean(dim)
-    stat = (
-        shifts.std(dim, ddof=1)
-        if dim == "bootstrap"
-        else shifts.std(dim) * (shifts.sizes[dim] - 1) ** 0.5
-    )
-    zero = xr.zeros_like(stat)
-    estimate = {"samples": shifts, "value": zero, "stat": stat, "syst": zero, "error": stat}
-    return [xr.Dataset(estimate | {"flags": zero.astype(int)})]
+    change = integrals[MASS_NOISE] * slope
+    # Noise around zero does not move with the correlator's factors.
+    change = change.drop_vars(["norm_error", "renormalisation"], errors="ignore")
+    return [sx.result(change - change.mean({"jackknife", "bootstrap"} & {*change.dims}))]
 
 
 def _shares(integrals: xr.Dataset, mass: float) -> list[xr.Dataset]:

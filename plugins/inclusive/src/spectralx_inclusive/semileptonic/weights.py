@@ -27,7 +27,7 @@ class PhaseSpace(sx.Weight):
     mass: float
     measured: bool
     name = "semileptonic"
-    optional = ("meson_mass",)
+    optional = measured_energies = ("meson_mass",)
 
     def __init__(self, mass: float | None = None, measured: bool = False) -> None:
         self.mass = M_D_S if mass is None else mass
@@ -67,7 +67,7 @@ class ShareOfRate(sx.Weight):
     """
 
     name = "semileptonic_rate"
-    optional = ("meson_mass",)
+    optional = measured_energies = ("meson_mass",)
 
     def __init__(self, momenta: np.ndarray, mass: float, a: float, degree: int) -> None:
         """`mass` serves for a correlator that has no `meson_mass`."""

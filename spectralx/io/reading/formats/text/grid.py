@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.model import SAMPLE_DIMS
 from spectralx.correlators.rows import ROW, SOURCE, STREAM, natural
 from spectralx.errors import warn
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.io.reading.formats.text.cells import is_number
 from spectralx.io.reading.formats.text.lines import Lines
 

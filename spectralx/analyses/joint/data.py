@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,8 @@ from spectralx.analyses.lattices import (
     OF_THE_LATTICE,
     Ensemble,
     by_spacing,
-    lattice_of,
-    mean_meson_mass,
+    largest_volumes,
+    mean_energies,
     require_independent,
     require_same_labels,
     same_labels_along,
@@ -24,29 +24,33 @@ from spectralx.correlators.resampling import resampled
 from spectralx.errors import InputError, warn
 from spectralx.estimate import origin
 from spectralx.interfaces.arguments import number
+from spectralx.interfaces.dimensions import label_of
 from spectralx.interfaces.units import has_units, in_units_of
+from spectralx.results.independence import Fluctuations
 
 _SAME_MASS = 1e-4  # relative; a decay rate goes as its sixth power or more
 
 
-@dataclass(frozen=True, eq=False)
-class Member:
-    name: str
-    corr: xr.DataArray  # with its dimensions in the order of the others, and `shared` last
-    a: float
-    L: float  # NaN if it is not known
-
-
 @dataclass(frozen=True)
-class Given:
-    members: list[Member]  # from the finest to the coarsest, and the largest volume first
+class JointData:
+    """The correlators of several ensembles, which are to have one limit.
+
+    Attributes:
+        members: In the order of `by_spacing`. All have their dimensions in one order, with
+            `shared` last.
+        dimension: The mass dimension of C.
+        shared: A dimension of regularisations.
+    """
+
+    members: list[Ensemble[xr.DataArray]]
     dimension: float
     shared: str | None
 
     @classmethod
     def of(
         cls, correlators: Mapping[str, xr.DataArray], dimension: float, shared: str | None
-    ) -> "Given":
+    ) -> "JointData":
+        """Check that the correlators are alike and independent, and order them."""
         if not isinstance(correlators, Mapping) or not all(
             isinstance(x, xr.DataArray) for x in correlators.values()
         ):
@@ -54,62 +58,68 @@ class Given:
                 'Give the correlators by name, as in {"A": corr_A, "B": corr_B}. For results, use '
                 "sx.continuum_limit."
             )
-        checked = {str(name): _checked(str(name), x) for name, x in correlators.items()}
-        ensembles = by_spacing([_as_ensemble(name, x) for name, x in checked.items()])
-        dims = _common_dims(ensembles, shared)
-        require_same_labels(ensembles)
-        for pair in combinations(ensembles, 2):
-            require_independent(*pair)
-        if len({x.a for x in ensembles}) == 2:
+        named = ((str(name), corr) for name, corr in correlators.items())
+        members = by_spacing(Ensemble.of(name, _checked(name, corr)) for name, corr in named)
+        dims = _common_dims(members, shared)
+        require_same_labels(members)
+        first_cases = (resampled(x.content.isel(dict.fromkeys(dims, 0))) for x in members)
+        require_independent(members, (Fluctuations(x, x) for x in first_cases))
+        if len({x.a for x in members}) == 2:
             warn(
                 "With 2 spacings nothing tests the model of the artefacts, so the error rests on "
                 "its prior. Add a spacing."
             )
-        members = [
-            Member(x.name, checked[x.name].transpose(*dims, ...), x.a, x.L) for x in ensembles
-        ]
         for member in members if shared else ():
-            origin.require_one_origin(member.corr, [shared])
+            origin.require_one_origin(member.content, [shared])
+        members = [replace(x, content=x.content.transpose(*dims, ...)) for x in members]
         return cls(members, number("dimension", dimension), shared)
 
     @property
-    def used(self) -> list[Member]:
-        """At each spacing the largest volume stands for the infinite one."""
-        return [x for x in self.members if not any(y.a == x.a and y.L > x.L for y in self.members)]
+    def by_volume(self) -> list[list[Ensemble]]:
+        """The members, in groups that have one spacing."""
+        return [list(group) for _, group in groupby(self.members, lambda x: x.a)]
 
-    def alone(self, member: Member) -> "Given":
-        """For its own result, with no limit."""
+    @property
+    def used(self) -> list[Ensemble[xr.DataArray]]:
+        return largest_volumes(self.by_volume)
+
+    def alone(self, member: Ensemble[xr.DataArray]) -> "JointData":
+        """Return the data for one member's own result, which has no limit."""
         return replace(self, members=[member], shared=None)
 
+    def require_names(self, t_range: Any) -> None:
+        """Refuse a `t_range` by name that has a name of no ensemble."""
+        names = {*map(str, t_range)} if isinstance(t_range, Mapping) else set()
+        if unknown := names - {x.name for x in self.members}:
+            raise InputError(f"`t_range` names {min(unknown)!r}, which is none of the ensembles.")
+
     def labels(self) -> xr.DataArray:
-        """Those of the cases at a = 0, as a correlator's."""
-        first = self.members[0].corr
+        """Return the labels of the cases at a = 0, as those of a correlator."""
+        first = self.members[0].points.transpose(*model.other_dims(self.members[0].content))
         first = first.isel({self.shared: 0}, drop=True) if self.shared else first
-        common = [
-            name
+        labels: dict[Any, Any] = {
+            name: label
             for name, label in first.coords.variables.items()
-            if not {"t", *origin.SAMPLE_DIMS} & {*label.dims}
-            and name not in OF_THE_LATTICE
+            if name not in OF_THE_LATTICE
             and all(
-                name in x.corr.coords and same_labels_along(first, x.corr, name)
+                name in x.points.coords and same_labels_along(first, x.points, name)
                 for x in self.members
             )
-        ]
-        sizes = {dim: first.sizes[dim] for dim in model.other_dims(first)}
-        labels: dict[Any, Any] = {name: first.coords.variables[name] for name in common}
-        for name, mass in mean_meson_mass([x.corr for x in self.members]).items():
-            labels[name] = mass.mean({self.shared} & {*mass.dims}, keep_attrs=True)
+        }
+        for name, mean in mean_energies(self.members).items():
+            labels[name] = mean.mean({self.shared} & {*mean.dims}, keep_attrs=True)
             if any(
-                (abs(x.corr[name].variable / mass - 1) > _SAME_MASS).any() for x in self.members
+                (abs(label_of(x.points, name) / mean - 1) > _SAME_MASS).any() for x in self.members
             ):
                 raise InputError(
                     f"The ensembles differ in `{name}`, so its value at a = 0 is not known. Give "
                     f"each the physical one, with .assign_coords({name}=...)."
                 )
-        return xr.DataArray(np.zeros(tuple(sizes.values())), labels | {"a": 0.0}, tuple(sizes))
+        return xr.DataArray(np.zeros(first.shape), labels | {"a": 0.0}, first.dims)
 
 
 def _checked(name: str, corr: xr.DataArray) -> xr.DataArray:
+    """Check that a correlator is real and noisy, and put its `k` in GeV."""
     corr = real_valued(
         model.checked(corr),
         f"{name!r} is complex, and sx.ensembles takes real correlators. Analyse corr.real and "
@@ -122,30 +132,13 @@ def _checked(name: str, corr: xr.DataArray) -> xr.DataArray:
     return corr
 
 
-def _as_ensemble(name: str, corr: xr.DataArray) -> Ensemble:
-    """With as much of a result as the checks of `continuum_limit` look at."""
-    samples = resampled(corr.isel(dict.fromkeys(model.other_dims(corr), 0), drop=True))
-    labels = corr.isel({"t": 0, origin.sample_dim(corr): 0})
-    labels = labels.drop_vars(
-        [k for k, x in corr.coords.items() if {"t", *origin.SAMPLE_DIMS} & {*x.dims}]
-    )
-    result = xr.Dataset(
-        {"value": labels, "correlator": samples.variable}, {"t": corr["t"].variable}
-    )
-    of_samples = {
-        k: x
-        for k, x in samples.coords.variables.items()
-        if k in origin.OF_SAMPLES and k not in result.coords
-    }
-    return Ensemble(name, result.assign_coords(of_samples), *lattice_of(name, corr))
-
-
 def _common_dims(ensembles: list[Ensemble], shared: str | None) -> list[Hashable]:
-    first = ensembles[0].result["value"]
+    """Return the dimensions that all ensembles must have alike, with `shared` last."""
+    first = ensembles[0].points
     if shared is not None and shared not in first.dims:
         raise InputError(f"shared={shared!r} must be one of the correlators' own dimensions.")
     for other in ensembles[1:]:
-        names, labels = f"{ensembles[0].name!r} and {other.name!r}", other.result["value"]
+        names, labels = f"{ensembles[0].name!r} and {other.name!r}", other.points
         if set(labels.dims) != set(first.dims):
             raise InputError(
                 f"{names} have the dimensions {first.dims} and {labels.dims}. Give all the same."
