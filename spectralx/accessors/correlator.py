@@ -23,6 +23,7 @@ from spectralx.estimate.inputs import InputLike
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import Labelled
 from spectralx.interfaces.bases.family import BasisLike
+from spectralx.interfaces.dimensions import sample_dim
 from spectralx.interfaces.kernels.target import KernelLike
 from spectralx.interfaces.kernels.weights import Weighting, WeightLike
 from spectralx.io import libraries
@@ -55,7 +56,7 @@ class CorrelatorAccessor:
         """
         corr = self._corr
         samples = resampling.jackknife(corr, bin_size)
-        binned = samples.sizes["jackknife"] < corr.sizes[model.sample_dim(corr)]
+        binned = samples.sizes["jackknife"] < corr.sizes[sample_dim(corr)]
         return screened(corr, samples, _HIDDEN_BY_BINS) if binned else samples
 
     def bootstrap(self, n: int, seed: int = 0) -> xr.DataArray:

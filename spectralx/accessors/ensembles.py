@@ -36,7 +36,7 @@ class Ensembles:
     def smear(
         self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "cauchy", **options: Any
     ) -> xr.Dataset:
-        """Compute the smeared amplitude. The kernel is in GeV, where `lattice_cauchy` is `cauchy`."""
+        """Compute the smeared amplitude. At a = 0 the kernel `lattice_cauchy` is `cauchy`."""
         return self._run(options | {"kernel": kernel}, E=E, eps=eps)
 
     def density(

@@ -1,4 +1,4 @@
-"""`Analysis`: a correlator or several, and all that is asked of them. It can run again and again."""
+"""`Analysis`: a correlator or several, and all that is asked of them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -133,7 +133,7 @@ class Analysis:
         attributes = {x.name: changes.pop(x.name) for x in fields(self) if x.name in changes}
         selection = {dim: x for dim, x in self.selection.items() if dim not in attributes}
         options = replace(self.options, **changes)
-        return replace(self, **{"selection": selection, "options": options} | attributes)
+        return replace(replace(self, selection=selection, options=options), **attributes)
 
     def run(self, report: Report = None, **changes: Any) -> Result:
         """Compute the result, with these changes. `report` gets each warning."""

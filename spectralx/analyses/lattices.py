@@ -49,7 +49,8 @@ class Ensemble(Generic[Content]):
             measured = measured_energies(content)
         if "a" not in points.coords:
             raise InputError(
-                f"{name!r} has no lattice spacing. Give the correlator its `a`, and compute it in GeV."
+                f"{name!r} has no lattice spacing. Give the correlator its `a`, and compute it "
+                "in GeV."
             )
         a, L = (np.unique(label_of(points, x)) for x in ("a", "L"))
         if a.size > 1 or L.size > 1 or not a[0] > 0:
@@ -113,7 +114,8 @@ def require_independent(ensembles: Sequence[Ensemble], noise: Iterable[Fluctuati
         if first.a == other.a and x.move_with(y):
             raise InputError(
                 f"{names} fluctuate together, so they are the same ensemble. If they are two "
-                "regularisations, join their correlators along a dimension, and name that as `shared`."
+                "regularisations, join their correlators along a dimension, and name that as "
+                "`shared`."
             )
 
 

@@ -119,8 +119,8 @@ class Plan:
     def at_larger_spacing(self, corr: xr.DataArray) -> "Plan | None":
         """Return the plan at a + `a_error`, if there is such an error.
 
-        E, ε and the weight stay the same in the units in which they were given. The spectrum and its
-        settings stay the same in lattice units.
+        E, ε and the weight stay the same in the units in which they were given. The spectrum and
+        its settings stay the same in lattice units.
         """
         if (relative := relative_scale_error(corr)) is None:
             return None

@@ -50,6 +50,9 @@ def _of_one_call(changes: dict[str, Any], report: Report, result: Result) -> xr.
     changes = _defaults_of(result, analysis.options) | changes
     if (t_max := changes.pop("t_max", None)) is not None:
         changes["t_range"] = (0, t_max)
+    if isinstance(ranges := changes.get("t_range"), Mapping) and analysis.is_joint:
+        analysis.data.require_names(ranges)
+        changes["t_range"] = analysis.options.t_range | {str(k): x for k, x in ranges.items()}
     _require_held_slices(analysis, changes)
     _require_held_code(analysis := analysis.changed(**changes), changes)
     return analysis.run(report).dataset.assign_attrs(result.notes)
@@ -97,8 +100,6 @@ def _require_held_slices(analysis: Analysis, changes: dict[str, Any]) -> None:
     if "t_range" not in changes:
         return
     asked = changes["t_range"]
-    if analysis.is_joint:
-        analysis.data.require_names(asked)
     for name, corr in analysis.correlators.items():
         wanted, t = asked.get(name) if isinstance(asked, Mapping) else asked, corr["t"].values
         first, last = (1, np.inf) if wanted is None else window(wanted)
@@ -123,6 +124,6 @@ def _require_held_code(analysis: Analysis, changes: dict[str, Any]) -> None:
             raise NotRepeatable(f"{error} Give it again, as in redo(weight=...).") from None
     if callable(analysis.options.profile) and "profile" not in changes:
         warn(
-            "The result holds only a coarse table of its `profile`, so these numbers differ a little "
-            "from those that the function gives. Give it again, as in redo(profile=...)."
+            "The result holds only a coarse table of its `profile`, so these numbers differ a "
+            "little from those that the function gives. Give it again, as in redo(profile=...)."
         )

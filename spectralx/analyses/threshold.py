@@ -43,8 +43,8 @@ def _suggestion(corr: xr.DataArray) -> str:
     except InputError:
         return ""
     energy = with_error(fit["energy"].mean(sample_dim(fit)).item(), fit["energy_error"].item())
+    units = Result(fit).quantity.energy_unit_name
     which = " of the first channel" if other_dims(corr) else ""
-    return (
-        f" A fit puts the ground state{which} at {energy} in {Result(fit).quantity.energy_unit_name}"
-        + (f", but it warns: {doubts[0]}" if doubts else ". A continuum may begin below that.")
+    return f" A fit puts the ground state{which} at {energy} in {units}" + (
+        f", but it warns: {doubts[0]}" if doubts else ". A continuum may begin below that."
     )

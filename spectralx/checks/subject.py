@@ -67,7 +67,7 @@ class Subject:
 
 
 def compared(estimate: Estimate, other: Estimate, change: str) -> Outcome:
-    """Compare two estimates that share the samples and the draws of ρ, so that most error cancels."""
+    """Compare two estimates on the same samples and draws of ρ, whose errors mostly cancel."""
     mine, theirs = (x.draws[RECONSTRUCTION].values[{TERM: 0}] for x in (estimate, other))
     of_draws = ((theirs - mine) ** 2).mean(DRAW, skipna=False) ** 0.5
     rounding = ROUNDING_LIMIT * estimate.error

@@ -96,7 +96,7 @@ class Argument:
 
 @dataclass(frozen=True)
 class Function:
-    """A function of real DataArrays, bound to its arguments. Its output has the points of `value`."""
+    """A function of real DataArrays, bound to its arguments. `value` has its output's points."""
 
     function: Callable[..., Any]
     arguments: list[Argument]
@@ -157,9 +157,9 @@ class Function:
 
     def at(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
         """Evaluate the function, from (row, *points) for each argument."""
-        rows = len(inputs[0])
+        rows, points = len(inputs[0]), self.value.sizes  # which refuses too large a result
         output = self._called([np.concatenate([x, x]) for x in inputs] if rows == 1 else inputs)
-        if output.sizes != {GUESS: max(rows, 2), **self.value.sizes}:
+        if output.sizes != {GUESS: max(rows, 2), **points}:
             raise InputError(
                 "The shape of the function's result depends on the values that it gets. Select "
                 "by labels, such as with .sel, and not by values."

@@ -85,7 +85,7 @@ def draws_of(f: Function) -> dict[str, Draws]:
 def shifts_of(f: Function, relabelled: Mapping[Unknown, Sequence[Function]]) -> Shifts:
     """Return the output's change under each unknown, at each node."""
     unknowns = dict.fromkeys(unknown for x in f.arguments for unknown in x.shifts)
-    changes = {}
+    changes: dict[Unknown, np.ndarray] = {}
     for batch in f.batches([x for x in unknowns if x not in relabelled], NODES.size):
         at_nodes = f.change(_under(batch, f)).reshape(len(batch), NODES.size, *f.value.shape)
         changes |= dict(zip(batch, at_nodes, strict=True))

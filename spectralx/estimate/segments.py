@@ -165,8 +165,11 @@ class CommonSamples:
         """Match the members' ensembles. `also_within` looks for several within one member too."""
         if not also_within and _all_correspond(members):
             return cls([], [])
-        by_member, segments = list(map(segments_of, members)), []
-        for placed, siblings in ((x, each) for each in by_member for x in each):
+        by_member = list(map(segments_of, members))
+        segments: list[Segment] = []
+        for placed, siblings in (
+            (x, its_segments) for its_segments in by_member for x in its_segments
+        ):
             if (i := _position(placed, siblings, segments)) is None:
                 segments.append(placed.segment)
             elif placed.segment.ensemble and not segments[i].ensemble:
@@ -174,7 +177,9 @@ class CommonSamples:
         if len(segments) == 1:
             return cls([], [])
         segments.sort(key=lambda x: (x.a or 0, -(x.L or 0), x.name))
-        places: Any = [[(x, _position(x, each, segments)) for x in each] for each in by_member]
+        places: Any = [
+            [(x, _position(x, placed, segments)) for x in placed] for placed in by_member
+        ]
         return cls(segments, places)
 
     @classmethod
@@ -215,9 +220,9 @@ class CommonSamples:
                 dims = ["jackknife" if name == dim else name for name in deviations.dims]
                 by_segment[position].append(xr.Variable(dims, deviations.data))
         mean, blocks, filled = reduce(operator.add, means), [], 0
-        for position, deviations in sorted(by_segment.items()):
+        for position, terms in sorted(by_segment.items()):
             blocks += [(self._starts[position] - filled, mean)]
-            blocks += [(self.segments[position].count, sum(deviations, mean))]
+            blocks += [(self.segments[position].count, sum(terms, mean))]
             filled = self._starts[position + 1]
         blocks += [(self._starts[-1] - filled, mean)]
         whole = [x.set_dims({"jackknife": count, **mean.sizes}) for count, x in blocks if count]

@@ -95,7 +95,8 @@ class Shifts:
     @classmethod
     def by_point(cls, unknowns: xr.Variable, change: xr.Variable) -> "Shifts":
         """Make shifts in which each point changes under its own unknown, or under None."""
-        distinct, changes = list(dict.fromkeys(filter(None, unknowns.values.flat))), {}
+        distinct = list(dict.fromkeys(filter(None, unknowns.values.flat)))
+        changes: dict[Mover, xr.Variable] = {}
         for line in dict.fromkeys(x.line for x in distinct):
             on_line = [x for x in distinct if x.line == line]
             moves = [bool(x) and x.line == line for x in unknowns.values.flat]

@@ -27,7 +27,7 @@ _VARIED = ("alpha", "E_th")
 
 def plot_stability(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
     is_selected = "part" in given.points.coords and "part" not in given.points.dims
-    part = point.get("part", given.label("part").item() if is_selected else None)
+    part = point.get("part", given.label("part").values.item() if is_selected else None)
     labels = {name: x for name, x in point.items() if name != "part"}
     scanned = common.select(given, labels, ("lam", *_VARIED)).compute()
     if "lam" not in scanned.points.dims:

@@ -88,7 +88,7 @@ def of_limits(result: Result, smeared: Result | None) -> Iterator[Figure]:
 
 
 def _against_eps(result: Result, widths: Result) -> Any:
-    """Plot the smeared values, with the fit's band if the recorded options give this limit again."""
+    """Plot the smeared values, with the fit's band if the recorded options give this limit."""
     limit, smeared, step = result.dataset, widths.dataset, result.record.last("extrapolation")
     choices = step.choices if step else {}
     fit = {"method": choices.get("method"), **json.loads(choices.get("method_options") or "{}")}

@@ -22,7 +22,7 @@ def budget(result: Result) -> xr.DataArray:
 
 
 def with_budget(result: Result) -> Result:
-    """Add the budget as a variable, for tables and archives; unless `stat` and `syst` say it all."""
+    """Add the budget as a variable, for tables and archives, if it says more than `syst`."""
     dataset = result.dataset
     if not {"samples", "syst"} <= set(dataset.data_vars) or BUDGET in dataset.coords:
         return result

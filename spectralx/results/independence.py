@@ -42,6 +42,8 @@ class Fluctuations:
         if not (both := self._comparable(other)):
             return False
         x, y = both
+        if x.is_centred:  # then the means agree by construction
+            return False
         distance = x.whitening @ (x.samples.mean - y.samples.mean)[0]
         chi2 = distance @ distance / (1 + np.mean(y.error / x.error) ** 2)
         return bool(chdtr(distance.size, chi2) < _TOO_CLOSE)
@@ -88,6 +90,7 @@ class _Columns:
     def __init__(self, samples: Samples) -> None:
         self.samples, self.error, self.is_noisy = samples, samples.error, ~samples.constant
         self.all_noisy = bool(self.is_noisy.all() and self.error.all())
+        self.is_centred = bool((abs(samples.mean) < _TOO_CLOSE * self.error).all())
         self.in_bins = cache(self._binned)
 
     @cached_property

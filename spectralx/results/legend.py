@@ -42,7 +42,8 @@ class WithLegend(NDArrayOperatorsMixin):
         self.legend = tuple(dict.fromkeys((*self.legend, *getattr(numbers, "legend", ()))))
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "numbers":
+        # With a buffer in `data`, netCDF4 would take it for an ndarray.
+        if name.startswith("_") or name in ("numbers", "data"):
             raise AttributeError(name)
         if callable(attribute := getattr(self.numbers, name)):
             return partial(_keeping_legends, getattr(np.ndarray, name), self)

@@ -90,8 +90,8 @@ def require_variables(
         had = _beginnings(name for entry in ledger.entries for name in entry.variables)
         if lost := had - _beginnings(dataset.data_vars):
             raise InputError(
-                f"A selection of variables has dropped `{min(lost)}`, without which this step would "
-                "go wrong. Pass the whole result."
+                f"A selection of variables has dropped `{min(lost)}`, without which this step "
+                "would go wrong. Pass the whole result."
             )
         if has_lost_its_identity(dataset):
             warn(UNIDENTIFIED)

@@ -50,7 +50,7 @@ class Result:
 
     @classmethod
     def open(cls, dataset: xr.Dataset, *needed: str, kernel: KernelLike | None = None) -> "Result":
-        """Check that a Dataset is a result with these variables, and restore what xarray dropped."""
+        """Check that a Dataset is a result with these variables, and restore what xarray lost."""
         result = cls(dataset, kernel)
         result.require(*needed)
         dataset = opening.mended(dataset, result.ledger, result.record, tell=True)

@@ -47,7 +47,7 @@ Shapes = Callable[[], Mapping[str, Draws]]
 
 
 def as_dataset(estimate: Estimate, with_draws: bool = True) -> xr.Dataset:
-    """Lay an estimate out as variables. Draws that follow from an analysis's `g` can be left out."""
+    """Lay an estimate out as variables. Draws that follow from `g` can be left out."""
     value = estimate.value.transpose("part", "E", "eps", ..., missing_dims="ignore")
     numbers = {name: getattr(estimate, name) for name in ESTIMATE}
     numbers["flags"] = estimate.flags.astype(FLAG_DTYPE) | xr.zeros_like(value, dtype=FLAG_DTYPE)

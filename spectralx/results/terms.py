@@ -25,7 +25,7 @@ _ENDS, _WIDTHS = ("E_lowest", "E_highest"), "true_eps"  # among what an entry hi
 
 
 class Thresholds(NamedTuple):
-    """The energies at which ρ sets in. Each is None where there is no such ρ, or it is not known."""
+    """The energies at which ρ sets in. Each is None if there is no such ρ, or it is unknown."""
 
     second: xr.Variable | None = None  # of the second ordering
     #: Of its smeared terms, if there are others. It is infinite if there are only others.

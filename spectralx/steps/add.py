@@ -115,6 +115,6 @@ def _terms(
 
 
 def _quoted(term: Result, prefix: str) -> dict[str, Any]:
-    """Copy a term's attrs under a prefix. Its own terms' are left out, so that names do not grow."""
+    """Copy a term's attrs under a prefix. Leave out its own terms', or names would grow."""
     attrs = {str(name): x for name, x in term.dataset.attrs.items()}
     return {f"{prefix}_{k}": x for k, x in attrs.items() if not k.startswith(("first_", "second_"))}

@@ -13,7 +13,8 @@ from support import assert_same, said
 import spectralx as sx
 from spectralx.cli.main import main
 from spectralx.correlators.lattice_errors import with_factors
-from spectralx.estimate.shifts import Shifts
+from spectralx.estimate.shifts import Shifts, Unknown
+from spectralx.results.result import Result
 
 WORLD = World(3)
 EACH = {str(a): WORLD.correlator(a) for a in SPACINGS}
@@ -113,16 +114,18 @@ def test_the_scale_and_the_normalisation_are_what_a_new_analysis_shows():
     result = joint(uncertain).integral(lambda omega: np.exp(-8 * omega))
     larger = changed(lambda x: x.assign_coords(a=1.001 * x.a))
     shift = joint(larger).integral(lambda omega: np.exp(-8 * omega)).value - plain.value
-    slopes = result.syst_shifts.isel(syst_node=-1) / 2.3344 / 1e-5
+    slopes = Result.open(result).estimate.shifts.slopes
     summed = {
-        x: slopes[slopes.syst_shift.str.startswith(x)].sum().item() for x in ("scale", "norm")
+        line: sum(slope.values.item() for x, slope in slopes.items() if x.line.startswith(line))
+        / 1e-5
+        for line in ("scale", "norm")
     }
     assert summed["scale"] == pytest.approx(1e3 * shift.item(), rel=0.1)
     assert summed["norm"] == pytest.approx(plain.value.item(), rel=0.01)
 
 
 def test_a_large_common_factor_does_not_bias_it():
-    factor = Shifts.linear({"Z": xr.Variable((), 0.1)})
+    factor = Shifts.linear({Unknown("Z"): xr.Variable((), 0.1)})
     result = joint(changed(lambda x: with_factors(x, factor))).integral(window)
     np.testing.assert_allclose(result.value, joint().integral(window).value)
     np.testing.assert_allclose(result.hlt.budget().sel(source="Z"), 0.1 * result.value, rtol=1e-3)
@@ -279,7 +282,7 @@ def test_the_scale_moves_a_momentum_that_the_weight_names():
         joint(changed(lambda x, s=s: x.assign_coords(k=0.5 / s, a=s * x.a))).integral(weight)
         for s in (1, 1.001)
     )
-    slope = result.syst_shifts.isel(syst_node=-1).sum().item() / 2.3344 / 1e-5
+    slope = sum(Result.open(result).estimate.shifts.slopes.values()).values.item() / 1e-5
     assert slope == pytest.approx(1e3 * (moved.value - plain.value).item(), rel=0.15)
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from support import said
 
 import spectralx as sx
+from spectralx.interfaces import registry
 from spectralx.io.reading.spectrum_table import read_spectrum
 
 
@@ -132,8 +133,8 @@ def test_columns_that_count_jackknife_samples_are_not_measurements():
 
 
 def test_a_code_s_hdf5_is_refused_without_its_reader(monkeypatch):
-    built_in = [x for x in sx.registry.every("reader") if "spectralx." in type(x).__module__]
-    monkeypatch.setattr(sx.registry, "every", lambda kind: built_in)
+    built_in = [x for x in registry.every("reader") if "spectralx." in type(x).__module__]
+    monkeypatch.setattr(registry, "every", lambda kind: built_in)
     with h5py.File("samples.h5", "w") as file:
         file["Info/FIdentifier"], file["data/Values/x"] = "Sigmond--SamplingsFile", np.ones(9)
     with pytest.raises(sx.InputError, match=r"sigmond.*pip install"):

@@ -107,7 +107,7 @@ def test_a_long_sum_of_correlators_keeps_its_size():
     total = terms[0]
     for term in terms[1:]:
         total = total.hlt.add(term)
-    assert total.sizes["syst_term"] <= 8
+    assert sum(n for dim, n in total.sizes.items() if dim.startswith("syst_term")) in range(1, 9)
     assert total.syst.item() == pytest.approx(sum(term.syst.item() for term in terms))
 
 

@@ -157,7 +157,7 @@ def test_an_unregistered_kernel_keeps_its_draws_or_is_asked_for():
     amp = synthetic().hlt.smear(0.7, WIDTHS, kernel=mine)
     known = synthetic().hlt.smear(0.7, WIDTHS, kernel="cauchy").hlt.extrapolate("polynomial")
     assert_same(amp.hlt.extrapolate("polynomial"), known)
-    old = amp.drop_vars(["syst_draws", "syst_source"])
+    old = amp.drop_vars(["syst_draws_reconstruction_1", "syst_source_reconstruction_1"])
     with pytest.warns(sx.SpectralWarning, match="worst case"):
         assert (old.hlt.extrapolate("polynomial").error > known.error).all()
     assert_same(old.hlt.extrapolate("polynomial", kernel=mine), known)

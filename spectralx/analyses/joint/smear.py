@@ -62,7 +62,9 @@ def reconstruct_jointly(
         details = details.assign(KnownPart(*(solved[name] for name in KNOWN)).as_variables())
     estimate = Estimate(
         details.coords.to_dataset(),
-        *(solved[name] for name in ("value", "samples", "stat")),
+        solved["value"],
+        solved["samples"],
+        solved["stat"],
         _draws(plan, solved, source_of_residuals(details), ids),
         _of_the_lattices(plan, solved) + _of_the_volumes(plan),
         solved["flags"],
@@ -88,7 +90,7 @@ def _labels(plan: JointPlan, inputs: Mapping[str, tuple[float, xr.DataArray]]) -
 def _draws(
     plan: JointPlan, solved: dict[str, xr.Variable], of_rho: xr.Variable, ids: list[xr.Variable]
 ) -> dict[str, Draws]:
-    """Give the draws their sources: ρ for the residuals, and this very analysis for the artefacts."""
+    """Give the draws their sources: ρ for the residuals, and this analysis for the artefacts."""
     slices = [x.gate.times.tolist() for x in plan.plans.values()]
     settings = slices, plan.options.profile == "flat", plan.options.covariance, plan.data.dimension
     settings += ("constant",) * plan.options.constant  # type: ignore[assignment]

@@ -75,7 +75,7 @@ def _of_the_ensembles(
 
 
 def _like_all_noise(size: xr.Variable, limit: Estimate, residuals: Draws) -> Draws:
-    """Make draws of this size, which are correlated between points as `stat` and the residuals are."""
+    """Make draws of this size, correlated between points as `stat` and the residuals are."""
     values = from_deviations(limit.samples - limit.value) + residuals.values.sum(TERM)
     source = source_for(residuals.source[{TERM: 0}])
     return Draws.of_one_source(values, source).scaled_to(size, source)

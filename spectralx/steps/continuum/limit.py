@@ -123,7 +123,7 @@ def _by_ensemble(given: list[Ensemble[Result]], name: str, dimension: float) -> 
 
 
 def _labels(used: list[Ensemble], shared: str | None, mistuned: list[str]) -> dict[Any, Any]:
-    """Return the labels of the limit. It lies where the terms vanish, so it has no mistuned ones."""
+    """Return the limit's labels. It lies where the terms vanish, so it has no mistuned ones."""
     first = used[0].points
     kept = {*first.dims, "E", "eps", "part"} | ({"k", "channel"} - {*mistuned})
     labels: dict[Any, Any] = {k: x for k, x in first.coords.variables.items() if k in kept}

@@ -27,7 +27,7 @@ from spectralx.steps.continuum.one_quantity import (
 def in_physical_units(
     ensembles: list[Ensemble[Result]], a_error: Any, dimension: float
 ) -> list[Estimate]:
-    """Return the estimates in GeV. `a_error` takes the place of the errors that the results hold."""
+    """Return the estimates in GeV. `a_error` replaces the errors that the results hold."""
     names = [x.name for x in ensembles]
     by_name = isinstance(a_error, Mapping)
     given = {str(k): x for k, x in a_error.items()} if by_name else dict.fromkeys(names, a_error)
@@ -87,8 +87,8 @@ def _held(ensemble: Ensemble[Result]) -> tuple[float, Any]:
     lacking = [0.0] if errors and not (ensemble.content.label("a_error", 1) > 0).all() else []
     if len(errors) + len(lacking) > 1:
         raise InputError(
-            f"{ensemble.name!r} was made with several `a_error`, {lacking + sorted(errors)}. Give all "
-            "correlators of one ensemble the same."
+            f"{ensemble.name!r} was made with several `a_error`, {lacking + sorted(errors)}. "
+            "Give all correlators of one ensemble the same."
         )
     return next(iter(errors.items()), (0.0, 0))
 

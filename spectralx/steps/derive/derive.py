@@ -55,7 +55,7 @@ def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset | InputLi
             "An argument does not hold the correlation of its `syst`, so the worst case is taken "
             "and the errors may be too large. Compute it again with this release, with its "
             "kernel's plugin installed, and select the parts of a complex one inside the function. "
-            'Give xr.align exclude="t".'
+            'If you have used xr.align, give it exclude="t".'
         )
     labels = estimate.labels.assign_coords(_lattice_labels(opened, estimate.labels))
     return close(replace(estimate, labels=labels), records, terms)
@@ -111,7 +111,7 @@ def _on_real_arrays(function: Callable[..., Any], given: Sequence[Any]) -> Calla
             return output
         if "part" in output.dims:
             raise InputError(
-                "The function's result has a dimension 'part'. Return complex numbers for two parts."
+                "The function's result has a dimension 'part'. Return complex numbers instead."
             )
         output = output.drop_vars("part", errors="ignore")
         return in_parts(output) if output.dtype.kind == "c" else output

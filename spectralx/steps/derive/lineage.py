@@ -76,7 +76,7 @@ def _is_linear(f: Function) -> bool:
 
 
 def _keeps_parity(f: Function) -> bool:
-    """Return whether ε → -ε conjugates the output, or turns its sign if it is real, as it does H."""
+    """Return whether ε → -ε conjugates the output, as it does H, or turns a real one's sign."""
 
     def change(value: xr.DataArray) -> np.ndarray:
         is_odd = (label_of(value, "part", "imag") == "imag") & ("eps" in value.dims)
@@ -87,7 +87,7 @@ def _keeps_parity(f: Function) -> bool:
 
 
 def _keeps_kernel(f: Function) -> bool:
-    """Return whether a linear f passes any shape in E, ε and part on, up to a real factor at each E.
+    """Return whether a linear f keeps any shape in E, ε and part, up to a real factor at each E.
 
     Then a peak in ρ shows in the output as it does in the arguments, with another weight.
     """

@@ -43,7 +43,7 @@ def with_moving_labels(f: Function, given: Sequence[Any]) -> dict[Unknown, list[
         )
 
     # Most functions read none, which one trial shows. Each spacing moves by another share in it.
-    spacings = dict(x.numbers for x in scales)  # type: ignore[misc]
+    spacings = {x.numbers[0]: x.numbers[1] for x in scales}
     shares = np.linspace(NODES[-1], NODES[-1] + 1, len(spacings))
     growths = {a: x * error / a for x, (a, error) in zip(shares, spacings.items(), strict=True)}
     if not scales or stays(growths, names, 0):
@@ -54,8 +54,9 @@ def with_moving_labels(f: Function, given: Sequence[Any]) -> dict[Unknown, list[
         moving = [name for name in names if stays({a: _TINY}, [name], _SAME)]
         if fixed := [name for name in names if name not in moving]:
             warn(
-                f"The function selects or aligns by `{fixed[0]}`, so that stays fixed for the error "
-                f"of the scale. If it also computes with `{fixed[0]}`, select outside of the function."
+                f"The function selects or aligns by `{fixed[0]}`, so that stays fixed for the "
+                f"error of the scale. If it also computes with `{fixed[0]}`, select outside of the "
+                "function."
             )
         at_nodes[unknown] = [relabelled({a: 1 + z * a_error / a}, moving) for z in NODES]
     return at_nodes

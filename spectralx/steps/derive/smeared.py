@@ -40,7 +40,7 @@ def terms_of(f: Function, given: Sequence[Any]) -> Terms:
 
 
 def _thresholds(f: Function, results: Sequence[Result]) -> Thresholds:
-    """Take the lowest among the terms that depend on ε, and along any dimension that has changed."""
+    """Take the lowest among the terms that depend on ε, and along dimensions that changed."""
 
     def has_changed(result: Result, dim: Hashable) -> bool:
         return dim not in f.value.dims or not f.value[dim].variable.equals(

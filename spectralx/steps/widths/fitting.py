@@ -54,7 +54,7 @@ class Extrapolation:
     of_resonance: bool = False  # whether to take the fitted weight, in the place of the limit
 
     def fits(self, points: Arrays) -> Iterator[tuple[Smeared, Fit | None, np.ndarray]]:
-        """Yield each point's data, its fit, and its widths, of which `where` may have masked some."""
+        """Yield each point's data, its fit, and its widths, of which `where` may mask some."""
         deviations = _deviations(points)
         stat = (
             variance_factor(deviations.shape[1], self.bootstrap)

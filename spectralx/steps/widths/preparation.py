@@ -59,7 +59,7 @@ class PreparedLimit:
         return ~(self.inputs["threshold"].variable > self.inputs["E"].variable)
 
     def smeared(self, of_resonance: bool = False) -> Estimate:
-        """Return what is fitted. A known part may hold some of a resonance, so its fit keeps that."""
+        """Return what is fitted. A resonance's fit keeps the known part, which may hold some."""
         terms = replace(self.result.terms, known=None) if of_resonance else self.result.terms
         return terms.smeared_part(self.result.estimate)
 
@@ -184,7 +184,8 @@ def _errors_as_inputs(result: Result) -> dict[str, Whole]:
         warn(
             "The correlation of `syst` between widths is unknown, so the worst case is taken and "
             "the errors are too large. Register the kernel and the basis, or pass `kernel=`. If "
-            'this is a sum from an old archive, compute it again from its terms. Give xr.align exclude="t".'
+            "this is a sum from an old archive, compute it again from its terms. If you have used "
+            'xr.align, give it exclude="t".'
         )
     return inputs
 

@@ -35,7 +35,7 @@ class _Option:
 
     def at(self, unknown: Unknown | None, node: int) -> Any:
         value, changes = self.given.value, self.given.shifts.by_unknown
-        if unknown in changes:
+        if unknown and unknown in changes:
             moved = value.variable + changes[unknown].isel({NODE: node})
             # A mass or a width that is not negative does not become so.
             moved = moved.where((moved >= 0) | (value.variable < 0), 0)
@@ -71,7 +71,7 @@ class UncertainOptions:
     def carried_to(
         self, limit: Estimate, central: xr.Variable, value_with: Callable[[dict], xr.Variable]
     ) -> Estimate:
-        """Add their errors to a limit, whose fit gives `central`, and `value_with` other options."""
+        """Add their errors to a limit. Its fit gives `central`, or `value_with` other options."""
         changes = {}
         for unknown in dict.fromkeys(x for y in self._uncertain for x in y.given.shifts.unknowns):
             moved = [value_with(self.at(unknown, node)) for node in range(NODES.size)]
@@ -92,7 +92,7 @@ class UncertainOptions:
 
 
 def _fitted(given: xr.Dataset, result: Result, number: int) -> _Option:
-    """Make an option of a fitted state's energy, or of any other real result on the same samples."""
+    """Make an option of a fitted state's energy, or of any real result on the same samples."""
     state = Result.open_estimate(given).compute()
     estimate = state.estimate
     require_same_samples(
