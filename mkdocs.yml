@@ -32,6 +32,7 @@ nav:
   - upgrading.md
   - api.md
   - contributing.md
+  - steps.md
 markdown_extensions:
   - l2m4m:LaTeX2MathMLExtension
 validation:

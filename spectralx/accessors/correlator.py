@@ -102,7 +102,8 @@ class CorrelatorAccessor:
         Args:
             E: Energies, in GeV if the correlator has `a`.
             eps: Smearing widths. Zero is allowed for E below `E_th`.
-            threshold: E*, below which ρ vanishes. The default is the coordinate `threshold`.
+            threshold: E*, below which ρ vanishes. The default is the coordinate `threshold`. A
+                `ground_state()` stands for its energy.
             kernel: A name, an `sx.Kernel`, or a function of `(omega, E, eps)` in lattice units.
                 Its further parameters get the coordinates that they name.
             ordering: `"second"` smears the slices t ≥ 1. `"first"` smears t ≤ 0, as in `standard`,

@@ -13,13 +13,15 @@ from spectralx.results.result import Result
 from spectralx.solver.ansatz import NO_FERMIONS
 
 
-def threshold_for(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
+def threshold_for(corr: xr.DataArray, given: Labelled | xr.Dataset | None) -> xr.Variable:
     """Return E* in the user's units: the argument if there is one, or else the coordinate."""
     if given is None and "threshold" not in corr.coords:
         raise InputError(
             "The threshold E* is missing: the lowest energy at which ρ is not zero. Pass "
             f"`threshold`, or give the correlator a coordinate of that name.{_suggestion(corr)}"
         )
+    if isinstance(given, xr.Dataset):
+        given = _lowest_energy(Result.open(given, "energy"))
     if given is None:
         threshold = fact(corr, "threshold")
     else:
@@ -29,6 +31,12 @@ def threshold_for(corr: xr.DataArray, given: Labelled | None) -> xr.Variable:
             f"`threshold` must not be a negative energy, as {threshold.values} is. {NO_FERMIONS}"
         )
     return in_units_of(corr, threshold, "threshold E*")
+
+
+def _lowest_energy(states: Result) -> xr.DataArray:
+    """Return the mean energy of a fit's ground state. `E_th` leaves room for its error."""
+    energy = states.dataset["energy"].isel(state=0, drop=True, missing_dims="ignore")
+    return energy.mean(sample_dim(energy), skipna=False, keep_attrs=True)
 
 
 def _suggestion(corr: xr.DataArray) -> str:

@@ -26,7 +26,7 @@ from spectralx.correlators.model import (
 from spectralx.correlators.resampling import one_sample, resampled
 from spectralx.correlators.rows import chain_order
 from spectralx.correlators.series import Series
-from spectralx.errors import InputError
+from spectralx.errors import InputError, warn
 from spectralx.estimate import origin
 from spectralx.estimate.published import is_published
 from spectralx.execution.blocks import execute
@@ -161,6 +161,8 @@ def slices_in_use(t_range: Any, fold: Fold, period: int | None, parity: int) -> 
         raise InputError(
             f"No time slice lies in t_range={t_range or '(1, ...)'}: t runs from {t[0]} to {t[-1]}."
         )
+    if t[-1] < last < np.inf:
+        warn(f"t_range={t_range} reaches past the last time slice, so it ends at t={t[-1]}.")
     if fold.t.size > limits.TIME_SLICES:
         raise InputError(
             f"{fold.t.size} time slices are past the limit of {limits.TIME_SLICES}. "

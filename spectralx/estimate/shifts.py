@@ -133,7 +133,7 @@ class Shifts:
 
     def split(self, which: Callable[[Patches], bool] = bool) -> "Shifts":
         """Give each unknown of these patches a change of its own, which is zero elsewhere."""
-        changes = {}
+        changes: dict[Mover, xr.Variable] = {}
         for mover, change in self.changes.items():
             if isinstance(mover, Patches) and which(mover):
                 number = {x: i for i, x in enumerate(_unknowns_in(mover))}

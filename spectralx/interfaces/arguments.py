@@ -129,7 +129,7 @@ def along(
     """Match a number, or a DataArray along some of `dims`, to `onto` by its labels."""
     dims = tuple(dims)
     if not isinstance(given, xr.DataArray):
-        if np.ndim(given):
+        if isinstance(given, xr.Dataset) or np.ndim(given):
             raise InputError(
                 f"`{name}` must be a number or a DataArray with named dimensions, such as "
                 f'xr.DataArray(values, dims="{dims[-1] if dims else "k"}").'

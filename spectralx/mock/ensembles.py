@@ -21,7 +21,7 @@ from spectralx.spectra.spectrum import Spectrum, decays
 def ensemble(
     spectrum: Spectrum,
     t: ArrayLike | None = None,
-    n: int = 300,
+    n: int | None = None,
     *,
     like: xr.DataArray | None = None,
     noise: float = 1e-3,
@@ -34,15 +34,16 @@ def ensemble(
     L: int | None = None,
     seed: int | None = None,
 ) -> xr.DataArray:
-    """Synthetic measurements (config, t) of a spectrum's correlator.
+    """Make synthetic measurements (config, t) of a spectrum's correlator.
 
     Args:
         spectrum: The truth.
         t: The time slices.
-        n: The number of configurations.
+        n: The number of configurations: by default 300, or as many as `like` has.
         like: A real correlator of one channel. Its times, lattice facts and relative
             fluctuations (each configuration's, with a random sign) replace all the other
-            arguments but `seed`. Bin it first if it is autocorrelated.
+            arguments but `seed` and `n`. With another `n`, each configuration gets a Gaussian mix
+            of those fluctuations. Bin it first if it is autocorrelated.
         noise: The relative error of the mean at t = 0.
         growth: The rate per time slice at which the relative error grows.
         correlation_length: In time slices, of the Gaussian noise.
@@ -60,7 +61,8 @@ def ensemble(
     if like is None:
         times = np.sort(axis("t", t))
         distance = times if period is None else np.minimum(times, period - times)
-        relative = _gaussian(rng, times, integer("n", n, 1), correlation_length, autocorrelation)
+        n = 300 if n is None else integer("n", n, 1)
+        relative = _gaussian(rng, times, n, correlation_length, autocorrelation)
         relative *= (
             np.sqrt(n) * number("noise", noise) * np.exp(number("growth", growth) * distance)
         )
@@ -70,7 +72,10 @@ def ensemble(
         facts = {name: like[name].item() if name in like.coords else x for name, x in facts.items()}
         size = np.hypot(values.mean(axis=0), values.std(axis=0) / np.sqrt(len(values)))
         relative = (values - values.mean(axis=0)) / np.where(size > 0, size, 1)
-        relative *= rng.choice([-1, 1], (len(values), 1))
+        if n is None or integer("n", n, 1) == len(values):
+            relative *= rng.choice([-1, 1], (len(values), 1))
+        else:
+            relative = rng.standard_normal((int(n), len(values))) @ relative / len(values) ** 0.5
     decay, weight = decays(spectrum, times, facts["period"], facts["parity"], facts["a"])
     data = decay @ weight + relative * (np.abs(decay) @ np.abs(weight))
     corr = correlator(data, t=times, coords={"threshold": spectrum.threshold}, **facts)

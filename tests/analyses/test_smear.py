@@ -11,6 +11,7 @@ from support import (
     EPS,
     GEV,
     KERNELS,
+    SPECTRUM,
     WEIGHTS,
     E,
     assert_same,
@@ -237,3 +238,23 @@ def test_alpha_close_to_two_converges_where_the_kernel_decays(method):
     found = getattr(CORR.hlt, method)(0.45, 0.25, alpha=1.99)
     truth = exact(0.45, 0.25) if method == "smear" else exact(0.45, 0.25, "gaussian")[1] / np.pi
     assert pulls(found, truth).max() < 3
+
+
+def test_a_fitted_ground_state_serves_as_the_threshold():
+    corr = synthetic().drop_vars("threshold")
+    fit = corr.hlt.ground_state()
+    amp = corr.hlt.smear(0.2, 0.1, threshold=fit)
+    assert amp.threshold.item() == pytest.approx(fit.energy.mean().item())
+    assert pulls(amp, exact(0.2, 0.1)).max() < 3
+
+
+def test_a_range_past_the_data_is_named():
+    with pytest.warns(sx.SpectralWarning, match="ends at t=24"):
+        amp = synthetic().hlt.smear(0.2, 0.1, t_range=(2, 60))
+    assert_same(amp, synthetic().hlt.smear(0.2, 0.1, t_range=(2, 24)))
+
+
+def test_a_larger_ensemble_like_another_has_its_noise_per_configuration():
+    larger = sx.mock.ensemble(SPECTRUM, like=synthetic(), n=2000, seed=1)
+    assert larger.sizes["config"] == 2000
+    np.testing.assert_allclose(larger.std("config"), synthetic().std("config"), rtol=0.1)

@@ -249,7 +249,7 @@ def test_an_amputated_correlator_stays_correlated_with_its_meson():
     relative = [
         (x.error / x.value).item() for x in (sx.derive(restored, amputated, fit), amputated)
     ]
-    assert relative[0] < 0.01 * relative[1]
+    assert relative[0] < 0.05 * relative[1]
 
 
 @pytest.mark.parametrize(

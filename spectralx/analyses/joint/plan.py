@@ -25,7 +25,7 @@ from spectralx.errors import InputError
 from spectralx.estimate.draws import DRAW
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
-from spectralx.interfaces.arguments import grid, require_free
+from spectralx.interfaces.arguments import grid, require_free, window
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.white_noise import DRAWS
 
@@ -74,6 +74,9 @@ class JointPlan:
         t_range = self.options.t_range
         if isinstance(t_range, Mapping):
             t_range = {str(name): x for name, x in t_range.items()}.get(member.name)
+        elif t_range is not None:  # one range for all may reach past the shorter ones
+            (first, last), end = window(t_range), int(member.content["t"].max())
+            t_range = first, min(last, max(first, end))
         known = None if self.known is None else xr.DataArray(self.known)
         options = replace(self.options, t_range=t_range, known=known, profile="learned")
         if known is not None:  # it may begin below this ensemble's own threshold
