@@ -13,7 +13,7 @@ from spectralx.analyses.smeared_states import smeared_states
 from spectralx.errors import InputError
 from spectralx.estimate.origin import warn_if_mismatched
 from spectralx.interfaces.arguments import grid, number
-from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.interfaces.kernels.goals import KernelLike
 from spectralx.results.result import Result
 
 __all__ = ["BreitWigner", "cauchy_smear", "vector_meson_dominance"]

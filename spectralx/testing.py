@@ -12,12 +12,10 @@ from numpy.typing import ArrayLike
 from spectralx import mock
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning
-from spectralx.interfaces.bases.base import Basis
-from spectralx.interfaces.bases.family import as_family
-from spectralx.interfaces.extrapolator import Extrapolator, Smeared
-from spectralx.interfaces.kernels.base import Kernel
+from spectralx.interfaces.bases import as_family
+from spectralx.interfaces.kernels.goals import as_target
 from spectralx.interfaces.kernels.parameters import given_to, named_by
-from spectralx.interfaces.kernels.target import as_target
+from spectralx.interfaces.plugins import Basis, Extrapolator, Kernel, Smeared
 from spectralx.steps.widths.fitting import require_valid_fit
 
 __all__ = ["check_basis", "check_extrapolator", "check_kernel"]

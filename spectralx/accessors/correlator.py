@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from spectralx.analyses import three_point
 from spectralx.analyses.analysis import Analysis
-from spectralx.analyses.effective_mass import effective_mass
 from spectralx.analyses.known import KnownLike
 from spectralx.analyses.matching import in_users_order
-from spectralx.analyses.options import Options
+from spectralx.analyses.plateau import effective_mass
 from spectralx.analyses.smear import scan
 from spectralx.analyses.standard import standard
 from spectralx.analyses.states import ground_state, states
@@ -22,10 +21,10 @@ from spectralx.errors import warn
 from spectralx.estimate.inputs import InputLike
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import Labelled
-from spectralx.interfaces.bases.family import BasisLike
+from spectralx.interfaces.bases import BasisLike
 from spectralx.interfaces.dimensions import sample_dim
-from spectralx.interfaces.kernels.target import KernelLike
-from spectralx.interfaces.kernels.weights import Weighting, WeightLike
+from spectralx.interfaces.kernels.goals import KernelLike, Weighting, WeightLike
+from spectralx.interfaces.options import Options
 from spectralx.io import libraries
 from spectralx.io.to_gvar import correlator_to_gvar
 from spectralx.solver.positivity.region import Level

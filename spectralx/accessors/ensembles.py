@@ -8,10 +8,9 @@ from numpy.typing import ArrayLike
 
 from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.joint.data import JointData
-from spectralx.analyses.options import Options
 from spectralx.errors import warn
-from spectralx.interfaces.kernels.target import KernelLike
-from spectralx.interfaces.kernels.weights import Weighting, WeightLike
+from spectralx.interfaces.kernels.goals import KernelLike, Weighting, WeightLike
+from spectralx.interfaces.options import Options
 
 
 class Ensembles:

@@ -8,12 +8,10 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.bounds import bounds
-from spectralx.analyses.joint.data import JointData
+from spectralx.analyses.joint.data import CORRELATORS, JointData, joint_data_in
 from spectralx.analyses.joint.smear import JOINT, reconstruct_jointly
-from spectralx.analyses.joint.storage import CORRELATORS, joint_data_in
 from spectralx.analyses.known import known_of
 from spectralx.analyses.lattices import Ensemble
-from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Report
 from spectralx.analyses.smear import reconstruct, scan
 from spectralx.analyses.standard import standard
@@ -23,9 +21,8 @@ from spectralx.correlators.model import LATTICE_ERRORS
 from spectralx.errors import InputError
 from spectralx.execution.labelled import refused_where
 from spectralx.interfaces.arguments import GIVEN_IN
-from spectralx.interfaces.kernels.target import Smearing, as_kernel
-from spectralx.interfaces.kernels.weights import Weighting
-from spectralx.interfaces.options import OPTIONS
+from spectralx.interfaces.kernels.goals import Smearing, Weighting, as_kernel
+from spectralx.interfaces.options import OPTIONS, Options
 from spectralx.interfaces.units import LATTICE, to_lattice
 from spectralx.results.held import by_case, correlator_of
 from spectralx.results.record import KINDS

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Plan, Report
 from spectralx.analyses.tasks import Case, on_all_slices
 from spectralx.correlators.energies import real_valued
@@ -20,8 +19,9 @@ from spectralx.execution.blocks import execute
 from spectralx.execution.job import Doubts, Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.interfaces.arguments import number
+from spectralx.interfaces.kernels.goals import Smearing
 from spectralx.interfaces.kernels.piecewise import Piecewise
-from spectralx.interfaces.kernels.target import Smearing
+from spectralx.interfaces.options import Options
 from spectralx.solver import ansatz
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.constant import less_the_last_slice, with_last_slice

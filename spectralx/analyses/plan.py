@@ -13,7 +13,6 @@ import xarray as xr
 from spectralx import limits
 from spectralx.analyses.known import Known, known_as_text, spectra_for
 from spectralx.analyses.matching import covariance_for, settings_for
-from spectralx.analyses.options import Options
 from spectralx.analyses.orderings import by_distance, is_first, owns_slice_zero, slice_zero
 from spectralx.analyses.tasks import Case
 from spectralx.correlators.gate import Gate, slices_in_use, tabulate
@@ -23,10 +22,10 @@ from spectralx.errors import InputError
 from spectralx.execution.job import Index, Region
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import axes_in_lattice_units, grid, require_free
-from spectralx.interfaces.bases.family import as_basis, as_family
+from spectralx.interfaces.bases import as_basis, as_family
 from spectralx.interfaces.dimensions import PARTS
-from spectralx.interfaces.kernels.target import Smearing, stays_bounded
-from spectralx.interfaces.kernels.weights import UNIT, Weighting
+from spectralx.interfaces.kernels.goals import UNIT, Smearing, Weighting, stays_bounded
+from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import energy_attrs, to_lattice
 from spectralx.results.held import held, kernel_energy
 from spectralx.results.quantity import Quantity

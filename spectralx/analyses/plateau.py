@@ -1,13 +1,15 @@
-"""A correlated fit of one state on one window, repeated on every sample."""
+"""C(t) as a single state: its effective mass, and a correlated fit on one window."""
 
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.special import chdtrc
 
-from spectralx.correlators.energies import log_decay, solve_ratio
+from spectralx.correlators.energies import log_decay, ratio_energies, solve_ratio
+from spectralx.correlators.gate import screened
 from spectralx.correlators.series import Admitted, Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
@@ -135,3 +137,7 @@ class _Data:
         if not (np.abs(step).max() < 1e-8 and energy.min() > 0):
             return None
         return _Fit(energy[1:], weight[1:, 0], float(np.square(residual[0]).sum()), t)
+
+
+def effective_mass(corr: xr.DataArray) -> xr.DataArray:
+    return screened(corr, ratio_energies(corr), ~Flag.FEW_SAMPLES)

@@ -10,14 +10,13 @@ import xarray as xr
 
 from spectralx.analyses.analysis import Analysis, NotRepeatable
 from spectralx.analyses.matching import LOWER_END
-from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Report
 from spectralx.analyses.weight_tables import Tabulated
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.arguments import window
 from spectralx.interfaces.dimensions import label_of
-from spectralx.interfaces.kernels.weights import Weighting
-from spectralx.interfaces.options import OPTIONS
+from spectralx.interfaces.kernels.goals import Weighting
+from spectralx.interfaces.options import OPTIONS, Options
 from spectralx.results.result import Result
 
 _GRID = ("E", "eps")

@@ -12,7 +12,6 @@ import xarray as xr
 
 from spectralx.analyses import tasks
 from spectralx.analyses.matching import lam_for
-from spectralx.analyses.options import Options
 from spectralx.analyses.orderings import with_slice_zero
 from spectralx.analyses.plan import Goal, Plan, Report
 from spectralx.analyses.weight_tables import TABLE, tables_of
@@ -25,7 +24,8 @@ from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import axis, energies
 from spectralx.interfaces.dimensions import label_of
-from spectralx.interfaces.kernels.weights import Weighting
+from spectralx.interfaces.kernels.goals import Weighting
+from spectralx.interfaces.options import Options
 from spectralx.results.held import applied_to_mean, with_ids
 from spectralx.results.record import Record
 from spectralx.results.residuals import Drawing

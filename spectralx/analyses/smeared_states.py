@@ -17,13 +17,12 @@ from spectralx.execution.memory import require_memory
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import axes_in_lattice_units, grid, require_free
 from spectralx.interfaces.dimensions import PARTS, label_of, sample_dim
-from spectralx.interfaces.kernels.target import KernelLike, Smearing, as_kernel
+from spectralx.interfaces.kernels.goals import KernelLike, Smearing, as_kernel
 from spectralx.interfaces.units import energy_attrs, to_lattice
-from spectralx.results.history import Step
 from spectralx.results.quantity import Quantity
-from spectralx.results.record import Record
+from spectralx.results.record import Record, Step
 from spectralx.results.result import Result, close
-from spectralx.results.states import with_model_error, without_model_error
+from spectralx.results.stored import with_model_error, without_model_error
 from spectralx.results.terms import Terms
 from spectralx.results.variables import ESTIMATE
 

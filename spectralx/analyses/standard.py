@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.matching import threshold_for
 from spectralx.analyses.orderings import by_distance, is_first
 from spectralx.analyses.plan import Report
-from spectralx.analyses.threshold import threshold_for
 from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Gate
 from spectralx.correlators.lattice_errors import factor_shifts, relative_scale_error, scale_shifts

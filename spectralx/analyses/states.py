@@ -29,7 +29,7 @@ from spectralx.interfaces.units import energy_attrs, to_lattice
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
 from spectralx.results.result import described
-from spectralx.results.states import shifts_of_states
+from spectralx.results.stored import shifts_of_states
 from spectralx.results.variables import STAT_SAMPLES
 from spectralx.solver.constant import with_quiet_constant
 from spectralx.solver.covariance import Samples

@@ -9,16 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.matching import settings_for
-from spectralx.analyses.options import Options
-from spectralx.analyses.threshold import threshold_for
+from spectralx.analyses.matching import settings_for, threshold_for
 from spectralx.correlators.gate import tabulate
 from spectralx.errors import InputError
 from spectralx.interfaces import registry
 from spectralx.interfaces.dimensions import label_of
+from spectralx.interfaces.kernels.goals import UNIT, Weighting
 from spectralx.interfaces.kernels.parameters import with_parameters
 from spectralx.interfaces.kernels.piecewise import Piecewise
-from spectralx.interfaces.kernels.weights import UNIT, Weighting
+from spectralx.interfaces.options import Options
 from spectralx.results.result import Result
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.quadrature import landmarks

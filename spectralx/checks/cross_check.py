@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from spectralx.analyses.joint.smear import JOINT
 from spectralx.analyses.plan import Report
-from spectralx.checks import methods, samples, settings
+from spectralx.checks import samples, variants
 from spectralx.checks.subject import Outcome, Subject
 from spectralx.errors import InputError
 from spectralx.execution.streaming import progress
@@ -37,30 +37,30 @@ class Check(NamedTuple):
 _DEFAULT_RULE = 'The choice of λ matters. Use lam="auto"; if you have, raise eps.'
 CHECKS = {
     "profile": Check(
-        settings.profile,
+        variants.profile,
         'The prior matters. Use profile="learned" and the earliest sound slices, or raise eps.',
     ),
     "error_size": Check(
-        settings.error_size, 'A flat profile underrates the error here. Use profile="learned".'
+        variants.error_size, 'A flat profile underrates the error here. Use profile="learned".'
     ),
     "alpha": Check(
-        settings.alpha, "High energies matter. Use the earliest sound slices, or raise eps."
+        variants.alpha, "High energies matter. Use the earliest sound slices, or raise eps."
     ),
-    "E_th": Check(settings.E_th, "The spectrum may begin below `threshold`. Lower that."),
-    "E_max": Check(settings.E_max, "The spectrum may reach beyond `E_max`. Leave that out."),
+    "E_th": Check(variants.E_th, "The spectrum may begin below `threshold`. Lower that."),
+    "E_max": Check(variants.E_max, "The spectrum may reach beyond `E_max`. Leave that out."),
     "t_first": Check(
-        settings.t_first,
+        variants.t_first,
         "The first slices disagree with the rest. Use the default `profile`, `lam` and `E_max`. "
         "Start `t_range` later only if they have a contact term.",
     ),
     "t_last": Check(
-        settings.t_last,
+        variants.t_last,
         "The last slices disagree with the rest. Check `period` and `threshold`, or end `t_range` "
         "earlier.",
     ),
-    "lam": Check(settings.lam, _DEFAULT_RULE),
-    "truncation": Check(settings.truncation, _DEFAULT_RULE),
-    "known": Check(settings.known, "The data contradict `known`. Mend it, or leave it out."),
+    "lam": Check(variants.lam, _DEFAULT_RULE),
+    "truncation": Check(variants.truncation, _DEFAULT_RULE),
+    "known": Check(variants.known, "The data contradict `known`. Mend it, or leave it out."),
     "bin_size": Check(
         samples.bin_size, 'The error grows with the bins. Bin first, with jackknife("auto").'
     ),
@@ -69,12 +69,12 @@ CHECKS = {
         'The ensemble drifts. Drop what is not thermalised, and bin with jackknife("auto").',
     ),
     "bounds": Check(
-        methods.bounds,
+        variants.bounds,
         "No spectrum of one sign gives this result. If yours has one sign, quote `bounds`, or use "
         "the default `profile` and `lam`.",
     ),
     "standard": Check(
-        methods.standard,
+        variants.standard,
         "The plain sum disagrees. Check `threshold`, and use the default `lam` and `E_max`.",
     ),
 }
@@ -84,12 +84,12 @@ JOINT_CHECKS = {
         for x in ("profile", "E_th", "t_first", "t_last", "known", "bin_size", "halves")
     },
     "coarsest": Check(
-        settings.coarsest,
+        variants.coarsest,
         "The coarsest spacing does not follow the others. Check its `a` and its renormalisation; "
         "if those are right, leave it out.",
     ),
     "continuum_limit": Check(
-        methods.stepwise,
+        variants.stepwise,
         "The two ways to a = 0 disagree. Look at plot_continuum, and add their difference to the "
         "error.",
     ),

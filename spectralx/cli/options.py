@@ -15,7 +15,7 @@ from spectralx.cli.parameters import (
     value_of,
     word_or_number,
 )
-from spectralx.interfaces.options import OPTIONS, Declared
+from spectralx.interfaces.options import OPTIONS, Options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,7 +37,7 @@ def together(*options: Callable[[Command], Command]) -> Callable[[Command], Comm
 
 def flag(name: str) -> Callable[[Command], Command]:
     """Return the flag for an option, with no default of its own so that Python's holds."""
-    option, default = OPTIONS[name], getattr(Declared, name)
+    option, default = OPTIONS[name], getattr(Options, name)
     spelling = f"--{name.replace('_', '-')}", name
     if option.spelled_as is bool:
         return click.option(*spelling, is_flag=True, help=option.help)

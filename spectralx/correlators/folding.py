@@ -1,13 +1,22 @@
-"""Averaging C(t) with parity·C(period - t)."""
+"""The symmetry C(period - t) = parity·C(t): the average over it, and a test of whether it holds."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import stdtrit
 
 from spectralx.correlators.model import fact, is_exact
 from spectralx.errors import InputError
+from spectralx.solver.ansatz import NO_FERMIONS, rises_again
+from spectralx.solver.covariance import Samples
+
+_FALSE_ALARM = 1e-9  # for each pair of slices
+_SIGMAS = 10  # at least, since autocorrelation that is too weak to report hides some noise
+_NEGLIGIBLE = 3e-3  # of C, as from a source that is not quite symmetric in time
+_FEWEST_PAIRS = 3
+_SLOWER = 0.85  # a backward signal falls less steeply once its excited states are gone
 
 
 @dataclass(frozen=True)
@@ -93,3 +102,96 @@ def _exact_sum(x: Any, x_weight: float, y: Any, y_weight: float) -> Any:
 
 def folded_if_periodic(corr: xr.DataArray) -> xr.DataArray:
     return fold(corr) if "period" in corr.coords else corr
+
+
+@dataclass(frozen=True)
+class Mirror:
+    """An unfolded correlator, to be compared with its own mirror images."""
+
+    t: np.ndarray
+    samples: Samples
+    inflation: float  # of the variance, by autocorrelation
+
+    def doubt(self, period: int | None, parity: int, used: np.ndarray) -> str | None:
+        """Describe any conflict with `period` and `parity` on the folded slices `used`."""
+        if period is None:
+            symmetry = self._symmetry() if rises_again(self.samples) else None
+            if symmetry and 2 * used[-1] > symmetry[0]:
+                sign = " and parity=-1" * (symmetry[1] < 0)
+                return (
+                    f"The correlator rises again after t={symmetry[0] // 2}, like its own mirror "
+                    f"image, but it has no `period`. Give period={symmetry[0]}{sign}."
+                )
+            return None
+        t, lopsided, _ = self._compare(period, parity)
+        wrong = t[lopsided & np.isin(t, used)]
+        if not wrong.size:
+            return None
+        return (
+            f"C(period - t) is far from parity·C(t) at t={wrong[0]}, so the correlator cannot be "
+            f"folded. {self._remedy(period, parity)}"
+        )
+
+    def _remedy(self, period: int, parity: int) -> str:
+        symmetry = self._symmetry()
+        if symmetry is None and not rises_again(self.samples):
+            return (
+                "It never rises again. If it is folded already, give the lattice's whole time "
+                f"extent as `period`, such as {2 * self.t[-1]}. If it has no backward signal, "
+                "leave `period` out."
+            )
+        if symmetry is None:
+            return (
+                "No other `period` or `parity` fits. If the backward signal is another state, as "
+                f"for a baryon, leave `period` out and end before it{self._forward_range()}. "
+                f"{NO_FERMIONS}"
+            )
+        centre, sign = symmetry
+        remedies = [f"give parity={sign}"] * (sign != parity)
+        if centre != period and self.t.size == period and (centre - period) % 2 == 0:
+            remedies.append(f"count t from {self.t[0] + (period - centre) // 2}")
+        elif centre != period:
+            remedies.append(f"give period={centre}")
+        return f"It is mirrored at t={centre / 2:g}: {' and '.join(remedies)}."
+
+    def _forward_range(self) -> str:
+        """Suggest a t_range where the backward signal, continued from its clear part, is noise."""
+        size, error = np.linalg.norm(self.samples.mean, axis=0), self.samples.error
+        valley = int(np.argmin(size + 3 * error))
+        clear = np.flatnonzero((self.t > self.t[valley]) & (size > 5 * error))
+        if clear.size < 4:
+            return ""
+        near, far = clear[clear.size // 3], clear[2 * clear.size // 3]
+        rate = _SLOWER * np.log(size[far] / size[near]) / (self.t[far] - self.t[near])
+        backward = size[near] * np.exp(np.minimum(rate * (self.t - self.t[near]), 0))
+        clean = self.t[(self.t > 0) & (self.t < self.t[valley]) & (backward < error / 3)]
+        return f", with t_range=({clean[0]}, {clean[-1]})" if clean.size > 2 else ""
+
+    def _compare(self, period: int, parity: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The slices that have a mirror image, where that differs, and where there is a signal."""
+        paired = np.flatnonzero(np.isin(period - self.t, self.t) & (2 * self.t < period))
+        other = np.searchsorted(self.t, period - self.t[paired])
+        mean, deviations = self.samples.mean, self.samples.deviations
+        noise = np.square(deviations[..., paired] - parity * deviations[..., other]).sum(
+            axis=(0, 1)
+        )
+        noise *= self.inflation * self.samples.variance_factor
+        lost, kept = (
+            np.square(mean[:, paired] + s * parity * mean[:, other]).sum(0) for s in (-1, 1)
+        )
+        sigmas = max(_SIGMAS, -stdtrit(max(self.samples.count - 1, 1), _FALSE_ALARM**0.5 / 10))
+        lopsided = (lost > sigmas**2 * noise) & (lost > _NEGLIGIBLE**2 * kept)
+        return self.t[paired], lopsided, kept > sigmas**2 * noise
+
+    def _symmetry(self) -> tuple[int, int] | None:
+        """The period and parity under which the most slices with a signal are mirrored."""
+        size = np.square(self.samples.mean).sum(axis=0)
+        # The last slice is the image of a slice of its own size.
+        nearest = np.argsort(np.abs(size[: size.size // 2] - size[-1]))[:4]
+        best, symmetry = _FEWEST_PAIRS - 1, None
+        for period in (self.t[-1] + self.t[nearest]).tolist():
+            for parity in (1, -1):
+                _, lopsided, clear = self._compare(period, parity)
+                if not lopsided.any() and clear.sum() > best:
+                    best, symmetry = clear.sum(), (period, parity)
+        return symmetry

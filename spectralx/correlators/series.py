@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from spectralx.correlators.folding import Fold
+from spectralx.correlators.folding import Fold, Mirror
 from spectralx.correlators.measurements import Repeats, modulus
 from spectralx.correlators.missing import COMPLETE, Presence
-from spectralx.correlators.symmetry import Mirror
 from spectralx.errors import InputError
 from spectralx.execution.job import Doubts
 from spectralx.flags import Flag

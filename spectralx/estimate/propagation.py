@@ -8,7 +8,7 @@ import xarray as xr
 from spectralx.errors import warn
 from spectralx.estimate.draws import DRAW, SECOND_ORDER, Draws, rms
 from spectralx.estimate.function import Function
-from spectralx.estimate.rays import halves_of_rays
+from spectralx.estimate.probes import halves_of_rays
 from spectralx.estimate.shifts import NODE, NODES, WEIGHTS, Shifts, Unknown
 from spectralx.estimate.turns import drawn_in_turns
 from spectralx.flags import Flag

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pluggy
 
 from spectralx.errors import InputError, warn
-from spectralx.interfaces import hooks
+from spectralx.interfaces import plugins
 
 
 class PluginKind(NamedTuple):
@@ -21,13 +21,17 @@ class PluginKind(NamedTuple):
 
 
 PLUGIN_KINDS = {
-    "kernel": PluginKind("spectralx_kernels", hooks.Kernel, "spectralx.interfaces.kernels.builtin"),
-    "weight": PluginKind("spectralx_weights", hooks.Weight),
-    "basis": PluginKind("spectralx_bases", hooks.Basis, "spectralx.interfaces.bases.builtin"),
-    "extrapolator": PluginKind(
-        "spectralx_extrapolators", hooks.Extrapolator, "spectralx.steps.widths.methods.builtin"
+    "kernel": PluginKind(
+        "spectralx_kernels", plugins.Kernel, "spectralx.interfaces.kernels.builtin"
     ),
-    "reader": PluginKind("spectralx_readers", hooks.Reader, "spectralx.io.reading.formats.builtin"),
+    "weight": PluginKind("spectralx_weights", plugins.Weight),
+    "basis": PluginKind("spectralx_bases", plugins.Basis, "spectralx.interfaces.bases"),
+    "extrapolator": PluginKind(
+        "spectralx_extrapolators", plugins.Extrapolator, "spectralx.steps.widths.methods.auto"
+    ),
+    "reader": PluginKind(
+        "spectralx_readers", plugins.Reader, "spectralx.io.reading.formats.builtin"
+    ),
 }
 
 
@@ -101,13 +105,13 @@ def current() -> Registry:
     global _registry
     with _lock:
         if _registry is None:
-            manager = pluggy.PluginManager(hooks.PROJECT)
-            manager.add_hookspecs(hooks)
+            manager = pluggy.PluginManager(plugins.PROJECT)
+            manager.add_hookspecs(plugins)
             loaded = Registry(manager, {kind: {} for kind in PLUGIN_KINDS})
             for module in filter(None, (kind.built_in for kind in PLUGIN_KINDS.values())):
                 loaded.add(import_module(module), module)
             _registry = loaded
-            for entry_point in metadata.entry_points(group=hooks.PROJECT):
+            for entry_point in metadata.entry_points(group=plugins.PROJECT):
                 try:
                     loaded.add(entry_point.load(), entry_point.value, allow_clash=True)
                 except Exception as error:
@@ -145,7 +149,7 @@ def register(plugin: object) -> None:
 
 
 def _hook_for(item: object) -> Any:
-    return hooks.hookimpl(lambda: [item])
+    return plugins.hookimpl(lambda: [item])
 
 
 def find(kind: str, name: str) -> Any:

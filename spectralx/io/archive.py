@@ -14,7 +14,7 @@ from spectralx.execution.streaming import stream
 from spectralx.io import netcdf
 from spectralx.io.files import atomically, existing
 from spectralx.results.budget import with_budget
-from spectralx.results.entries import MOST_IN_MEMORY
+from spectralx.results.ledger import MOST_IN_MEMORY
 from spectralx.results.legend import legend_in_attrs
 from spectralx.results.record import format_of
 from spectralx.results.result import Result, upgraded

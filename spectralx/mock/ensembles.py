@@ -8,13 +8,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.analyses.analysis import Analysis
-from spectralx.analyses.options import Options
 from spectralx.correlators.model import checked, correlator, other_dims
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.arguments import axis, integer, number
-from spectralx.interfaces.bases.family import as_basis
+from spectralx.interfaces.bases import as_basis
 from spectralx.interfaces.dimensions import in_parts
+from spectralx.interfaces.options import Options
 from spectralx.spectra.spectrum import Spectrum, decays
 
 

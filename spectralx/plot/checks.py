@@ -10,8 +10,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.weight_tables import weight_of
 from spectralx.errors import InputError
-from spectralx.interfaces.bases.family import as_basis, as_family
-from spectralx.interfaces.kernels.target import Smearing
+from spectralx.interfaces.bases import as_basis, as_family
+from spectralx.interfaces.kernels.goals import Smearing
 from spectralx.plot import common
 from spectralx.results.held import (
     Coefficients,

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.analysis import Analysis
+from spectralx.analyses.joint.data import CORRELATORS
 from spectralx.analyses.joint.smear import JOINT
-from spectralx.analyses.joint.storage import CORRELATORS
 from spectralx.errors import InputError
 from spectralx.plot import common
 from spectralx.results.result import Result

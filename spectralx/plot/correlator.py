@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.effective_mass import effective_mass
+from spectralx.analyses.plateau import effective_mass
 from spectralx.correlators.model import other_dims
 from spectralx.correlators.resampling import resampled
 from spectralx.estimate.origin import warn_if_mismatched

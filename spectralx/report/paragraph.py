@@ -7,9 +7,8 @@ from importlib import resources
 import xarray as xr
 
 from spectralx.interfaces.notation import brief, span
-from spectralx.results.history import Step, staged
 from spectralx.results.latex import as_text
-from spectralx.results.record import Record
+from spectralx.results.record import Record, Step, staged
 
 _PROFILES = {
     "learned": "a piecewise constant weight that was learned from the data by their evidence",

@@ -11,7 +11,7 @@ from spectralx.errors import InputError
 from spectralx.estimate.draws import fingerprint
 from spectralx.execution.labelled import Whole, applied, refused_where
 from spectralx.interfaces import registry
-from spectralx.interfaces.bases.family import as_basis, as_family
+from spectralx.interfaces.bases import as_basis, as_family
 from spectralx.interfaces.dimensions import as_complex, in_parts, label_of, sample_dim
 from spectralx.interfaces.units import LATTICE, to_lattice
 from spectralx.results.old_formats import TWINS

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.interfaces.notation import brief, printable
-from spectralx.results.history import MADE_FROM, Step
-from spectralx.results.record import KINDS, Record
+from spectralx.results.record import KINDS, MADE_FROM, Record, Step
 from spectralx.results.result import Result
 from spectralx.results.variables import CORRELATOR_ID
 

@@ -20,9 +20,8 @@ from spectralx.estimate.draws import (
 )
 from spectralx.estimate.shifts import Shifts
 from spectralx.execution.labelled import Arrays, Output, Whole, blockwise
-from spectralx.results.history import Step
 from spectralx.results.quantity import Quantity
-from spectralx.results.record import KINDS, OF_QUANTITY, OF_RECIPE, OF_STEPS, Record
+from spectralx.results.record import KINDS, OF_QUANTITY, OF_RECIPE, OF_STEPS, Record, Step
 from spectralx.results.stored import draws_as_variables, shifts_as_variables
 from spectralx.results.variables import HOLDING_ERRORS, STORED_DRAWS, STORED_SHIFTS, STORED_SOURCE
 from spectralx.solver.white_noise import DRAWS, directions

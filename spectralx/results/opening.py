@@ -13,8 +13,7 @@ from spectralx.estimate.origin import NAMES, SEGMENTS, mismatch
 from spectralx.flags import FLAG_DTYPE, Flag, flag_attrs
 from spectralx.interfaces.dimensions import SAMPLE_DIMS, collapsed, sample_dim, spread
 from spectralx.interfaces.units import in_units_of
-from spectralx.results.entries import Entry
-from spectralx.results.ledger import Ledger
+from spectralx.results.ledger import Entry, Ledger
 from spectralx.results.legend import legend_of, with_legend
 from spectralx.results.old_formats import with_errors_of_today, without_old_errors
 from spectralx.results.record import KINDS, Record, format_of, notes_of

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
-from spectralx.interfaces.kernels.traits import agree
+from spectralx.interfaces.kernels.parameters import agree
 
 ALL_POWERS = (1, 2, 3, 4)
 #: For each name, the distinct values that it has among the inputs, in order.

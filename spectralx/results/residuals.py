@@ -17,8 +17,7 @@ from spectralx.execution.blas import one_blas_thread
 from spectralx.execution.labelled import Arrays, Output, Whole, casewise, refused_where
 from spectralx.execution.memory import require_memory
 from spectralx.interfaces.dimensions import PARTS, label_of, sample_dim, spread
-from spectralx.interfaces.kernels.target import Smearing
-from spectralx.interfaces.kernels.weights import Weighting
+from spectralx.interfaces.kernels.goals import Smearing, Weighting
 from spectralx.results.held import (
     REPLACED,
     Coefficients,

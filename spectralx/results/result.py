@@ -15,20 +15,22 @@ from spectralx.errors import InputError
 from spectralx.estimate.estimate import Estimate
 from spectralx.execution.labelled import as_leaves
 from spectralx.interfaces.dimensions import SAMPLE_DIMS, label_of
-from spectralx.interfaces.kernels.base import Kernel
-from spectralx.interfaces.kernels.parameters import with_parameters
-from spectralx.interfaces.kernels.target import KernelLike, as_kernel
-from spectralx.interfaces.kernels.traits import KERNEL_SHAPES, agree, shape_of_kernel
+from spectralx.interfaces.kernels.goals import KernelLike, as_kernel
+from spectralx.interfaces.kernels.parameters import (
+    KERNEL_SHAPES,
+    agree,
+    shape_of_kernel,
+    with_parameters,
+)
+from spectralx.interfaces.plugins import Kernel
 from spectralx.results import opening
-from spectralx.results.entries import Entry
-from spectralx.results.ledger import Ledger
+from spectralx.results.ledger import Entry, Ledger
 from spectralx.results.legend import legend_in_attrs, with_legend
 from spectralx.results.old_formats import record_from_attrs, with_errors_of_today
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import KINDS, Patchwork, Record, notes_of
 from spectralx.results.residuals import shapes_of_draws
-from spectralx.results.states import estimate_of_states
-from spectralx.results.stored import as_dataset, estimate_in
+from spectralx.results.stored import as_dataset, estimate_in, estimate_of_states
 from spectralx.results.terms import Terms, Thresholds
 from spectralx.results.variables import SERIAL, TEXTS, THRESHOLDS, with_meanings
 

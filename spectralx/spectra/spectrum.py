@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import axis, grid
+from spectralx.interfaces.kernels.goals import KernelLike, as_kernel, as_target
 from spectralx.interfaces.kernels.parameters import bound_arguments
-from spectralx.interfaces.kernels.target import KernelLike, as_kernel, as_target
 from spectralx.interfaces.units import per_user_unit
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.quadrature import Target, resolving_edges

@@ -13,10 +13,9 @@ from spectralx.estimate.inputs import InputLike, as_input
 from spectralx.estimate.origin import require_same_units, same_spacing
 from spectralx.estimate.segments import CommonSamples
 from spectralx.estimate.shifts import in_quadrature
-from spectralx.results.history import Step
 from spectralx.results.ingredients import step_on
 from spectralx.results.quantity import Quantity
-from spectralx.results.record import Patchwork, Record
+from spectralx.results.record import Patchwork, Record, Step
 from spectralx.results.result import Result, close
 from spectralx.results.terms import KnownPart, Terms, Thresholds
 from spectralx.steps.meeting import warn_of_doubtful_meeting

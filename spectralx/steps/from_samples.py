@@ -17,9 +17,8 @@ from spectralx.flags import Flag
 from spectralx.interfaces.arguments import Labelled, along, require_free
 from spectralx.interfaces.dimensions import PARTS, SAMPLE_DIMS, in_parts, label_of, sample_dim
 from spectralx.interfaces.notation import brief
-from spectralx.results.history import Step
 from spectralx.results.quantity import Quantity
-from spectralx.results.record import Record
+from spectralx.results.record import Record, Step
 from spectralx.results.result import close
 from spectralx.results.terms import Terms, Thresholds
 from spectralx.results.variables import RESERVED, TEXTS

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from support import ENERGIES, WEIGHTS, assert_same, pulls, said, synthetic
 
 import spectralx as sx
-from spectralx.interfaces.bases.builtin import spectralx_bases
+from spectralx.interfaces.bases import spectralx_bases
 from spectralx.interfaces.kernels.builtin import Sinh
 
 OMEGA = np.linspace(0.001, 7.999, 4000)

@@ -11,9 +11,9 @@ from click.testing import CliRunner
 from support import assert_same, synthetic
 
 import spectralx as sx
-from spectralx.analyses.options import Options
 from spectralx.cli.demo import FILES
 from spectralx.cli.main import main
+from spectralx.interfaces.options import Options
 
 SMEAR = "smear corr.dat --threshold 0.4 --E 0.1:0.5:5 --eps 0.05,0.1,0.2"
 

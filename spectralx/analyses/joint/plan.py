@@ -13,7 +13,6 @@ from spectralx.analyses.joint.data import JointData
 from spectralx.analyses.known import Known, spectra_for
 from spectralx.analyses.lattices import Ensemble
 from spectralx.analyses.matching import settings_for
-from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Plan
 from spectralx.correlators.gate import tabulate
 from spectralx.correlators.lattice_errors import (
@@ -26,6 +25,7 @@ from spectralx.estimate.draws import DRAW
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
 from spectralx.interfaces.arguments import grid, require_free, window
+from spectralx.interfaces.options import Options
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.white_noise import DRAWS
 

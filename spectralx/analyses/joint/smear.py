@@ -6,12 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from spectralx.analyses.joint.data import JointData
+from spectralx.analyses.joint.data import JointData, with_correlators
 from spectralx.analyses.joint.plan import REGULARISATION, USED, JointPlan
-from spectralx.analyses.joint.storage import with_correlators
 from spectralx.analyses.known import known_as_text
 from spectralx.analyses.lattices import Ensemble, labels_at_zero, largest_volumes, volume_shifts
-from spectralx.analyses.options import Options
 from spectralx.analyses.plan import Goal, Report, quantity_of_goal, recipe_of_weight, without_grid
 from spectralx.analyses.weight_tables import TABLE, tables_of
 from spectralx.correlators.lattice_errors import factor_shifts, relative_scale_error, scale_shifts
@@ -22,8 +20,8 @@ from spectralx.estimate.shifts import Shifts
 from spectralx.execution.blocks import execute
 from spectralx.interfaces.dimensions import PARTS
 from spectralx.interfaces.kernels.builtin import LatticeCauchy
-from spectralx.interfaces.kernels.target import Smearing, as_kernel, mass_dimension
-from spectralx.interfaces.kernels.weights import Weighting
+from spectralx.interfaces.kernels.goals import Smearing, Weighting, as_kernel, mass_dimension
+from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import HBAR_C, energy_attrs
 from spectralx.results.held import identify
 from spectralx.results.record import Record

@@ -9,6 +9,7 @@ import numpy as np
 from spectralx.analyses.known import Known, sign_doubt
 from spectralx.analyses.tasks import Case
 from spectralx.correlators.missing import Presence, in_any
+from spectralx.estimate.segments import stretch
 from spectralx.execution.job import Doubts
 from spectralx.flags import Flag
 from spectralx.solver.ansatz import Hypothesis
@@ -167,16 +168,18 @@ def solve_block(
         x.spread_over_all(y) for x, y in zip(learned.presences, solution["deviations"], strict=True)
     ]
     # One jackknife over all ensembles, in which each varies alone and keeps its own variance.
-    factor = variance_factor(sum(map(len, by_ensemble)), False)
+    total = sum(map(len, by_ensemble))
     deviations = np.concatenate(
         [
-            x * np.sqrt(variance_factor(len(x), y.samples.bootstrap) / factor)
+            x * stretch(len(x), y.samples.bootstrap, total)
             for x, y in zip(by_ensemble, model.lattices, strict=True)
         ]
     )
     solution["flags"] |= sum(learned.doubts)
     solution["flags"][..., np.tile(too_narrow, E.size)] |= Flag.FINITE_VOLUME
-    stat = np.sqrt(factor * np.einsum("i...,i...->...", deviations, deviations))
+    stat = np.sqrt(
+        variance_factor(total, False) * np.einsum("i...,i...->...", deviations, deviations)
+    )
     error = np.hypot.reduce([stat, solution["reconstruction"], solution["continuum"]])
     known = states(case.known.spectrum, np.inf) if case.known else None
     unseen = beyond_the_cutoff(model, case.target, *_points(E, eps), known) > error

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import dawsn, psi
 
-from spectralx.interfaces.hooks import hookimpl
-from spectralx.interfaces.kernels.base import Kernel
+from spectralx.interfaces.plugins import Kernel, hookimpl
 
 _FAR = 300.0  # e^{2x} stays finite up to here
 # In e-folds; float64 underflows from 708. That is slow, and most of the mesh is far from a peak.

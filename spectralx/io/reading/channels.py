@@ -13,7 +13,7 @@ import xarray as xr
 
 from spectralx.errors import InputError
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.interfaces.reader import Hints
+from spectralx.interfaces.plugins import Hints
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import named, require_plausible, standard_name, standardised
 from spectralx.io.reading.formats.arrays import Stored

@@ -19,7 +19,7 @@ from spectralx.execution.streaming import progress
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import Labelled, number
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.interfaces.reader import HintedReader, Hints, Reader
+from spectralx.interfaces.plugins import HintedReader, Hints, Reader
 from spectralx.io.files import existing, require_reasonable_size, unpacked_head, unpacked_size
 from spectralx.io.reading import paths
 from spectralx.io.reading.channels import Choice, channels_of

@@ -25,8 +25,7 @@ from spectralx.results.record import Patchwork, Record
 from spectralx.results.result import Result, close
 from spectralx.results.terms import KnownPart, Terms
 from spectralx.steps.continuum.ansatz import DEFAULT_POWERS, Ansatz
-from spectralx.steps.continuum.data import SpacingData
-from spectralx.steps.continuum.errors import through_the_fits
+from spectralx.steps.continuum.data import SpacingData, through_the_fits
 from spectralx.steps.continuum.fits import Model, is_poor
 from spectralx.steps.continuum.one_quantity import ensembles_of
 from spectralx.steps.continuum.scale import in_physical_units

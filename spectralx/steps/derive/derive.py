@@ -20,9 +20,8 @@ from spectralx.interfaces.dimensions import as_complex, in_parts, sample_dim
 from spectralx.results.ingredients import step_on
 from spectralx.results.result import Result, close
 from spectralx.results.variables import ESTIMATE, STAT_SAMPLES, TEXTS
-from spectralx.steps.derive.lineage import records_of
+from spectralx.steps.derive.lineage import records_of, terms_of
 from spectralx.steps.derive.moving_labels import with_moving_labels
-from spectralx.steps.derive.smeared import terms_of
 from spectralx.steps.meeting import warn_of_doubtful_meeting
 
 

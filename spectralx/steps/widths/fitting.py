@@ -11,9 +11,8 @@ import numpy as np
 from spectralx.errors import InputError
 from spectralx.execution.labelled import Arrays
 from spectralx.flags import FLAG_DTYPE, Flag
-from spectralx.interfaces.extrapolator import REACH, Extrapolator, Fit, Smeared
-from spectralx.interfaces.kernels.base import Kernel
-from spectralx.interfaces.kernels.target import as_target
+from spectralx.interfaces.kernels.goals import as_target
+from spectralx.interfaces.plugins import REACH, Extrapolator, Fit, Kernel, Smeared
 from spectralx.results.quantity import Quantity
 from spectralx.results.variables import SIZE
 from spectralx.solver.covariance import variance_factor

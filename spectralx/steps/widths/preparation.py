@@ -20,9 +20,9 @@ from spectralx.execution.labelled import Arrays, Output, Whole, casewise
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import Labelled, along
 from spectralx.interfaces.dimensions import PARTS, sample_dim
-from spectralx.interfaces.extrapolator import Extrapolator, Fit, Smeared
+from spectralx.interfaces.kernels.goals import as_target, stays_bounded
 from spectralx.interfaces.kernels.parameters import bound_arguments
-from spectralx.interfaces.kernels.target import as_target, stays_bounded
+from spectralx.interfaces.plugins import Extrapolator, Fit, Smeared
 from spectralx.interfaces.units import to_lattice
 from spectralx.results.held import has_several_correlators
 from spectralx.results.quantity import differing_trait

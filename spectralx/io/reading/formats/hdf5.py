@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spectralx.errors import InputError
-from spectralx.interfaces.reader import HintedReader, Hints
+from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io.optional import require
 from spectralx.io.reading.formats.arrays import (
     Stored,

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.interfaces.reader import Reader
+from spectralx.interfaces.plugins import Reader
 from spectralx.io.files import unpacked_head
 from spectralx.io.reading.formats.text.cells import parse
 from spectralx.io.reading.formats.text.lines import Lines, read_lines

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.interfaces.reader import HintedReader, Hints
+from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io import archive, netcdf
 from spectralx.io.files import require_reasonable_size
 from spectralx.io.reading.axes import standard_name

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.errors import InputError
-from spectralx.interfaces.reader import Reader
+from spectralx.interfaces.plugins import Reader
 from spectralx.io.files import content, unpacked_head
 from spectralx.io.libraries import NOT_MONTE_CARLO, from_replicas
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from spectralx.errors import InputError
-from spectralx.interfaces.extrapolator import REACH, Extrapolator, Fit, Smeared
+from spectralx.interfaces.plugins import REACH, Extrapolator, Fit, Smeared, hookimpl
 from spectralx.steps.widths.methods.breit_wigner import BreitWignerFit, checked_resonance, shape_of
-from spectralx.steps.widths.methods.polynomial import count_below
+from spectralx.steps.widths.methods.polynomial import Polynomial, count_below
 from spectralx.steps.widths.methods.series import ABOVE, BELOW, PendingSeries, fitted
 from spectralx.steps.widths.methods.smooth import smooth_limit
 from spectralx.steps.widths.methods.step import step_limit
@@ -109,3 +109,8 @@ def _measured_Delta(data: Smeared) -> float:
     fastest = (change / (size * np.square(eps[1:] - eps[:-1]) + 1e-300)).max()
     Delta = float(fastest) ** -0.5 if fastest > 0 else np.inf
     return max(Delta, float(eps[1]) / _MOST_EPS_OVER_DELTA)
+
+
+@hookimpl
+def spectralx_extrapolators() -> list[Extrapolator]:
+    return [Auto(), Polynomial(), BreitWignerFit()]

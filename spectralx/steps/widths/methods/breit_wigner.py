@@ -15,7 +15,7 @@ from scipy.special import wofz
 
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import integer, number
-from spectralx.interfaces.extrapolator import Extrapolator, Fit, Smeared
+from spectralx.interfaces.plugins import Extrapolator, Fit, Smeared
 from spectralx.steps.continuum.fits import is_poor
 from spectralx.steps.widths.methods.linear import (
     Design,

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spectralx.interfaces.extrapolator import Fit, Smeared
+from spectralx.interfaces.plugins import Fit, Smeared
 
 # Neighbouring ε are so correlated that a strict fit would trust the ansatz to many more digits
 # than it has. This share of each error is therefore added as if it were independent.

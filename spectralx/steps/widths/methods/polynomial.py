@@ -4,7 +4,7 @@ import numpy as np
 
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import integer, number
-from spectralx.interfaces.extrapolator import REACH, Extrapolator, Fit, Smeared
+from spectralx.interfaces.plugins import REACH, Extrapolator, Fit, Smeared
 from spectralx.steps.widths.methods.linear import LinearFit, as_fit, fit_linear, largest_shift
 
 MAX_DEGREE = 4  # the highest of a kernel's default `powers`

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spectralx.interfaces.extrapolator import Fit, Smeared
+from spectralx.interfaces.plugins import Fit, Smeared
 from spectralx.steps.widths.methods.linear import least_squares
 from spectralx.steps.widths.methods.polynomial import allowed_powers
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from spectralx.interfaces.extrapolator import Fit, Smeared
+from spectralx.interfaces.plugins import Fit, Smeared
 from spectralx.steps.widths.methods.linear import LOOSENESS
 
 _WAVES = np.geomspace(0.01, 8, 18)  # qΔ. About 1% of the power lies outside this range

@@ -6,7 +6,7 @@ already. A fit through all widths would only add the noise of its higher terms.
 
 import numpy as np
 
-from spectralx.interfaces.extrapolator import Fit, Smeared
+from spectralx.interfaces.plugins import Fit, Smeared
 
 
 def step_limit(data: Smeared) -> Fit:

@@ -9,7 +9,7 @@ import xarray as xr
 from spectralx.correlators.rows import not_repeated, repeat_in_a_row, repeat_seldom
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.interfaces.reader import Hints
+from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Cells, is_integer, is_number, parse
 from spectralx.io.reading.formats.text.comments import blocks_of
 from spectralx.io.reading.formats.text.grid import assemble

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.interfaces.reader import HintedReader, Hints
+from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io.reading.axes import require_plausible
 from spectralx.io.reading.formats.text.cells import is_integer, parse, split
 from spectralx.io.reading.formats.text.columns import assembled, body, with_columns, with_header
