@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import spectralx as sx
-from spectralx.cli.figures import save
+from spectralx.cli.showing import save
 from spectralx.interfaces.notation import with_error
 from spectralx.mock.decay import RadiativeDecay
 

@@ -1,14 +1,15 @@
-"""The commands. Each imports spectralx only once it runs."""
+"""The commands. Each imports what it needs of spectralx only once it runs."""
 
 from pathlib import Path
 from typing import Any
 
 import click
 
+import spectralx as sx
 from spectralx.cli import options as shared
 from spectralx.cli.ensembles import ensembles
-from spectralx.cli.parameters import GRID, RESONANCE, SETTING, T_RANGE, value_of
-from spectralx.cli.running import deliver, names_for, plain_messages, require_writable, scheduler
+from spectralx.cli.options import GRID, RESONANCE, SETTING, T_RANGE, value_of
+from spectralx.cli.running import PlainCommand, deliver, names_for, opened, require_writable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -24,6 +25,7 @@ def main() -> None:
     """
 
 
+main.command_class = PlainCommand
 main.add_command(ensembles)
 
 
@@ -34,14 +36,7 @@ main.add_command(ensembles)
 @shared.solving
 @shared.output
 @shared.scheduling
-def smear(
-    density: bool,
-    output: Path | None,
-    force: bool,
-    scheduler_name: str,
-    workers: int | None,
-    **options: Any,
-) -> None:
+def smear(density: bool, output: Path | None, **options: Any) -> None:
     """Compute H(E; eps) from the correlator in FILE.
 
     start:stop:count includes both ends.
@@ -52,12 +47,9 @@ def smear(
       spectralx smear etab.h5 --channel '1s0.*' --t-start 1 --threshold 0.256 \\
           --E 0.1:1:46 --eps 0.1 --density -o etab.nc
     """
-    shared.require_grid(options)
-    require_writable(output, force)
-    with plain_messages(), scheduler(scheduler_name, workers):
-        corr, arguments = shared.analysis(options)
-        method = corr.hlt.density if density else corr.hlt.smear
-        deliver(method(chunks="auto", **arguments), output)
+    corr, arguments = shared.analysis(options)
+    method = corr.hlt.density if density else corr.hlt.smear
+    deliver(method(chunks="auto", **arguments), output)
 
 
 @main.command()
@@ -67,9 +59,7 @@ def smear(
 @shared.solving
 @shared.output
 @shared.scheduling
-def integral(
-    output: Path | None, force: bool, scheduler_name: str, workers: int | None, **options: Any
-) -> None:
+def integral(output: Path | None, **options: Any) -> None:
     """Integrate the spectrum of the correlator in FILE against a weight.
 
     \b
@@ -77,24 +67,19 @@ def integral(
       spectralx integral vector.dat --period 128 --a 0.08 --threshold 0.28 \\
           --weight tau_rate_transverse --known partons.txt -o tau.nc
     """
-    require_writable(output, force)
-    with plain_messages(), scheduler(scheduler_name, workers):
-        corr, arguments = shared.analysis(options)
-        deliver(corr.hlt.integral(chunks="auto", **arguments), output)
+    corr, arguments = shared.analysis(options)
+    deliver(corr.hlt.integral(chunks="auto", **arguments), output)
 
 
 @main.command()
-@shared.grid
-@click.option("--weight", help=f"{shared.WEIGHT_HELP} It takes the place of --E and --eps.")
+@shared.grid_or_weight
 @shared.ansatz
 @shared.reading
 @click.option("--confidence", type=float, help="Default: 0.9545, which is 2 sigma.")
 @click.option("--simultaneous", is_flag=True, help="Hold for all points at once.")
 @shared.output
 @shared.scheduling
-def bounds(
-    output: Path | None, force: bool, scheduler_name: str, workers: int | None, **options: Any
-) -> None:
+def bounds(output: Path | None, **options: Any) -> None:
     """Bound H(E; eps), the smeared density or an integral, by positivity alone.
 
     \b
@@ -102,13 +87,10 @@ def bounds(
       spectralx bounds etas.data --period 64 --threshold 0.416 --t-range 2:32 \\
           --E 0.3:1.2:19 --eps 0.2 --density -o bounds.nc
     """
-    shared.require_grid_or_weight(options)
-    require_writable(output, force)
-    with plain_messages(), scheduler(scheduler_name, workers):
-        corr, arguments = shared.analysis(options)
-        if "weight" in arguments:
-            arguments["E"] = arguments.pop("weight")
-        deliver(corr.hlt.bounds(chunks="auto", **arguments), output)
+    corr, arguments = shared.analysis(options)
+    if "weight" in arguments:
+        arguments["E"] = arguments.pop("weight")
+    deliver(corr.hlt.bounds(chunks="auto", **arguments), output)
 
 
 @main.command()
@@ -120,9 +102,7 @@ def bounds(
 @shared.reading
 @shared.output
 @shared.scheduling
-def states(
-    output: Path | None, force: bool, scheduler_name: str, workers: int | None, **options: Any
-) -> None:
+def states(output: Path | None, **options: Any) -> None:
     """Fit the lowest energies and their weights to the correlator in FILE.
 
     \b
@@ -130,14 +110,12 @@ def states(
       spectralx states etas.data --period 64
       spectralx states etab.h5 --channel '1s0.*' --t-start 1 -n 2 --shared channel -o etab.nc
     """
-    require_writable(output, force)
-    with plain_messages(), scheduler(scheduler_name, workers):
-        corr = shared.correlator(options)
-        deliver(corr.hlt.states(chunks="auto", **shared.given(options)), output)
+    corr = shared.correlator(options)
+    deliver(corr.hlt.states(chunks="auto", **shared.given(options)), output)
 
 
 @main.command()
-@click.argument("archive", type=shared.FILE)
+@shared.archive
 @click.option(
     "--method", default="auto", help="auto (default), polynomial, breit_wigner, or a plugin."
 )
@@ -161,9 +139,6 @@ def extrapolate(
     parity: bool,
     extra: tuple[tuple[str, str], ...],
     output: Path | None,
-    force: bool,
-    scheduler_name: str,
-    workers: int | None,
     **options: Any,
 ) -> None:
     """Take the result in ARCHIVE to eps = 0.
@@ -173,14 +148,9 @@ def extrapolate(
       spectralx extrapolate out.nc --Delta 0.1 -o limit.nc
       spectralx extrapolate out.nc --method polynomial --degree 2 --eps-max 0.1
     """
-    require_writable(output, force)
     options = shared.given(options) | ({"parity": True} if parity else {})
     options |= {name: value_of(text) for name, text in extra}
-    with plain_messages(), scheduler(scheduler_name, workers):
-        import spectralx as sx
-
-        with sx.load(archive, chunks={}) as result:
-            deliver(result.hlt.extrapolate(method, **options), output)
+    deliver(opened(archive).hlt.extrapolate(method, **options), output)
 
 
 @main.command()
@@ -192,28 +162,24 @@ def extrapolate(
     "--a-error", type=GRID, help="The spacings' error in fm: one, or one for each archive."
 )
 @shared.output
-def continuum(archives: tuple[Path, ...], output: Path | None, force: bool, **options: Any) -> None:
+def continuum(archives: tuple[Path, ...], output: Path | None, **options: Any) -> None:
     """Take the results in ARCHIVES, one for each ensemble, to a = 0.
 
     \b
     Example:
       spectralx continuum A.nc B.nc C.nc --dimension 2 -o limit.nc
     """
-    require_writable(output, force)
     names = names_for(archives)
     if errors := options.pop("a_error"):
         options["a_error"] = dict(
             zip(names, shared.one_for_each(errors, len(names), "a_error"), strict=True)
         )
-    with plain_messages():
-        import spectralx as sx
-
-        results = dict(zip(names, map(sx.load, archives), strict=True))
-        deliver(sx.continuum_limit(results, **shared.given(options)), output)
+    results = dict(zip(names, map(sx.load, archives), strict=True))
+    deliver(sx.continuum_limit(results, **shared.given(options)), output)
 
 
 @main.command()
-@click.argument("archive", type=shared.FILE)
+@shared.archive
 @click.option(
     "-o", "--output", type=shared.FILE, help="A .png, .pdf or .svg file. Default: ARCHIVE.png."
 )
@@ -234,9 +200,7 @@ def continuum(archives: tuple[Path, ...], output: Path | None, force: bool, **op
     default="result",
     help="Default: the result against E.",
 )
-@click.option(
-    "--at", "point", type=SETTING, multiple=True, help="The nearest label. May be repeated."
-)
+@shared.point
 @click.option("--bounds", type=shared.FILE, help="An archive of bounds, to draw behind the result.")
 @shared.force
 def plot(
@@ -249,45 +213,33 @@ def plot(
       spectralx plot out.nc -o out.png
       spectralx plot out.nc --kind stability --at E=0.4 --at eps=0.1 -o stability.pdf
     """
+    from spectralx.cli.showing import draw, save
+
     output = output or archive.with_suffix(".png")
     require_writable(output, force)
-    with plain_messages():
-        import spectralx as sx
-        from spectralx.cli import figures
-
-        with sx.load(archive, chunks={}) as result:
-            figures.save(
-                figures.draw(result, kind, dict(point), bounds and sx.load(bounds)), output
-            )
+    save(draw(opened(archive), kind, dict(point), bounds and sx.load(bounds)), output)
     click.echo(f"Wrote {output}")
 
 
 @main.command("cross-check")
-@click.argument("archive", type=shared.FILE)
+@shared.archive
 @shared.output
 @shared.scheduling
-def cross_check(
-    archive: Path, output: Path | None, force: bool, scheduler_name: str, workers: int | None
-) -> None:
+def cross_check(archive: Path, output: Path | None) -> None:
     """Analyse the correlator in ARCHIVE in other ways, and compare. The status is 3 if one fails.
 
     \b
     Example:
       spectralx cross-check out.nc
     """
-    require_writable(output, force)
-    with plain_messages(), scheduler(scheduler_name, workers):
-        import spectralx as sx
-
-        with sx.load(archive, chunks={}) as result:
-            checks = result.hlt.cross_check()
-        deliver(checks, output)
+    checks = opened(archive).hlt.cross_check()
+    deliver(checks, output)
     if checks["failed"].any():
         raise SystemExit(3)
 
 
 @main.command()
-@click.argument("archive", type=shared.FILE)
+@shared.archive
 @click.argument("made_from", type=shared.FILE, nargs=-1)
 @click.option("-o", "--output", type=shared.FILE, help="The page. Default: ARCHIVE.html.")
 @shared.force
@@ -303,19 +255,13 @@ def report(archive: Path, made_from: tuple[Path, ...], output: Path | None, forc
     """
     output = output or archive.with_suffix(".html")
     require_writable(output, force)
-    with plain_messages():
-        import spectralx as sx
-
-        with sx.load(archive, chunks={}) as result:
-            result.hlt.report(output, made_from={str(path): sx.load(path) for path in made_from})
+    opened(archive).hlt.report(output, made_from={str(path): sx.load(path) for path in made_from})
     click.echo(f"Wrote {output}")
 
 
 @main.command()
-@click.argument("archive", type=shared.FILE)
-@click.option(
-    "--at", "point", type=SETTING, multiple=True, help="The nearest label. May be repeated."
-)
+@shared.archive
+@shared.point
 @click.option("--latex", is_flag=True, help="As a table for a paper.")
 def budget(archive: Path, point: tuple, latex: bool) -> None:
     """Show where the error of the result in ARCHIVE comes from.
@@ -325,16 +271,13 @@ def budget(archive: Path, point: tuple, latex: bool) -> None:
       spectralx budget out.nc
       spectralx budget out.nc --at E=0.4 --latex
     """
-    with plain_messages():
-        import spectralx as sx
-        from spectralx.cli.info import describe_budget
+    from spectralx.cli.showing import describe_budget
 
-        with sx.load(archive, chunks={}) as result:
-            click.echo(describe_budget(result, dict(point), latex))
+    click.echo(describe_budget(opened(archive), dict(point), latex))
 
 
 @main.command()
-@click.argument("archive", type=shared.FILE)
+@shared.archive
 @click.option("--table", is_flag=True, help="Print every point as well.")
 def info(archive: Path, table: bool) -> None:
     """Show the settings behind ARCHIVE, and count its flags.
@@ -343,14 +286,12 @@ def info(archive: Path, table: bool) -> None:
     Example:
       spectralx info out.nc
     """
-    with plain_messages():
-        import spectralx as sx
-        from spectralx.cli.info import describe_archive
+    from spectralx.cli.showing import describe_archive
 
-        with sx.load(archive, chunks={}) as result:
-            click.echo("\n".join(describe_archive(result)))
-            if table:
-                deliver(result, None)
+    result = opened(archive)
+    click.echo("\n".join(describe_archive(result)))
+    if table:
+        deliver(result, None)
 
 
 @main.command()
@@ -361,10 +302,9 @@ def plugins() -> None:
     Example:
       spectralx plugins
     """
-    with plain_messages():
-        from spectralx.cli.info import describe_plugins
+    from spectralx.cli.showing import describe_plugins
 
-        click.echo("\n".join(describe_plugins()))
+    click.echo("\n".join(describe_plugins()))
 
 
 @main.command()
@@ -383,10 +323,9 @@ def demo(output: Path, force: bool) -> None:
     Example:
       spectralx demo -o demo-output
     """
-    with plain_messages():
-        from spectralx.cli import demo
+    from spectralx.cli import demo
 
-        output.mkdir(parents=True, exist_ok=True)
-        for name in demo.FILES:
-            require_writable(output / name, force)
-        demo.run(output)
+    output.mkdir(parents=True, exist_ok=True)
+    for name in demo.FILES:
+        require_writable(output / name, force)
+    demo.run(output)

@@ -1,27 +1,96 @@
-"""The options that several commands share."""
+"""The options that several commands share: how they are spelled, and what they lead to."""
 
+import json
 from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
+import xarray as xr
 
-from spectralx.cli.parameters import (
-    BIN_SIZE,
-    GRID,
-    NAMES,
-    SETTING,
-    T_RANGE,
-    value_of,
-    word_or_number,
-)
+import spectralx as sx
+from spectralx.cli.running import require_writable, scheduler
 from spectralx.interfaces.options import OPTIONS, Options
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+_LONGEST_GRID = 10_000_000
 Command = Callable[..., None]
 FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+class Spelled(click.ParamType):
+    """A value that `parse` understands, or a message with an example."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any], example: str) -> None:
+        self.name, self.parse, self.example = name, parse, example
+
+    def get_metavar(self, *_: Any, **__: Any) -> str | None:
+        """Show the words as they must be typed, and not in capitals."""
+        return self.name if "|" in self.name else None
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self.parse(value) if isinstance(value, str) else value
+        except ValueError:
+            self.fail(f"{value!r} is not understood. Write {self.example}.", param, ctx)
+
+
+def _grid(text: str) -> list[float]:
+    values = []
+    for piece in text.split(","):
+        if ":" not in piece:
+            values.append(float(piece))
+            continue
+        start, stop, count = piece.split(":")
+        low, high, n = float(start), float(stop), int(count)
+        if not 1 <= n <= _LONGEST_GRID or (n == 1 and low != high):
+            raise ValueError
+        # Rounded, so that .sel(E=0.35) finds what 0.3:0.5:5 made.
+        values += [float(f"{low + (high - low) * i / max(n - 1, 1):.15g}") for i in range(n)]
+    return values
+
+
+def _pair(kind: type) -> Callable[[str], tuple]:
+    def parse(text: str) -> tuple:
+        first, second = text.strip("() ").replace(",", ":").split(":")
+        return kind(first), kind(second)
+
+    return parse
+
+
+def _setting(text: str) -> tuple[str, str]:
+    name, value = text.split("=", 1)
+    return name, value
+
+
+def value_of(text: str) -> Any:
+    """A number or a list if it reads as one, and otherwise the text."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        return text
+
+
+def _names(text: str) -> tuple[str | None, ...]:
+    """Split a list of names. Python's spelling is understood too, since messages use it."""
+    names = [name.strip(" \"'") for name in text.strip(" ()[]").rstrip(",").split(",")]
+    return tuple(None if name in ("", "-", "_", "None", "none") else name for name in names)
+
+
+def word_or_number(kind: type, *words: str) -> Spelled:
+    def parse(text: str) -> Any:
+        return text if text in words else kind(text)
+
+    number = "whole number" if kind is int else "number"
+    return Spelled("|".join([*words, "NUMBER"]), parse, f"{', '.join(words)} or a {number}")
+
+
+GRID = Spelled("grid", _grid, "a list such as 0.1,0.2, or start:stop:count such as 0.3:0.5:5")
+T_RANGE = Spelled("first:last", _pair(int), "two time slices, such as 2:30")
+RESONANCE = Spelled("M:Gamma", _pair(float), "a position and a half width, such as 1.04:0.005")
+SETTING = Spelled("name=value", _setting, "name=value, such as channel=1s0.ll")
+BIN_SIZE = word_or_number(int, "auto")
+NAMES = Spelled("names", _names, "names with commas between them, such as t,re,-,config")
 _SPELLINGS: dict[Any, Any] = {range: T_RANGE, Path: FILE}
 force = click.option("--force", is_flag=True, help="Replace existing files.")
 
@@ -46,6 +115,43 @@ def flag(name: str) -> Callable[[Command], Command]:
         kind = word_or_number(kind, *option.words) if kind else click.Choice(option.words)
     default_text = "" if default is None else f" Default: {default}."
     return click.option(*spelling, type=kind, help=option.help + default_text)
+
+
+def _requiring_points(command: Command) -> Command:
+    """Make a command require --E and --eps, or else a --weight in their place."""
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        if options.get("weight") is None:
+            if missing := [name for name in ("E", "eps") if options[name] is None]:
+                raise click.UsageError(f"Missing option '--{missing[0]}'.")
+        elif options["E"] or options["eps"]:
+            raise click.UsageError("--weight takes the place of --E and --eps. Leave those out.")
+        command(**options)
+
+    return run
+
+
+def _requiring_writable(command: Command) -> Command:
+    """Make a command check its `output` first, which uses up --force."""
+
+    @wraps(command)
+    def run(force: bool, **options: Any) -> None:
+        require_writable(options["output"], force)
+        command(**options)
+
+    return run
+
+
+def _on_scheduler(command: Command) -> Command:
+    """Make a command run on Dask's scheduler, which uses up --scheduler and --workers."""
+
+    @wraps(command)
+    def run(scheduler_name: str, workers: int | None, **options: Any) -> None:
+        with scheduler(scheduler_name, workers):
+            command(**options)
+
+    return run
 
 
 _lattice = together(
@@ -74,18 +180,10 @@ files = together(
     click.option("--bin-size", type=BIN_SIZE, help="Configurations per jackknife bin, or auto."),
 )
 reading = together(_lattice, files)
+_OF_LATTICE = ("period", "a", "a_error", "norm_error", "L")
+_OF_FORMAT = ("parity", "format", "channel", "samples", "dims", "columns", "t_start")
 #: The options of `files`, but for the files themselves.
-OF_FILES = (
-    "parity",
-    "format",
-    "channel",
-    "samples",
-    "dims",
-    "columns",
-    "t_start",
-    "part",
-    "bin_size",
-)
+OF_FILES = (*_OF_FORMAT, "part", "bin_size")
 grid = together(
     click.option("--E", "E", type=GRID, help="Energies: 0.3,0.4 or start:stop:count."),
     click.option("--eps", type=GRID, help="Smearing widths, in the same way."),
@@ -93,8 +191,12 @@ grid = together(
     click.option(
         "--density", is_flag=True, help="The smeared spectral density, by default Gaussian."
     ),
+    _requiring_points,
 )
 WEIGHT_HELP = "The weight of an integral. See `spectralx plugins`."
+grid_or_weight = together(
+    grid, click.option("--weight", help=f"{WEIGHT_HELP} It takes the place of --E and --eps.")
+)
 parameters = click.option(
     "--parameter",
     "parameters",
@@ -107,6 +209,7 @@ solving = together(*(flag(name) for name, x in OPTIONS.items() if x.help and not
 output = together(
     click.option("-o", "--output", type=FILE, help="An archive, or a .csv table. Default: print."),
     force,
+    _requiring_writable,
 )
 scheduling = together(
     click.option(
@@ -118,20 +221,11 @@ scheduling = together(
     click.option(
         "--workers", type=click.IntRange(1), help="Dask's workers. Default: one per core."
     ),
+    _on_scheduler,
 )
-_READ = (
-    "format",
-    "channel",
-    "dims",
-    "columns",
-    "samples",
-    "t_start",
-    "period",
-    "parity",
-    "a",
-    "L",
-    "a_error",
-    "norm_error",
+archive = click.argument("archive", type=FILE)
+point = click.option(
+    "--at", "point", type=SETTING, multiple=True, help="The nearest label. May be repeated."
 )
 
 
@@ -140,11 +234,10 @@ def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {k: x for k in names or list(options) if (x := options.pop(k)) not in (None, ())}
 
 
-def correlator(options: dict[str, Any]) -> "xr.DataArray":
+def correlator(options: dict[str, Any]) -> xr.DataArray:
     """Pop the options of `reading`, and read the correlator with them."""
-    import spectralx as sx
-
-    files, bin_size, chosen = options.pop("files"), options.pop("bin_size"), given(options, *_READ)
+    files, bin_size = options.pop("files"), options.pop("bin_size")
+    chosen = given(options, *_OF_FORMAT, *_OF_LATTICE)
     if len(chosen.get("channel", ())) == 1:
         chosen["channel"] = chosen["channel"][0]
     corr = sx.read(files[0] if len(files) == 1 else files, **chosen)
@@ -158,19 +251,6 @@ def correlator(options: dict[str, Any]) -> "xr.DataArray":
     return corr
 
 
-def require_grid(options: dict[str, Any]) -> None:
-    for name in ("E", "eps"):
-        if options[name] is None:
-            raise click.UsageError(f"Missing option '--{name}'.")
-
-
-def require_grid_or_weight(options: dict[str, Any]) -> None:
-    if options["weight"] is None:
-        require_grid(options)
-    elif options["E"] or options["eps"]:
-        raise click.UsageError("--weight takes the place of --E and --eps. Leave those out.")
-
-
 def one_for_each(values: Any, count: int, name: str) -> list[Any]:
     if values and len(values) not in (1, count):
         hint = f"--{name.replace('_', '-')}"
@@ -178,8 +258,8 @@ def one_for_each(values: Any, count: int, name: str) -> list[Any]:
     return (list(values or [None]) * count)[:count]
 
 
-def analysis(options: dict[str, Any]) -> tuple["xr.DataArray", dict[str, Any]]:
-    """The correlator, and the arguments of its analysis."""
+def analysis(options: dict[str, Any]) -> tuple[xr.DataArray, dict[str, Any]]:
+    """Return the correlator, and the arguments of its analysis."""
     corr = correlator(options)
     arguments, labels = arguments_of(options)
     return corr.assign_coords(labels), arguments

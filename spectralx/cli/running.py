@@ -6,32 +6,35 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
+import xarray as xr
 
-if TYPE_CHECKING:
-    import xarray as xr
+import spectralx as sx
 
 
-@contextmanager
-def plain_messages() -> Iterator[None]:
-    """Show a user's mistake as one line with exit status 1, and a warning as one line too."""
-    os.environ.setdefault("MPLBACKEND", "agg")
-    from spectralx import InputError, SpectralWarning
+class PlainCommand(click.Command):
+    """A command that shows a user's mistake as one line with exit status 1, and a warning too."""
 
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        click.echo(f"Warning: {message}", err=True)
+    def invoke(self, ctx: click.Context) -> Any:
+        def show(message: Any, *_: Any, **__: Any) -> None:
+            click.echo(f"Warning: {message}", err=True)
 
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        warnings.simplefilter("always", SpectralWarning)
-        try:
-            yield
-        except BrokenPipeError:
-            raise
-        except (InputError, OSError, ImportError, MemoryError) as error:
-            raise click.ClickException(str(error) or type(error).__name__) from None
+        os.environ.setdefault("MPLBACKEND", "agg")
+        with warnings.catch_warnings(action="always", category=sx.SpectralWarning):
+            warnings.showwarning = show
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except (sx.InputError, OSError, ImportError, MemoryError) as error:
+                raise click.ClickException(str(error) or type(error).__name__) from None
+
+
+def opened(archive: Path) -> xr.Dataset:
+    """Load an archive lazily, and close it when the command ends."""
+    return click.get_current_context().with_resource(sx.load(archive, chunks={}))
 
 
 def require_writable(path: Path | None, force: bool) -> None:
@@ -50,7 +53,8 @@ def names_for(paths: Sequence[Path]) -> list[str]:
     return stems if len(set(stems)) == len(stems) else [f"{i}: {x}" for i, x in enumerate(paths, 1)]
 
 
-def deliver(result: "xr.Dataset", path: Path | None) -> None:
+def deliver(result: xr.Dataset, path: Path | None) -> None:
+    """Print a result, or write it as a table or an archive."""
     if path is None:
         click.echo(_for_a_table(result).hlt.summary())
         return
@@ -61,7 +65,7 @@ def deliver(result: "xr.Dataset", path: Path | None) -> None:
     click.echo(f"Wrote {path}")
 
 
-def _for_a_table(result: "xr.Dataset") -> "xr.Dataset":
+def _for_a_table(result: xr.Dataset) -> xr.Dataset:
     """Compute a result with its budget, but without the large arrays that no table shows."""
     from spectralx.results.budget import with_budget
     from spectralx.results.result import Result

@@ -1,14 +1,16 @@
-"""What `spectralx info` and `spectralx plugins` print."""
+"""What the commands show, as text or as a figure. Only a figure waits for matplotlib."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx import Flag
+from spectralx import Flag, InputError
 from spectralx.interfaces import registry
 from spectralx.interfaces.notation import brief, printable
+from spectralx.io.files import atomically
 from spectralx.results.budget import budget
 from spectralx.results.latex import budget_table
 from spectralx.results.result import Result
@@ -16,11 +18,11 @@ from spectralx.results.tables import budget_text, settings, units_of
 
 
 def describe_archive(result: xr.Dataset) -> Iterator[str]:
+    """List a result's dimensions and settings, and count its flags."""
     yield "Dimensions"
     for dim, size in result.sizes.items():
-        yield f"  {printable(dim)} ({size})" + (
-            f": {brief(result[dim])}" if dim in result.coords else ""
-        )
+        labels = f": {brief(result[dim])}" if dim in result.coords else ""
+        yield f"  {printable(dim)} ({size}){labels}"
     yield "Settings"
     yield from (f"  {name}: {text}" for name, text in settings(result).items())
     flags = result["flags"].values
@@ -40,6 +42,7 @@ def describe_budget(dataset: xr.Dataset, point: dict[str, Any], latex: bool) -> 
 
 
 def describe_plugins() -> Iterator[str]:
+    """List the plugins of each kind with their owners, and those that failed to load."""
     plugins = registry.current()
     width = 2 + max(
         len(printable(name)) for entries in plugins.entries.values() for name in entries
@@ -50,8 +53,33 @@ def describe_plugins() -> Iterator[str]:
             owners = [
                 "built in" if owner.startswith("spectralx.") else owner for owner, _ in claims
             ]
-            yield f"  {printable(name):<{width}}{' and '.join(owners)}" + " (name clash)" * (
-                len(owners) > 1
-            )
+            clash = " (name clash)" if len(owners) > 1 else ""
+            yield f"  {printable(name):<{width}}{' and '.join(owners)}{clash}"
     for name, reason in plugins.failures.items():
         yield f"Failed to load: {name}: {reason}"
+
+
+def draw(result: xr.Dataset, kind: str, point: dict[str, Any], bounds: Any) -> Any:
+    """Draw one kind of figure, and return its axes."""
+    from spectralx.plot.common import select
+
+    if kind in ("stability", "kernel", "extrapolation", "continuum", "budget"):
+        return getattr(result.hlt, f"plot_{kind}")(**point)
+    result = select(Result.open(result), point, result.dims).dataset
+    if kind == "profile":
+        return result.hlt.plot_profile()
+    return result.hlt.plot(bounds=bounds) if kind == "result" else result.hlt.correlator.hlt.plot()
+
+
+def save(axes: Any, path: Path) -> None:
+    """Write the figure of these axes, and close it."""
+    import matplotlib.pyplot as plt
+
+    figure, kind = np.ravel(axes)[0].figure, path.suffix[1:].lower()
+    try:
+        if kind not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"{path} has no known image ending. Use .png, .pdf or .svg.")
+        with atomically(path) as temporary:
+            figure.savefig(temporary, format=kind, dpi=120)
+    finally:
+        plt.close(figure)
