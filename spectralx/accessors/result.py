@@ -202,9 +202,9 @@ class ResultAccessor:
             bounds: A result of `bounds`, drawn as a band behind this one.
         """
         from spectralx.plot.amplitude import plot_result
+        from spectralx.plot.checks import plot_pulls
+        from spectralx.plot.correlator import plot_states
         from spectralx.plot.layers import as_list
-        from spectralx.plot.pulls import plot_pulls
-        from spectralx.plot.states import plot_states
 
         if "pull" in self._data:
             return plot_pulls(self._with().dataset, ax)
@@ -238,7 +238,7 @@ class ResultAccessor:
         self, ax: Any = None, *, kernel: KernelLike | None = None, **point: Any
     ) -> Any:
         """Plot a result at a = 0 beside each ensemble's own, at the point with these labels."""
-        from spectralx.plot.continuum import plot_continuum
+        from spectralx.plot.limits import plot_continuum
 
         return plot_continuum(self._with(kernel=kernel), ax, point)
 
@@ -273,6 +273,6 @@ class ResultAccessor:
             standard: A result of the standard approach, drawn at ε = 0.
             **point: The labels of the point, such as `E=0.3`.
         """
-        from spectralx.plot.limit import plot_extrapolation
+        from spectralx.plot.limits import plot_extrapolation
 
         return plot_extrapolation(self._with("samples", "syst"), ax, fits, model, standard, point)

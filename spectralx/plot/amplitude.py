@@ -1,4 +1,4 @@
-"""Amplitudes and densities against E."""
+"""A result's values: against E, or against whatever else it has."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +11,7 @@ import xarray as xr
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import energies
+from spectralx.interfaces.notation import with_error
 from spectralx.plot import common
 from spectralx.plot.common import Panel
 from spectralx.plot.layers import (
@@ -23,21 +24,17 @@ from spectralx.plot.layers import (
     draw_standard,
     unresolved,
 )
-from spectralx.plot.numbers import plot_numbers
 from spectralx.results.result import Result
 
 _DENSE = 45  # energies, from which a band reads better than error bars
 
 
 def plot_result(
-    given: Result,
-    ax: Any,
-    model: Any,
-    standard: xr.Dataset | None,
-    resonances: Sequence[float],
+    given: Result, ax: Any, model: Any, standard: xr.Dataset | None, resonances: Sequence[float]
 ) -> Any:
+    """Plot a result against E, over any models and the standard approach."""
     if "E" not in given.points.dims:
-        return plot_numbers(given, ax, model)
+        return _plot_numbers(given, ax, model)
     given = Result(common.drawn(given).dataset.sortby("E"))
     result, extrapolated = given.dataset, given.quantity.extrapolated
     resonances = energies("resonances", resonances, result).tolist() if len(resonances) else []
@@ -60,13 +57,9 @@ def plot_result(
             style = {"color": colours[n], "label": panel.label(label) or None}
             draw = draw_bounds if "lower" in series else draw_band if banded else draw_points
             draw(panel, series, style, n)
+            colour = colours[n] if count > 1 else "0.2"
             for each_model in models:
-                draw_model(
-                    panel,
-                    common.matching(each_model, series, ["E"]),
-                    "E",
-                    colours[n] if count > 1 else "0.2",
-                )
+                draw_model(panel, common.matching(each_model, series, ["E"]), "E", colour)
         if standard is not None:
             draw_standard(panel, common.matching(standard, result, ["E"]), None)
         _annotate(panel, Result(panel.pick(result)), resonances)
@@ -96,11 +89,9 @@ def _facets(
     for n, case in common.each(result, cases):
         row, column = divmod(n, columns)
         facet_axes = [figure.add_subplot(grid[row * parts, column])]
-        facet_axes += (
-            [figure.add_subplot(grid[row * parts + 1, column], sharex=facet_axes[0])]
-            if parts > 1
-            else []
-        )
+        if parts > 1:
+            below = grid[row * parts + 1, column]
+            facet_axes.append(figure.add_subplot(below, sharex=facet_axes[0]))
         plot_result(Result(case), facet_axes, model, standard, resonances)
         facet_axes[0].set_title(common.describe(case, cases), fontsize="medium", loc="left")
         if legend := facet_axes[0].get_legend():
@@ -184,3 +175,54 @@ def plot_model(amplitude: Callable[..., Any], E: np.ndarray, eps: np.ndarray, ax
             panel.ax.plot(E, values, label=panel.label(f"ε = {width:.3g}"), **look)
     common.finish(panels)
     return ax
+
+
+def _plot_numbers(given: Result, ax: Any, model: Any) -> Any:
+    """Plot a result without E, such as a rate, against any dimension it has, or as one point."""
+    result = common.drawn(given).dataset
+    dims = [dim for dim in result["flags"].dims if dim != "part"]
+    along = max(dims, key=lambda d: (result[d].dtype.kind in "iuf", result.sizes[d]), default=None)
+    others = [dim for dim in dims if dim != along]
+    panels, ax = common.panels(
+        common.parts_of(result), ax, common.value_label(given), common.axis_label(along, result)
+    )
+    labels = result[along].values if along else np.array([""])
+    numeric = labels.dtype.kind in "iuf"
+    x = labels if numeric else np.arange(labels.size)
+    for panel in panels:
+        for n, series in common.each(panel.pick(result), others):
+            label = panel.label(common.describe(series, others)) or None
+            _draw_numbers(panel.ax, x, series, f"C{n % 10}", label)
+            for other in as_list(model):
+                labelled: Any = other if hasattr(other, "dims") else xr.DataArray(other)
+                other = panel.pick(labelled)
+                matched = common.matching(other, series, [along])
+                _draw_numbers(panel.ax, x, matched, "0.3", _model_name(other))
+        if not numeric:
+            panel.ax.set_xticks(x, [common.inert(label) for label in labels])
+            panel.ax.set_xlim(-0.7, x.size - 0.3)
+    common.finish(panels, result, common.scalar_labels(result, "E", "eps"))
+    return ax
+
+
+def _model_name(model: xr.Dataset | xr.DataArray) -> str:
+    return "exact" if isinstance(model, xr.DataArray) else "bounds" if "lower" in model else "model"
+
+
+def _draw_numbers(ax: Any, x: np.ndarray, series: Any, colour: str, label: str | None) -> None:
+    def column(values: xr.DataArray) -> np.ndarray:
+        return np.broadcast_to(values.values.ravel(), x.shape)
+
+    if isinstance(series, xr.DataArray):
+        ax.plot(x, column(series), "_", ms=22, color=colour, label=label)
+    elif "lower" in series:
+        ends = column(series["lower"]), column(series["upper"])
+        ax.vlines(x, *ends, lw=9, alpha=0.25, color=colour, zorder=0, label=label)
+    else:
+        value, error = column(series["value"]), column(series["error"])
+        weak = unresolved(series).ravel()
+        ax.errorbar(x, value, error, fmt="o", ms=4, lw=0.9, color=colour, label=label)
+        ax.plot(x[weak], value[weak], "o", ms=2.5, color="white", zorder=3)
+        if x.size == 1:
+            quoted = with_error(value[0], error[0])
+            ax.annotate(quoted, (x[0], value[0]), (14, 4), textcoords="offset points")

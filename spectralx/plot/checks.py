@@ -1,8 +1,9 @@
-"""The cross-checks at one point: stability in λ, and the reconstructed kernel."""
+"""The cross-checks: stability in λ, the reconstructed kernel, the profile and the pulls."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -23,13 +24,14 @@ from spectralx.results.held import (
 from spectralx.results.result import Result
 
 _VARIED = ("alpha", "E_th")
+_MOST_POINTS = 100  # of one check; they are its quantiles, so the extremes are among them
 
 
 def plot_stability(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
+    """Plot one point against A[g]/A[0], and scan λ first unless it is a scan."""
     is_selected = "part" in given.points.coords and "part" not in given.points.dims
     part = point.get("part", given.label("part").values.item() if is_selected else None)
-    labels = {name: x for name, x in point.items() if name != "part"}
-    scanned = common.select(given, labels, ("lam", *_VARIED)).compute()
+    scanned = common.computed_point(given, point, "lam", *_VARIED)
     if "lam" not in scanned.points.dims:
         scanned = Analysis.of(scanned).on_exact_lattices().run(method="scan")
     result = scanned.dataset
@@ -45,29 +47,22 @@ def plot_stability(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
                 x, value, error, fmt="o", ms=3, elinewidth=0.8, color=colour, label=label
             )
             if n == 0 and series["misfit_opt"] > 0:
-                centre, width = series["value_opt"].item(), series["error_opt"].item()
-                panel.ax.axvline(series["misfit_opt"].item(), color="k", lw=1, label="λ_opt")
-                panel.ax.axvline(
-                    series["misfit_syst"].item(), color="k", lw=1, ls="--", label="λ_syst"
-                )
-                panel.ax.axhspan(
-                    centre - width, centre + width, color=colour, alpha=0.15, lw=0, label="result"
-                )
-                if not panel.shared and width > 0:
-                    reach = min(
-                        max(
-                            6 * width,
-                            1.1
-                            * np.abs(value - centre)[x >= series["misfit_opt"].item()].max(
-                                initial=0
-                            ),
-                        ),
-                        20 * width,
-                    )
-                    panel.ax.set_ylim(centre - reach, centre + reach)
-                panel.ax.set_xscale("log")
+                _mark_chosen_lam(panel, series, colour)
     common.finish(panels, result, common.scalar_labels(result, "E", "eps"))
     return ax
+
+
+def _mark_chosen_lam(panel: common.Panel, scan: xr.Dataset, colour: str) -> None:
+    """Mark λ_opt, λ_syst and the result, and keep the points from λ_opt on in view."""
+    centre, width = scan["value_opt"].item(), scan["error_opt"].item()
+    panel.ax.axvline(scan["misfit_opt"].item(), color="k", lw=1, label="λ_opt")
+    panel.ax.axvline(scan["misfit_syst"].item(), color="k", lw=1, ls="--", label="λ_syst")
+    panel.ax.axhspan(centre - width, centre + width, color=colour, alpha=0.15, lw=0, label="result")
+    if not panel.shared and width > 0:
+        beyond = scan["value"].values[scan["misfit"].values >= scan["misfit_opt"].item()]
+        reach = min(max(6 * width, 1.1 * np.abs(beyond - centre).max(initial=0)), 20 * width)
+        panel.ax.set_ylim(centre - reach, centre + reach)
+    panel.ax.set_xscale("log")
 
 
 def plot_kernel(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
@@ -130,12 +125,14 @@ def _end_of_weight(weight: Callable[..., Any], low: float, unit: float) -> float
 
 
 def plot_profile(result: xr.Dataset, ax: Any) -> Any:
+    """Plot each channel's w(ω)."""
     if "profile" not in result:
         raise InputError(
             "This result holds no profile: it is flat, or the result was made from others. Use "
             'profile="learned" in `smear` or `density`.'
         )
     panels, ax = common.panels([None], ax, "w(ω)", common.energy_label("ω", result))
+    axes = panels[0].ax
     profiles = result[["profile", "profile_omega"]].compute()
     dims = [dim for dim in profiles.dims if dim != "bin"]
     for n, of_channel in common.each(profiles, dims):
@@ -143,19 +140,38 @@ def plot_profile(result: xr.Dataset, ax: Any) -> Any:
         if np.isnan(edges).any():  # a flat one among joined results, or a masked one
             continue
         # The last bin has no end, and the one before it is an assumption as well.
-        panels[0].ax.stairs(
-            of_channel["profile"].values[:-1],
-            edges,
-            baseline=None,
-            color=f"C{n % 10}",
-            lw=1.5,
-            label=label,
-        )
-    panels[0].ax.set(
-        xscale="log" if profiles["profile_omega"].min() > 0 else "linear", yscale="log"
-    )
-    if panels[0].ax.get_xscale() == "log":
-        panels[0].ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        panels[0].ax.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+        heights = of_channel["profile"].values[:-1]
+        axes.stairs(heights, edges, baseline=None, color=f"C{n % 10}", lw=1.5, label=label)
+    axes.set(xscale="log" if profiles["profile_omega"].min() > 0 else "linear", yscale="log")
+    if axes.get_xscale() == "log":
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
     common.finish(panels, result, common.scalar_labels(result))
+    return ax
+
+
+def plot_pulls(checks: xr.Dataset, ax: Any) -> Any:
+    """Plot the pulls of each cross-check."""
+    checks = checks if "check" in checks.dims else checks.expand_dims("check")
+    count, limit = checks.sizes["check"], checks["pull_limit"].values.max()
+    if ax is None:
+        ax = plt.subplots(figsize=(7.5, 1.4 + 0.27 * count), layout="constrained")[1]
+    ax.axvspan(-limit, limit, color="0.92", lw=0)
+    ax.axvline(0, color="0.6", lw=0.6)
+    reach = 1.3 * limit
+    for row in range(count):
+        check = checks.isel(check=row)
+        pulls = check["pull"].values[np.isfinite(check["pull"].values)]
+        if pulls.size:
+            pulls = np.quantile(pulls, np.linspace(0, 1, min(pulls.size, _MOST_POINTS)))
+            colour = "C3" if check["failed"] else "C0"
+            ax.plot(pulls, np.full(pulls.size, row), "|", ms=9, color=colour)
+            reach = max(reach, 1.1 * np.abs(pulls).max())
+        else:
+            ax.text(0.2, row, "does not apply", va="center", color="0.45", fontsize="small")
+    if reach > 4 * limit:
+        ax.set_xscale("symlog", linthresh=limit)
+    ax.set(xlim=(-reach, reach), ylim=(count - 0.4, -0.6))
+    ax.set_yticks(range(count), checks["check"].values)
+    ax.set_xlabel(f"pull of each point; sound data stay within ±{limit:.1f}")
     return ax

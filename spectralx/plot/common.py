@@ -35,6 +35,11 @@ class Panel:
             return data.imag if self.part == "imag" else data.real
         return data
 
+    def error_bars(self, x: Any, data: xr.Dataset, **look: Any) -> None:
+        """Draw the `value` of this panel's part, with its `error`."""
+        of_part = self.pick(data[["value", "error"]])
+        self.ax.errorbar(x, of_part["value"], of_part["error"], **look)
+
     def label(self, text: str) -> str:
         return f"{prefix(self.part)}{text}" if self.shared else text
 
@@ -48,7 +53,10 @@ def prefix(part: str | None) -> str:
     return {"real": "Re ", "imag": "Im ", None: ""}[part]
 
 
-def parts_of(result: xr.Dataset) -> list[Any]:
+def parts_of(result: xr.Dataset, point: Mapping[str, Any] = {}) -> list[Any]:
+    """List the part that `point` names, or else those of the result."""
+    if "part" in point:
+        return [point["part"]]
     return np.atleast_1d(result["part"].values).tolist() if "part" in result.coords else [None]
 
 
@@ -160,6 +168,11 @@ def select(result: Result, point: Mapping[str, Any], free: Iterable[Hashable]) -
                 )
             positions[dim] = 0
     return result.isel(positions)
+
+
+def computed_point(result: Result, point: Mapping[str, Any], *free: str) -> Result:
+    """Select one point but for the `free` dimensions, and compute it with all of its parts."""
+    return select(result, {dim: x for dim, x in point.items() if dim != "part"}, free).compute()
 
 
 def _converted(points: xr.DataArray, dim: str, label: Any) -> Any:

@@ -41,11 +41,8 @@ def draw_bounds(panel: Panel, series: xr.Dataset, style: dict[str, Any], _: int)
     """Draw bounds as a band. An infinite side goes as far as the finite ones reach."""
     E, edges = series["E"].values, np.array([series["lower"].values, series["upper"].values])
     finite = edges[np.isfinite(edges)]
-    reach = (
-        (finite.min() - np.ptp(finite) / 5, finite.max() + np.ptp(finite) / 5)
-        if finite.size
-        else (0, 0)
-    )
+    margin = np.ptp(finite) / 5 if finite.size else 0
+    reach = (finite.min() - margin, finite.max() + margin) if finite.size else (0, 0)
     if E.size == 1:
         panel.ax.vlines(E, *np.clip(edges, *reach), lw=8, alpha=0.25, zorder=0, **style)
     else:
@@ -69,12 +66,8 @@ def as_model(model: Any, result: Result) -> Any:
             Result(model), fine, eps, result.required_kernel(), quantity.is_density
         )
     other = Result(model).quantity
-    same = (other.meaning, other.kernel, None) == (
-        quantity.meaning,
-        quantity.kernel,
-        quantity.dimension,
-    )
-    if "lower" in model and not same:
+    same = (other.meaning, other.kernel) == (quantity.meaning, quantity.kernel)
+    if "lower" in model and not (same and quantity.dimension is None):
         raise InputError(
             f"The bounds are on the {other.meaning} in lattice units with kernel {other.kernel!r}, "
             f"and the result is the {quantity.meaning} in {quantity.value_unit_name} "
@@ -115,20 +108,12 @@ def draw_model(panel: Panel, model: Any, along: str, colour: Any) -> None:
 
 
 def draw_standard(panel: Panel, standard: xr.Dataset, at: float | None) -> None:
+    """Draw a result of the standard approach at its energies, or all of it `at` one place."""
     points = panel.pick(standard[["value", "error"]])
     if not points["value"].size:
         return
     x, value, error = (
         y.values.ravel() for y in xr.broadcast(points["E"], points["value"], points["error"])
     )
-    x = x if at is None else np.full_like(x, at)
-    panel.ax.errorbar(
-        x,
-        value,
-        error,
-        fmt="x",
-        ms=5,
-        color="k" if at is None else "C3",
-        label="standard",
-        zorder=5,
-    )
+    x, colour = (x, "k") if at is None else (np.full_like(x, at), "C3")
+    panel.ax.errorbar(x, value, error, fmt="x", ms=5, color=colour, label="standard", zorder=5)

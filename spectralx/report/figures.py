@@ -16,7 +16,7 @@ from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.plot import common
 from spectralx.plot.checks import plot_kernel
-from spectralx.plot.continuum import has_ensembles, plot_continuum, shared_dim
+from spectralx.plot.limits import has_ensembles, plot_continuum, shared_dim
 from spectralx.report.excerpt import middle, thinned
 from spectralx.results.held import correlator_of
 from spectralx.results.result import Result

@@ -10,9 +10,16 @@ import jinja2
 from spectralx.estimate.origin import OF_SAMPLES, SEGMENTS, WITNESSES
 from spectralx.interfaces.notation import brief, printable
 from spectralx.io.files import atomically
-from spectralx.report import figures, made_from
+from spectralx.report import figures
 from spectralx.report.doubts import doubts_of
-from spectralx.report.excerpt import computed_once, thinned
+from spectralx.report.excerpt import (
+    Checked,
+    Given,
+    checked_ingredients,
+    computed_once,
+    table_of_ingredients,
+    thinned,
+)
 from spectralx.report.paragraph import bibliography, paragraph
 from spectralx.results import tables
 from spectralx.results.budget import budget
@@ -25,12 +32,12 @@ _MOST_ROWS = 48
 _LIBRARIES = ("spectralx", "numpy", "scipy", "xarray", "dask")
 
 
-def write(result: Result, path: str | os.PathLike[str], given: made_from.Given = ()) -> None:
+def write(result: Result, path: str | os.PathLike[str], given: Given = ()) -> None:
     """Write the page about a result, and about those that it was made from."""
     record, of_checks = result.record, "pull" in result.dataset
     shown, flags = computed_once(result)
-    checked, smeared, checks, why_unchecked = outcome = made_from.Checked.of(shown)
-    ingredients = made_from.shown(result, given)
+    checked, smeared, checks, why_unchecked = outcome = Checked.of(shown)
+    ingredients = checked_ingredients(result, given)
     doubts = doubts_of(flags) + outcome.failures()
     doubts += [x for each in ingredients for x in each.checked.failures(f" of {each.title}")]
     tabulated = shown
@@ -55,11 +62,11 @@ def write(result: Result, path: str | os.PathLike[str], given: made_from.Given =
         table=None if of_checks else tables.formatted(tabulated),
         result=None if of_checks else figures.of_result(shown),
         budget=_budget(shown),
-        made_from=made_from.listed(record),
+        made_from=table_of_ingredients(record),
         ingredients=ingredients,
         data=list(figures.of_data(checked)),
         reconstruction=[] if smeared is None else list(figures.of_reconstruction(smeared)),
-        checks=None if checks is None else tables.by_check(checks),
+        checks=outcome.table,
         pulls=None if checks is None else figures.Figure.of("The pulls.", checks.hlt.plot),
         before_limit=bool(record.quantity.extrapolated),
         why_unchecked=why_unchecked,
@@ -79,17 +86,7 @@ def _budget(result: Result) -> dict[str, Any] | None:
     # The budget needs the name `source`, which may be the user's.
     if not has_errors or "lam" in result.points.dims or "source" in names:
         return None
-    few, many = (
-        result
-        if size <= most
-        else thinned(
-            result,
-            energies=most // 2,
-            widths=1,
-            cases=1 if "E" in result.points.dims else most // 2,
-        )
-        for most in (MOST_COLUMNS, _MOST_ROWS)
-    )
+    few, many = _for_budget(result, MOST_COLUMNS), _for_budget(result, _MOST_ROWS)
     errors, value = budget(few), few.value
     return {
         "table": tables.by_source(errors, value),
@@ -98,6 +95,14 @@ def _budget(result: Result) -> dict[str, Any] | None:
         "excerpt": few.dataset["flags"].size < size
         and "; ".join(f"{printable(dim)} = {brief(few.points[dim])}" for dim in few.points.dims),
     }
+
+
+def _for_budget(result: Result, most: int) -> Result:
+    """Thin a result that has more than the `most` points."""
+    if result.dataset["flags"].size <= most:
+        return result
+    cases = 1 if "E" in result.points.dims else most // 2
+    return thinned(result, energies=most // 2, widths=1, cases=cases)
 
 
 def _facts(result: Result) -> dict[str, dict[str, str]]:
