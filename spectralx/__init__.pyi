@@ -18,7 +18,7 @@ from .interfaces.plugins import Weight as Weight
 from .interfaces.plugins import hookimpl as hookimpl
 from .interfaces.registry import register as register
 from .io.archive import load as load
-from .io.libraries import from_pyerrors as from_pyerrors
+from .io.reading.formats.pyerrors import from_pyerrors as from_pyerrors
 from .io.reading.read import read as read
 from .steps.continuum.limit import continuum_limit as continuum_limit
 from .steps.derive.derive import derive as derive

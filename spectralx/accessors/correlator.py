@@ -23,10 +23,9 @@ from spectralx.flags import Flag
 from spectralx.interfaces.arguments import Labelled
 from spectralx.interfaces.bases import BasisLike
 from spectralx.interfaces.dimensions import sample_dim
-from spectralx.interfaces.kernels.goals import KernelLike, Weighting, WeightLike
-from spectralx.interfaces.options import Options
-from spectralx.io import libraries
-from spectralx.io.to_gvar import correlator_to_gvar
+from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.interfaces.kernels.weights import Weighting, WeightLike
+from spectralx.io import exports
 from spectralx.solver.positivity.region import Level
 
 _HIDDEN_BY_BINS = Flag.REPEATED | Flag.MODULUS
@@ -324,8 +323,8 @@ class CorrelatorAccessor:
 
     def to_gvar(self) -> xr.DataArray:
         """Export the mean as correlated gvar variables."""
-        return correlator_to_gvar(self._corr)
+        return exports.correlator_to_gvar(self._corr)
 
     def to_pyerrors(self, ensemble: str | None = None) -> Any:
         """Export one channel as a `pyerrors.Corr`, on its own ensemble or the one named."""
-        return libraries.correlator_to_pyerrors(self._corr, ensemble)
+        return exports.correlator_to_pyerrors(self._corr, ensemble)

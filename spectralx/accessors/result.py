@@ -14,10 +14,10 @@ from spectralx.errors import warn
 from spectralx.estimate.inputs import InputLike
 from spectralx.interfaces.arguments import Labelled
 from spectralx.interfaces.dimensions import as_complex
-from spectralx.interfaces.kernels.goals import KernelLike, WeightLike
-from spectralx.interfaces.plugins import Extrapolator
-from spectralx.io import archive, csv_table, libraries
-from spectralx.io.to_gvar import result_to_gvar
+from spectralx.interfaces.extrapolator import Extrapolator
+from spectralx.interfaces.kernels.target import KernelLike
+from spectralx.interfaces.kernels.weights import WeightLike
+from spectralx.io import archive, exports
 from spectralx.results import latex, tables
 from spectralx.results.budget import budget, with_budget
 from spectralx.results.held import correlator_of
@@ -161,7 +161,7 @@ class ResultAccessor:
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write one row per point: its labels, value, errors and flags."""
-        csv_table.to_csv(with_budget(self._with()), path)
+        exports.to_csv(with_budget(self._with()), path)
 
     def to_latex(self) -> str:
         """Write the budget as a table for a paper, with a column for each point."""
@@ -173,11 +173,11 @@ class ResultAccessor:
 
         States give their energies and weights, along a dimension `parameter`.
         """
-        return result_to_gvar(Result.open_estimate(self._data))
+        return exports.result_to_gvar(Result.open_estimate(self._data))
 
     def to_pyerrors(self, ensemble: str | None = None) -> xr.DataArray:
         """Export `value` as `pyerrors.Obs`, with `syst` as external errors."""
-        return libraries.result_to_pyerrors(Result.open_estimate(self._data), ensemble)
+        return exports.result_to_pyerrors(Result.open_estimate(self._data), ensemble)
 
     def plot(
         self,

@@ -80,7 +80,7 @@ def _for_a_table(result: xr.Dataset) -> xr.Dataset:
 def scheduler(name: str, workers: int | None) -> Iterator[None]:
     import dask
 
-    from spectralx.io.optional import require
+    from spectralx.io.files import require
 
     if name in ("threads", "processes", "synchronous", "sync"):
         with dask.config.set(scheduler=name, num_workers=workers):

@@ -1,6 +1,7 @@
-"""Reading a file within limits, and replacing one safely."""
+"""What reading and writing need: files within limits, safe replacement, and optional packages."""
 
 import gzip
+import importlib
 import os
 import shutil
 import uuid
@@ -8,6 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from spectralx import limits
 from spectralx.errors import InputError
@@ -101,3 +103,15 @@ def unpacked_size(path: Path) -> int:
         zipped, size = file.read(2) == GZIP, file.seek(0, os.SEEK_END)
         file.seek(max(size - 4, 0))
         return max(size, int.from_bytes(file.read(), "little")) if zipped else size
+
+
+def require(module: str, purpose: str) -> Any:
+    """Import a package that only some features need, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{purpose} needs {package}, which cannot be imported ({error}). "
+            f"Run: pip install {package}"
+        ) from error

@@ -1,8 +1,8 @@
-"""From what a reader returns to one labelled array of the chosen channels."""
+"""From what a reader returns to one array of the chosen channels, with its axes labelled."""
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -11,14 +11,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.rows import ROW, SOURCE, STREAM
 from spectralx.errors import InputError
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.plugins import Hints
 from spectralx.io.files import require_reasonable_size
-from spectralx.io.reading.axes import named, require_plausible, standard_name, standardised
 from spectralx.io.reading.formats.arrays import Stored
-from spectralx.io.reading.labels import some
-from spectralx.io.reading.offers import Ambiguous, axes_of
+from spectralx.io.reading.names import role, roles_of, some, standard_name
+from spectralx.io.reading.offers import (
+    Ambiguous,
+    axes_of,
+    require_plausible,
+)
 from spectralx.io.reading.pieces import (
     count_configurations,
     fields_of,
@@ -26,7 +30,6 @@ from spectralx.io.reading.pieces import (
     require_one_shape,
     side_by_side,
 )
-from spectralx.io.reading.spellings import role
 
 _NAME_THE_AXES = "Say which axis is t and which is config, with `dims`."
 Choice = str | Sequence[str] | None
@@ -156,12 +159,12 @@ def _labelled(values: Any, name: str, hints: Hints) -> xr.DataArray:
             dims[labels.index("")] = needed or dims[labels.index("")]
         values = xr.DataArray(np.asarray(values), values.coords, dims)
     if hints.dims:
-        array = named(values, hints.dims, name)
+        array = _as_named(values, hints.dims, name)
     elif isinstance(values, xr.DataArray):
         array = values.load()
     else:
         array = _guessed(np.asarray(values), name, hints)
-    given, array = array, standardised(array.assign_coords(facts))
+    given, array = array, _standardised(array.assign_coords(facts))
     has_samples = (
         set(array.dims) & set(SAMPLE_DIMS)
         or hints.dims
@@ -189,3 +192,73 @@ def _guessed(values: np.ndarray, name: str, hints: Hints) -> xr.DataArray:
         return xr.DataArray(values, dims=("t", "part"))
     require_plausible(values, hints.period, axes_of(values), _NAME_THE_AXES)
     return xr.DataArray(values, dims=("config", "t"))
+
+
+def _as_named(values: Any, dims: Sequence[str | None], what: str) -> xr.DataArray:
+    """Label the axes as the user names them. None stands for an axis of length one."""
+    shape = np.shape(values)
+    if len(dims) != len(shape) or any(
+        x is None and n > 1 for x, n in zip(dims, shape, strict=True)
+    ):
+        raise InputError(
+            f"{what} has shape {shape}, but dims={tuple(dims)}. Give one name for each axis; None "
+            "may stand for an axis of length 1."
+        )
+    names = [standard_name(x) if x else f"_{i}" for i, x in enumerate(dims)]
+    if "t" not in names or len(set(names)) < len(names):
+        raise InputError(
+            f'dims={tuple(dims)} must name each axis differently, and one of them "t".'
+        )
+    if isinstance(values, xr.DataArray):
+        in_file = [standard_name(dim) for dim in values.dims]
+        if any(
+            x != y and x in ("t", *SAMPLE_DIMS) and x in names
+            for x, y in zip(in_file, names, strict=True)
+        ):
+            raise InputError(
+                f"dims={tuple(dims)}, but the file calls the axes {values.dims}. Keep those names "
+                "for t and for the samples."
+            )
+        array = values.rename(dict(zip(values.dims, names, strict=True)))
+    else:
+        array = xr.DataArray(np.asarray(values), dims=names)
+    return array.squeeze([name for name, x in zip(names, dims, strict=True) if not x], drop=True)
+
+
+def _standardised(array: xr.DataArray) -> xr.DataArray:
+    """Join Re and Im, and make each source and each replica a labelled row."""
+    renamed: dict[Hashable, Hashable] = {}
+    for dim, its_role in zip(array.dims, roles_of(map(str, array.dims)), strict=True):
+        name = its_role if its_role in ("source", "src") else standard_name(dim)
+        if name not in (*array.dims, *array.coords, *renamed.values()):
+            renamed[dim] = name
+    array = array.rename(renamed) if renamed else array
+    if (
+        "source" in array.coords
+        and array["source"].dims == ("config",)
+        and "config" in array.coords
+    ):
+        array = array.rename(source=SOURCE)
+    if array.sizes.get("part") == 2:
+        labels = [role(str(x)) for x in array["part"].values] if "part" in array.coords else []
+        order = (1, 0) if labels == ["im", "re"] else (0, 1)
+        if not labels or sorted(map(str, labels)) == ["im", "re"]:
+            real, imag = (array.isel(part=i, drop=True) for i in order)
+            array = real + 1j * imag if imag.any() else real
+    return _as_rows(array) if {"source", "replica"} & set(array.dims) else array
+
+
+def _as_rows(array: xr.DataArray) -> xr.DataArray:
+    if not (samples := [dim for dim in SAMPLE_DIMS if dim in array.dims]):
+        if "source" not in array.dims or array.ndim > 2 + ("channel" in array.dims):
+            return array  # which axis is config is yet to be said
+        array, samples = array.expand_dims("config"), ["config"]
+    dim = samples[0]
+    stacked = [x for x in ("replica" * (dim == "config"), dim, "source") if x in array.dims]
+    labels = {"replica": STREAM, "source": SOURCE, dim: dim if dim in array.coords else ROW}
+    coords = {
+        x: array[x].values.astype(str) if x == "replica" else array[x].values for x in stacked
+    }
+    rows = array.assign_coords(coords).stack(_row=stacked, create_index=False)
+    rows = rows.rename({x: labels[x] for x in stacked if x != labels[x]}).swap_dims(_row=dim)
+    return rows.transpose(*(x for x in array.dims if x in rows.dims))

@@ -153,3 +153,18 @@ def columns_of(numbers: np.ndarray) -> Iterator[Option]:
     for roles in _LABELS.get(len(labels), ()):
         for chosen in permutations(labels):
             yield "columns", tuple((base | dict(zip(chosen, roles, strict=True))).values())
+
+
+def require_plausible(
+    values: np.ndarray, period: int | None, options: Iterable[Option], otherwise: str
+) -> None:
+    """Refuse the guess (config, t) where the period or the numbers contradict it."""
+    rows, columns = values.shape
+    if period and columns <= 2 < period // 2:
+        cause = f"{columns} columns cannot be the slices of period={period}"
+    elif rows >= 6 and falls_along_rows(values):
+        cause = "the numbers fall from row to row, as along t"
+    else:
+        return
+    doubt = f"The layout is ambiguous: these {rows} rows of {columns} seem to be no configurations"
+    raise Ambiguous(f"{doubt}, since {cause}", options, otherwise)

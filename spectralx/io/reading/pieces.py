@@ -14,7 +14,7 @@ from spectralx.correlators import rows
 from spectralx.correlators.rows import ROW, SOURCE, STREAM, labels_of
 from spectralx.errors import InputError
 from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
-from spectralx.io.reading.labels import Field, compound_labels, some, tokens, varying
+from spectralx.io.reading.names import Field, compound_labels, some, tokens, varying
 
 _REMEDY = (
     "Narrow the pattern, or say in it what varies, with {config}, {replica}, {source} and "

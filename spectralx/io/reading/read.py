@@ -1,9 +1,12 @@
-"""`sx.read`: finds the reader, picks the channels, and labels what it returns."""
+"""`sx.read`: finds the files and their reader, and labels what that returns."""
 
+import glob
+import os
+import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,28 +16,42 @@ import xarray as xr
 from spectralx import limits
 from spectralx.correlators.model import correlator, place
 from spectralx.correlators.resampling import count_present
+from spectralx.correlators.rows import natural
 from spectralx.errors import InputError, SpectralWarning, warn
 from spectralx.estimate.origin import GAP_WITNESS
 from spectralx.execution.streaming import progress
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import Labelled, number
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.interfaces.plugins import HintedReader, Hints, Reader
-from spectralx.io.files import existing, require_reasonable_size, unpacked_head, unpacked_size
-from spectralx.io.reading import paths
+from spectralx.interfaces.reader import HintedReader, Hints, Reader
+from spectralx.io.files import (
+    MissingFile,
+    existing,
+    require_reasonable_size,
+    unpacked_head,
+    unpacked_size,
+)
 from spectralx.io.reading.channels import Choice, channels_of
-from spectralx.io.reading.formats.hdf5 import Hdf5Reader
+from spectralx.io.reading.formats.arrays import Hdf5Reader
 from spectralx.io.reading.formats.milc import MilcReader
 from spectralx.io.reading.formats.text.layouts import TextReader
 from spectralx.io.reading.merging import merged
+from spectralx.io.reading.names import role
 from spectralx.io.reading.offers import Ambiguous, Option
-from spectralx.io.reading.paths import PathLike
 from spectralx.io.reading.pieces import count_configurations, fields_of, join
-from spectralx.io.reading.spellings import role
 from spectralx.io.reading.unknown import code_of_hdf5, code_of_text, if_unknown, refuse_known_code
 
 _HEAD = 65536
 _LIKELY_A_MISHAP = 0.8  # nobody plans to leave out fewer configurations
+PathLike = str | os.PathLike[str]
+_FIELD = re.compile(r"\{(config|replica|source|channel)\}")
+
+
+@dataclass(frozen=True)
+class Files:
+    paths: list[Path]
+    #: By role, if the pattern said what varies.
+    labels: dict[str, np.ndarray]
 
 
 def read(
@@ -85,15 +102,15 @@ def read(
     )
     reader = None if format is None else registry.find("reader", format)
     named: set[Any] = {role(name) for name in (*(hints.dims or ()), *(hints.columns or ())) if name}
-    if paths.is_single(path):
+    if _is_single(path):
         name, count = path, 1
         with _naming(name):
             corr, reader = _one(existing(path), reader, channel, hints)  # type: ignore[arg-type]
     else:
-        files = paths.find(path)
+        files = _files_of(path)
         name, count = files.paths[0], len(files.paths)
         corr, reader = _many(files, reader, channel, hints, samples)
-        named |= set(files.labels or ())
+        named |= set(files.labels)
     with _naming(name):
         corr, merges = merged(corr, samples, named)
         if "config" in corr.dims:
@@ -198,7 +215,7 @@ def _content(path: Path, reader: Reader, channel: Choice, hints: Hints) -> xr.Da
 
 
 def _many(
-    files: paths.Files, reader: Reader | None, channel: Choice, hints: Hints, samples: str
+    files: Files, reader: Reader | None, channel: Choice, hints: Hints, samples: str
 ) -> tuple[xr.DataArray, Reader]:
     names, pieces, size = [str(path) for path in files.paths], [], 0
     on_disk = sum(path.stat().st_size for path in files.paths)
@@ -217,11 +234,11 @@ def _many(
             advance()
     counts = list(map(count_configurations, pieces))
     whole_streams = counts[0] > 1
-    if whole_streams and samples != "config" and "channel" not in (files.labels or ()):
+    if whole_streams and samples != "config" and "channel" not in files.labels:
         raise InputError(
             f"{samples} samples of different files cannot be joined. Read the measurements."
         )
-    if files.labels is None and not whole_streams and max(counts) > 1:
+    if not files.labels and not whole_streams and max(counts) > 1:
         raise InputError(
             f"{names[np.argmax(counts)]} holds {max(counts)} configurations, and {names[0]} one. "
             "Mend it."
@@ -246,3 +263,68 @@ def _detect(path: Path, hints: Hints) -> Reader:
             return reader
     refuse_known_code(code_of_text(head))
     return registry.find("reader", "text")
+
+
+def _is_single(given: PathLike | Iterable[PathLike]) -> bool:
+    """Return whether one file is named. A path that exists is never a pattern."""
+    if not isinstance(given, str | os.PathLike):
+        return False
+    text = os.fspath(given)
+    return os.path.lexists(os.path.expanduser(text)) or not (
+        glob.has_magic(text) or _FIELD.search(text)
+    )
+
+
+def _files_of(given: PathLike | Iterable[PathLike]) -> Files:
+    """Find the files that a pattern, or a list of paths and patterns, names."""
+    if isinstance(given, str | os.PathLike):
+        return _matching(os.path.expanduser(given))
+    if not isinstance(given, Iterable):
+        raise InputError(f"`path` must be a path, a pattern or a list of them, not {given!r}.")
+    each = [
+        Files([existing(entry)], {}) if _is_single(entry) else _files_of(entry) for entry in given
+    ]
+    paths = [path for files in each for path in files.paths]
+    if not paths:
+        raise MissingFile("The list of files is empty. Check the pattern that made it.")
+    seen: dict[Path, Path] = {}
+    for path in paths:
+        if seen.setdefault(path.resolve(), path) is not path:
+            raise InputError(f"{path} is listed twice. Each file may count once.")
+    if len({frozenset(files.labels) for files in each}) > 1:
+        raise InputError("The patterns in a list must have the same fields. Add those missing.")
+    order = sorted(range(len(paths)), key=lambda i: natural(str(paths[i])))
+    labels = {
+        kind: np.concatenate([files.labels[kind] for files in each])[order]
+        for kind in each[0].labels
+    }
+    return Files([paths[i] for i in order], labels)
+
+
+def _matching(pattern: str) -> Files:
+    globbed = glob.glob(re.sub(r"\*?" + _FIELD.pattern, "*", pattern), recursive=True)
+    names = sorted((x for x in globbed if not os.path.isdir(x)), key=natural)
+    kinds, labels = _FIELD.findall(pattern), {}
+    if kinds:
+        matches = list(filter(None, map(_expression(pattern).fullmatch, names)))
+        names = [match[0] for match in matches]
+        columns = {kind: [x[kind] for x in matches] for kind in kinds}
+        labels = {
+            k: np.array(x, dtype=np.int64 if k == "config" else str) for k, x in columns.items()
+        }
+    if not names:
+        raise MissingFile(f"No file matches {pattern}. Check the pattern.")
+    return Files([existing(name) for name in names], labels)
+
+
+def _expression(pattern: str) -> re.Pattern[str]:
+    pieces, seen = [], set()
+    for piece in re.split(r"(\{\w+\}|\*\*/|\*|\?|\[.+?\])", pattern):
+        if field := _FIELD.fullmatch(piece):
+            body = r"\d+" if field[1] == "config" else "[^/]+?"
+            pieces.append(f"(?P={field[1]})" if field[1] in seen else f"(?P<{field[1]}>{body})")
+            seen.add(field[1])
+        else:
+            wild = {"**/": ".*?", "*": "[^/]*?", "?": "."}.get(piece)
+            pieces.append(wild or ("." if piece.startswith("[") else re.escape(piece)))
+    return re.compile("".join(pieces))

@@ -5,8 +5,14 @@ import re
 
 from spectralx.errors import InputError, warn
 from spectralx.io.files import existing
-from spectralx.io.reading.formats.text.cells import is_number, parse, separator_of, split
-from spectralx.io.reading.formats.text.lines import Lines, read_lines
+from spectralx.io.reading.formats.text.cells import (
+    Lines,
+    is_number,
+    parse,
+    read_lines,
+    separator_of,
+    split,
+)
 from spectralx.io.reading.formats.text.preamble import names_above
 from spectralx.spectra import Spectrum, table
 

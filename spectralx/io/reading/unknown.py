@@ -7,9 +7,8 @@ from pathlib import Path
 from spectralx.errors import InputError
 from spectralx.interfaces import registry
 from spectralx.io.files import unpacked_head
-from spectralx.io.reading.formats.hdf5 import opened
-from spectralx.io.reading.formats.text.cells import is_number, separator_of, split
-from spectralx.io.reading.formats.text.lines import read_lines
+from spectralx.io.reading.formats.arrays import opened_hdf5
+from spectralx.io.reading.formats.text.cells import is_number, read_lines, separator_of, split
 from spectralx.io.reading.formats.text.preamble import find_preamble
 
 #: How the text files of the lattice codes in plugins/codes begin, by the name of their reader.
@@ -53,7 +52,7 @@ def code_of_text(head: bytes) -> str | None:
 
 
 def code_of_hdf5(path: Path) -> str | None:
-    with opened(path) as file:
+    with opened_hdf5(path) as file:
         groups = map(file.get, islice(file, _SURVEYED))
         marks = {
             "sigmond": "Info/FIdentifier" in file,

@@ -1,11 +1,11 @@
 """The built-in readers, as a plugin. In detection the later ones take precedence."""
 
-from spectralx.interfaces.plugins import Reader, hookimpl
-from spectralx.io.reading.formats.arrays import NumpyReader
-from spectralx.io.reading.formats.hdf5 import Hdf5Reader
+from spectralx.interfaces.hooks import hookimpl
+from spectralx.interfaces.reader import Reader
+from spectralx.io.reading.formats.arrays import Hdf5Reader, NumpyReader
 from spectralx.io.reading.formats.milc import MilcReader
 from spectralx.io.reading.formats.netcdf_reader import NetcdfReader
-from spectralx.io.reading.formats.pyerrors_json import PyerrorsReader
+from spectralx.io.reading.formats.pyerrors import PyerrorsReader
 from spectralx.io.reading.formats.text.layouts import LAYOUTS, TextReader
 
 

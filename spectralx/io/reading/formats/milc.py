@@ -10,8 +10,7 @@ import xarray as xr
 from spectralx.errors import InputError
 from spectralx.interfaces.plugins import Reader
 from spectralx.io.files import unpacked_head
-from spectralx.io.reading.formats.text.cells import parse
-from spectralx.io.reading.formats.text.lines import Lines, read_lines
+from spectralx.io.reading.formats.text.cells import Lines, parse, read_lines
 
 
 class MilcReader(Reader):

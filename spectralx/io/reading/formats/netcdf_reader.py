@@ -10,9 +10,8 @@ from spectralx.errors import InputError
 from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io import archive, netcdf
 from spectralx.io.files import require_reasonable_size
-from spectralx.io.reading.axes import standard_name
-from spectralx.io.reading.formats.arrays import as_complex, parsing
-from spectralx.io.reading.formats.hdf5 import SIGNATURE, opened
+from spectralx.io.reading.formats.arrays import HDF5_SIGNATURE, as_complex, opened_hdf5, parsing
+from spectralx.io.reading.names import standard_name
 from spectralx.results.held import correlator_of
 from spectralx.results.record import format_of
 from spectralx.results.result import Result
@@ -24,11 +23,11 @@ class NetcdfReader(HintedReader):
     name = "netcdf"
 
     def detect(self, path: Path, head: bytes) -> bool:
-        if head[:8] != SIGNATURE:
+        if head[:8] != HDF5_SIGNATURE:
             return head[:4] in (*_CLASSIC, _CDF5)
         if path.suffix in (".nc", ".nc4") or b"_NCProperties" in head or b"_Netcdf4Dimid" in head:
             return True
-        with suppress(ImportError, InputError), opened(path) as file:
+        with suppress(ImportError, InputError), opened_hdf5(path) as file:
             return "_NCProperties" in file.attrs
         return False
 

@@ -6,19 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.rows import not_repeated, repeat_in_a_row, repeat_seldom
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.interfaces.plugins import Hints
-from spectralx.io.reading.formats.text.cells import Cells, is_integer, is_number, parse
-from spectralx.io.reading.formats.text.comments import blocks_of
-from spectralx.io.reading.formats.text.grid import assemble
-from spectralx.io.reading.formats.text.lines import Lines
+from spectralx.interfaces.reader import Hints
+from spectralx.io.reading.formats.text.cells import Cells, Lines, is_integer, is_number, parse
+from spectralx.io.reading.formats.text.grid import assemble, assembled, blocks_of
 from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header
-from spectralx.io.reading.labels import tokens, varying
+from spectralx.io.reading.names import roles_of, time_slice, tokens, varying
 from spectralx.io.reading.offers import ROW_FOR_EACH_T
 from spectralx.io.reading.pieces import UNEXPLAINED, fields_of
-from spectralx.io.reading.spellings import roles_of, time_slice
 
 _OF_CHANNEL = ("channel", "sink", "src")
 
@@ -27,38 +23,6 @@ def body(lines: Lines, top: Preamble, width: int, text: range | list[int]) -> Ce
     return parse(
         lines, range(top.start, len(lines.content)), top.separator, width, text, top.header
     )
-
-
-def assembled(
-    lines: Lines,
-    rows: np.ndarray,
-    keys: dict[str, np.ndarray],
-    values: np.ndarray,
-    t: list[int] | None,
-) -> xr.DataArray:
-    """Assemble the rows, adding the labels that the comments give and the columns do not."""
-    labels = blocks_of(lines, rows).labels
-    dim = next((dim for dim in SAMPLE_DIMS if dim in labels | keys), None)
-    if dim in keys:
-        kept = not_repeated(pd.DataFrame(labels | keys), values)
-        labels, keys = ({name: x[kept] for name, x in y.items()} for y in (labels, keys))
-        rows, values = rows[kept], values[kept]
-        labels = labels if pd.DataFrame(keys).duplicated().any() else {}  # else these are enough
-    elif dim and "source" not in labels | keys:
-        labels = _with_repeats_told_apart(labels, keys, dim)
-    return assemble(lines, rows, labels | keys, values, t)
-
-
-def _with_repeats_told_apart(labels: dict, keys: dict, dim: str) -> dict[str, np.ndarray]:
-    """Label blocks under one number as sources; or as streams, if the numbers start again."""
-    table = pd.DataFrame(labels | keys)
-    if not (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
-        return labels
-    numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
-    if turn.max() >= np.unique(numbers).size:  # then each comment heads many configurations
-        return {kind: x for kind, x in labels.items() if kind != dim}
-    are_sources = repeat_in_a_row(numbers) or repeat_seldom(numbers) or "replica" in table
-    return labels | {"source" if are_sources else "replica": turn}
 
 
 def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:

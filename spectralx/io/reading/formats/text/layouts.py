@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.interfaces.plugins import HintedReader, Hints
-from spectralx.io.reading.axes import require_plausible
-from spectralx.io.reading.formats.text.cells import is_integer, parse, split
-from spectralx.io.reading.formats.text.columns import assembled, body, with_columns, with_header
-from spectralx.io.reading.formats.text.grid import note_guessed_labels
-from spectralx.io.reading.formats.text.lines import Lines, read_lines
+from spectralx.interfaces.reader import HintedReader, Hints
+from spectralx.io.reading.formats.text.cells import Lines, is_integer, parse, read_lines, split
+from spectralx.io.reading.formats.text.columns import body, with_columns, with_header
+from spectralx.io.reading.formats.text.grid import assembled, note_guessed_labels
 from spectralx.io.reading.formats.text.preamble import (
     Preamble,
     find_preamble,
@@ -28,6 +26,7 @@ from spectralx.io.reading.offers import (
     axes_of,
     columns_of,
     is_counter,
+    require_plausible,
 )
 
 #: "text" detects one of the others.

@@ -4,9 +4,15 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from spectralx.io.reading.formats.text.cells import is_integer, is_number, separator_of, split
-from spectralx.io.reading.formats.text.lines import COMMENT_MARKS, Lines
-from spectralx.io.reading.spellings import role, time_slice
+from spectralx.io.reading.formats.text.cells import (
+    COMMENT_MARKS,
+    Lines,
+    is_integer,
+    is_number,
+    separator_of,
+    split,
+)
+from spectralx.io.reading.names import role, time_slice
 
 _LONGEST = 200  # lines of titles
 _STARTS_AS_FRACTION = re.compile(r"[+-]?\d*[.,]\d{3}")

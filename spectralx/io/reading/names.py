@@ -1,18 +1,74 @@
-"""What the varying parts of some names stand for: of paths, datasets, or comments above blocks."""
+"""What names stand for: of columns and dimensions, and the varying parts of paths or comments."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.io.reading.spellings import is_source_operator, role
 
+_SPELLINGS = {
+    "config": "config configs cfg cfgs conf cnfg configuration configurations traj trajectory "
+    "sample meas measurement icfg iconf iconfig ncfg nconf n",
+    "replica": "replica replicas replicum rep rpl stream streams chain run series",
+    "source": "source sources src tsrc srct tsource sourcet sourcetime srcpos sourceposition "
+    "sourcepos hit",
+    "sink": "sink sinks snk snkop sinkop opsnk opsink",
+    "part": "part reim ri complex",
+    "jackknife": "jackknife jack jk jn jkbin jackbin",
+    "bootstrap": "bootstrap boot bs",
+    "t": "t time timeslice tslice slice tau x0 x4 ta it nt ts dt",
+    "re": "re real realpart value val corr correlator c ct corrt data",
+    "im": "im imag imaginary imaginarypart imagpart",
+    "k": "k p kz pz mom momentum",
+    "channel": "channel chan ch tag op operator gamma name label",
+}
+_ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+_VALUE = "(?:ct?|corrt?|correlator|value|val)"
+_PART = re.compile(rf"(re|im)(?:al|ag|aginary)?{_VALUE}|{_VALUE}(re|im)(?:al|ag|aginary)?")
+_SLICE = re.compile(r"(?:(?:c|corr)?[ _(\[]*(?:t|time|tau|x0)?)[ _=(\[]*(-?[0-9]+)(?:\.0*)?[)\]]?")
 _ABBREVIATIONS = {"r": "replica", "c": "config", **dict.fromkeys("txyz", "source")}
 _KINDS = (*SAMPLE_DIMS, "replica", "source", "channel")
 _SEPARATORS = "_-=."  # between a word and the number that it names
 _NO_ROLE = ("C", "Bs", "bs")  # as in C_01, and the meson
+
+
+def role(name: str) -> str | None:
+    """What a column of this name holds: a key of _SPELLINGS, or None."""
+    word = re.sub(r"[\W_]", "", re.sub(r"\[.*\]$", "", name.lower()))
+    if part := _PART.fullmatch(word):
+        return part[1] or part[2]
+    stem = re.sub(r"(id|idx|index|no|nr|num|number)$", "", word)
+    return _ROLES.get(word) or _ROLES.get(stem)
+
+
+def is_source_operator(name: str) -> bool:
+    """Return whether a name beside a sink is a matrix's other index. `tsrc` is a position."""
+    return re.fullmatch(r"(?i)(op_?)?(src|sources?)(_?(op|id|idx|index))?", name) is not None
+
+
+def roles_of(names: Iterable[str]) -> list[str | None]:
+    """Return each name's `role`. Beside a sink, the source's operator has the role "src"."""
+    names = list(names)
+    roles = list(map(role, names))
+    if "sink" in roles and (operators := list(filter(is_source_operator, names))):
+        roles[names.index(min(operators, key=len))] = "src"
+    return roles
+
+
+def time_slice(name: str) -> int | None:
+    """The t in a column name such as t3, t=3, C(3) or 3."""
+    match = _SLICE.fullmatch(name.lower().strip())
+    return int(match[1]) if match else None
+
+
+def standard_name(name: Hashable) -> Hashable:
+    """Return an axis's standard name. Sources and sinks keep theirs, for `roles_of` to judge."""
+    its_role = role(str(name))
+    if its_role in (None, "source", "sink"):
+        return name
+    return "part" if its_role in ("re", "im") else its_role
 
 
 @dataclass(frozen=True)

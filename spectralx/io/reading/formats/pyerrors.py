@@ -1,18 +1,23 @@
-"""pyerrors' JSON format, read without pyerrors."""
+"""Correlators from pyerrors: from its objects, or from its JSON format without it."""
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.model import correlator
 from spectralx.errors import InputError
-from spectralx.interfaces.plugins import Reader
-from spectralx.io.files import content, unpacked_head
-from spectralx.io.libraries import NOT_MONTE_CARLO, from_replicas
+from spectralx.interfaces.reader import Reader
+from spectralx.io.files import content, require, unpacked_head
+
+_NOT_MONTE_CARLO = (
+    "The observables must come from the same configurations of one ensemble, with no external "
+    "(cov_Obs) errors. Convert the bare correlator, and apply such factors to the result."
+)
 
 
 class PyerrorsReader(Reader):
@@ -73,7 +78,7 @@ def _tag(entry: dict[str, Any]) -> str | None:
 def _correlators(entry: dict[str, Any]) -> dict[str, xr.DataArray]:
     """Return an entry's correlators: one for a list, or one for each element of a matrix."""
     if entry.get("cdata") or len(entry["data"]) != 1:
-        raise InputError(NOT_MONTE_CARLO)
+        raise InputError(_NOT_MONTE_CARLO)
     n_t, *matrix = (int(n) for n in entry["layout"].split(",") if n.strip())
     value = np.array(entry["value"], dtype=float).reshape(n_t, -1)
     replicas = {r["name"]: np.array(r["deltas"], dtype=float) for r in entry["data"][0]["replica"]}
@@ -85,9 +90,69 @@ def _correlators(entry: dict[str, Any]) -> dict[str, xr.DataArray]:
         by_replica = {
             name: (rows[:, 0].astype(int), rows[:, columns]) for name, rows in replicas.items()
         }
-        corr = from_replicas(value[t, i], by_replica)
+        corr = _from_replicas(value[t, i], by_replica)
         suffix = "".join(f".{j}" for j in index) if value.shape[1] > 1 else ""
         by_name[suffix] = (
             corr.assign_coords(t=t) if entry["type"] == "Corr" or t.size < n_t else corr
         )
     return by_name
+
+
+def _from_replicas(
+    value: np.ndarray, replicas: Mapping[str, tuple[Any, np.ndarray]]
+) -> xr.DataArray:
+    """Make measurements from a mean, and each replica's configuration numbers and fluctuations."""
+    deltas = np.concatenate([rows for _, rows in replicas.values()])
+    coords = {
+        "config": np.concatenate([np.asarray(numbers) for numbers, _ in replicas.values()]),
+        "replica": (
+            "config",
+            np.repeat(list(replicas), [len(rows) for _, rows in replicas.values()]),
+        ),
+    }
+    return xr.DataArray(value + (deltas - deltas.mean(axis=0)), coords, ("config", "t"))
+
+
+def from_pyerrors(data: Any, **facts: Any) -> xr.DataArray:
+    """Make a correlator from a `pyerrors.Corr`, or from a list of `Obs` or `CObs`, one per slice.
+
+    Args:
+        data: The observables. Slices that are None are left out, and replicas are joined.
+        **facts: `t`, `period`, `parity`, `a` and `L`, as in `sx.correlator`.
+    """
+    pe = require("pyerrors", "Converting from pyerrors")
+    if isinstance(data, pe.Corr):
+        if data.N > 1:
+            raise InputError(
+                "This Corr is a matrix. Convert one element, corr.item(i, j), at a time."
+            )
+        data = [data[t] for t in range(data.T)]
+    slices = list(data) if np.iterable(data) else [data]
+    present = [i for i, x in enumerate(slices) if x is not None]
+    if not present or not all(isinstance(slices[i], pe.Obs | pe.CObs) for i in present):
+        raise InputError("from_pyerrors needs a pyerrors.Corr, or a list of Obs or CObs.")
+    t = np.asarray(facts.pop("t", range(len(slices))))[present]
+    observables = [slices[i] for i in present]
+    if all(isinstance(x, pe.CObs) for x in observables):
+        both = _from_observables([part for x in observables for part in (x.real, x.imag)])
+        return correlator(both[:, ::2] + 1j * both[:, 1::2], t=t, **facts)
+    return correlator(_from_observables(observables), t=t, **facts)
+
+
+def _from_observables(observables: list[Any]) -> xr.DataArray:
+    def chains(x: Any) -> dict[str, list[int]]:
+        return {name: list(numbers) for name, numbers in getattr(x, "idl", {}).items()}
+
+    first = chains(observables[0])
+    if not first or any(
+        chains(x) != first or x.cov_names or len(x.mc_names) > 1 for x in observables
+    ):
+        raise InputError(_NOT_MONTE_CARLO)
+    replicas = {
+        name: (
+            numbers,
+            np.array([x.deltas[name] + x.r_values[name] - x.value for x in observables]).T,
+        )
+        for name, numbers in first.items()
+    }
+    return _from_replicas(np.array([x.value for x in observables]), replicas)
