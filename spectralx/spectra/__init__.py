@@ -3,7 +3,6 @@
 Any number may be a DataArray, such as one along `k`. The result is then a DataArray of spectra.
 """
 
-from spectralx.spectra.constructors import continuum, pole, resonance, table
-from spectralx.spectra.spectrum import Spectrum
+from spectralx.spectra.spectrum import Spectrum, continuum, pole, resonance, table
 
 __all__ = ["Spectrum", "continuum", "pole", "resonance", "table"]

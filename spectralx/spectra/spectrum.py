@@ -1,8 +1,9 @@
-"""A spectrum, and its exact correlator and amplitude."""
+"""A spectrum: those that a user can name, and their exact correlator and amplitude."""
 
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import wraps
 from numbers import Number
 from typing import Any
 
@@ -11,13 +12,21 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.errors import InputError
-from spectralx.interfaces.arguments import axis, grid
-from spectralx.interfaces.kernels.goals import KernelLike, as_kernel, as_target
+from spectralx.interfaces.arguments import axis, grid, number, reals
 from spectralx.interfaces.kernels.parameters import bound_arguments
 from spectralx.interfaces.units import per_user_unit
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.quadrature import Target, resolving_edges
-from spectralx.spectra.shapes import ALMOST_ZERO, SHAPES, Pole, Shape, around
+from spectralx.spectra.shapes import (
+    ALMOST_ZERO,
+    SHAPES,
+    Continuum,
+    Pole,
+    Resonance,
+    Shape,
+    Table,
+    around,
+)
 
 _SURVEY_PANELS = 12_000  # each 0.1% wide
 
@@ -211,3 +220,74 @@ def from_text(text: str) -> Spectrum:
     except (ValueError, TypeError, KeyError, AttributeError):
         raise InputError("This result's `known` is damaged. Restore it from a copy.") from None
     return Spectrum(tuple(terms))
+
+
+def _over_labels(constructor: Callable[..., Spectrum]) -> Callable[..., Any]:
+    """Let a constructor make a DataArray of spectra where its numbers have dimensions."""
+
+    @wraps(constructor)
+    def construct(*args: Any, **kwargs: Any) -> Any:
+        def at_one_position(*values: Any) -> Spectrum:
+            return constructor(
+                *values[: len(args)], **dict(zip(kwargs, values[len(args) :], strict=True))
+            )
+
+        given = (*args, *kwargs.values())
+        if not any(isinstance(x, xr.DataArray) and x.ndim for x in given):
+            return constructor(*args, **kwargs)
+        return xr.apply_ufunc(
+            np.frompyfunc(at_one_position, len(given), 1), *given, keep_attrs=False
+        )
+
+    return construct
+
+
+def _positive(**given: float) -> list[float]:
+    for name, value in given.items():
+        if number(name, value) <= 0:
+            raise InputError(f"`{name}` must be positive, not {value}.")
+    return [number(name, value) for name, value in given.items()]
+
+
+@_over_labels
+def pole(energy: float, weight: float = 1.0) -> Spectrum:
+    """A stable state."""
+    return Spectrum((Term(Pole(*_positive(energy=energy)), number("weight", weight)),))
+
+
+@_over_labels
+def resonance(M: float, Gamma: float, weight: float = 1.0, *, threshold: float) -> Spectrum:
+    """A Breit-Wigner peak of half width `Gamma`, cut off below `threshold` and far above `M`."""
+    shape = Resonance(*_positive(M=M, Gamma=Gamma, threshold=threshold))
+    return Spectrum((Term(shape, number("weight", weight)),))
+
+
+@_over_labels
+def continuum(onset: float, height: float = 1.0, *, power: float = 0.0, cutoff: float) -> Spectrum:
+    """The weight height·√(1 - onset²/ω²)·ω^power·e^{-(ω/cutoff)⁴} per unit of energy."""
+    onset, cutoff = _positive(onset=onset, cutoff=cutoff)
+    shape = Continuum(onset, number("power", power), cutoff)
+    return Spectrum((Term(shape, number("height", height)),))
+
+
+def table(omega: ArrayLike, density: ArrayLike) -> Any:
+    """A weight per unit of energy that is linear between these points, and zero outside them.
+
+    `density` may be complex. If both are DataArrays, it may have more dimensions than `omega`.
+    """
+    if isinstance(omega, xr.DataArray) and isinstance(density, xr.DataArray) and density.ndim > 1:
+        core = [omega.dims[-1:]] * 2
+        return xr.apply_ufunc(
+            table, omega, density, input_core_dims=core, vectorize=True, output_dtypes=[object]
+        )
+    if np.iscomplexobj(density):
+        return table(omega, np.asarray(density).real) + table(omega, np.asarray(density).imag) * 1j
+    energies, values = reals("omega", omega), reals("density", density)
+    if energies.ndim != 1 or energies.size < 2 or values.shape != energies.shape:
+        raise InputError(
+            "A table needs two lists of one length, with two points or more. `omega` has the "
+            f"shape {energies.shape}, and `density` has {values.shape}."
+        )
+    if energies[0] < 0 or (np.diff(energies) < 0).any() or energies[0] == energies[-1]:
+        raise InputError("`omega` must increase, from 0 or more. Sort the table by it.")
+    return Spectrum((Term(Table(tuple(energies.tolist()), tuple(values.tolist())), 1.0),))
