@@ -23,8 +23,8 @@ from spectralx.flags import Flag
 from spectralx.interfaces.arguments import Labelled
 from spectralx.interfaces.bases import BasisLike
 from spectralx.interfaces.dimensions import sample_dim
-from spectralx.interfaces.kernels.target import KernelLike
-from spectralx.interfaces.kernels.weights import Weighting, WeightLike
+from spectralx.interfaces.kernels.goals import KernelLike, Weighting, WeightLike
+from spectralx.interfaces.options import Options
 from spectralx.io import exports
 from spectralx.solver.positivity.region import Level
 

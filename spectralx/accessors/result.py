@@ -14,9 +14,8 @@ from spectralx.errors import warn
 from spectralx.estimate.inputs import InputLike
 from spectralx.interfaces.arguments import Labelled
 from spectralx.interfaces.dimensions import as_complex
-from spectralx.interfaces.extrapolator import Extrapolator
-from spectralx.interfaces.kernels.target import KernelLike
-from spectralx.interfaces.kernels.weights import WeightLike
+from spectralx.interfaces.kernels.goals import KernelLike, WeightLike
+from spectralx.interfaces.plugins import Extrapolator
 from spectralx.io import archive, exports
 from spectralx.results import latex, tables
 from spectralx.results.budget import budget, with_budget

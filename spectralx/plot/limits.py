@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.analysis import Analysis
+from spectralx.analyses.joint.data import CORRELATORS
 from spectralx.analyses.joint.smear import JOINT
-from spectralx.analyses.joint.storage import CORRELATORS
 from spectralx.errors import InputError, SpectralWarning
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, draw_model, draw_standard

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import axis, grid, number, reals
+from spectralx.interfaces.kernels.goals import KernelLike, as_kernel, as_target
 from spectralx.interfaces.kernels.parameters import bound_arguments
 from spectralx.interfaces.units import per_user_unit
 from spectralx.solver.basis import NormedBasis

@@ -23,7 +23,7 @@ from spectralx.execution.streaming import progress
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import Labelled, number
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.interfaces.reader import HintedReader, Hints, Reader
+from spectralx.interfaces.plugins import HintedReader, Hints, Reader
 from spectralx.io.files import (
     MissingFile,
     existing,

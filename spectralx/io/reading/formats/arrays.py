@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 
 from spectralx.errors import InputError
-from spectralx.interfaces.reader import HintedReader, Hints
+from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io.files import require, require_reasonable_size
 from spectralx.io.reading.names import role
 

@@ -1,7 +1,6 @@
 """The built-in readers, as a plugin. In detection the later ones take precedence."""
 
-from spectralx.interfaces.hooks import hookimpl
-from spectralx.interfaces.reader import Reader
+from spectralx.interfaces.plugins import Reader, hookimpl
 from spectralx.io.reading.formats.arrays import Hdf5Reader, NumpyReader
 from spectralx.io.reading.formats.milc import MilcReader
 from spectralx.io.reading.formats.netcdf_reader import NetcdfReader

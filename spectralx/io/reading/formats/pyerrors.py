@@ -11,7 +11,7 @@ import xarray as xr
 
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError
-from spectralx.interfaces.reader import Reader
+from spectralx.interfaces.plugins import Reader
 from spectralx.io.files import content, require, unpacked_head
 
 _NOT_MONTE_CARLO = (

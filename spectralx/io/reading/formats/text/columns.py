@@ -8,7 +8,7 @@ import xarray as xr
 
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.interfaces.reader import Hints
+from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Cells, Lines, is_integer, is_number, parse
 from spectralx.io.reading.formats.text.grid import assemble, assembled, blocks_of
 from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header

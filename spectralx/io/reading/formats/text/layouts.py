@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.interfaces.reader import HintedReader, Hints
+from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io.reading.formats.text.cells import Lines, is_integer, parse, read_lines, split
 from spectralx.io.reading.formats.text.columns import body, with_columns, with_header
 from spectralx.io.reading.formats.text.grid import assembled, note_guessed_labels
