@@ -14,8 +14,9 @@ TOLERANCE = 0.01  # of the error; another BLAS moves a learned profile by less
 def test_a_chain_gives_its_pinned_numbers(name):
     computed, expected = numbers_of(name), EXPECTED[name]
     if "line state fit" in computed:  # 0.4 counted the error of a fit's model as statistics
-        both = np.hypot(computed.pop("line state fit"), computed["stat"])
-        computed |= {"stat": both, "line statistics": both}
+        computed["line statistics"] = np.hypot(
+            computed.pop("line state fit"), computed["line statistics"]
+        )
     assert computed.keys() == expected.keys()
     unit = np.nan_to_num(expected.get("error", 3.0)) + 1e-300
     for variable in expected:

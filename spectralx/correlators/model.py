@@ -239,11 +239,6 @@ def measured_energies(data: Data) -> list[str]:
     return sorted(names & {*data.coords})
 
 
-def rests_on_states(data: Data) -> bool:
-    """Return whether the samples were divided by those of a fitted state, as in `amputate`."""
-    return "t_W" in data.coords or bool(noise_labels(data))
-
-
 def is_exact(corr: xr.DataArray) -> bool:
     return corr.dtype == object
 

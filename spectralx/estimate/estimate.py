@@ -11,7 +11,7 @@ import xarray as xr
 
 from spectralx.errors import warn
 from spectralx.estimate import propagation
-from spectralx.estimate.draws import Draws
+from spectralx.estimate.draws import STATE_FIT, Draws
 from spectralx.estimate.function import Function
 from spectralx.estimate.segments import CommonSamples
 from spectralx.estimate.shifts import Shifts, Unknown, in_quadrature
@@ -31,7 +31,8 @@ class Estimate:
         value: The best value.
         samples: The value on each sample. Those of an input have no sample dimension.
         stat: The spread of the samples.
-        draws: The possible biases from unknown functions, by their line of the budget.
+        draws: The possible biases from unknown functions, by their line of the budget. Those of
+            `state fit` add no error: they only trace a part of the samples' spread.
         shifts: The changes under unknown numbers.
         flags: The reasons for doubt.
     """
@@ -56,10 +57,15 @@ class Estimate:
         """Whether it has samples, as an input has not."""
         return self.samples.ndim > self.value.ndim
 
+    @property
+    def biases(self) -> dict[str, Draws]:
+        """The draws that count towards `syst`."""
+        return {line: draws for line, draws in self.draws.items() if line != STATE_FIT}
+
     @cached_property
     def lines(self) -> dict[str, xr.Variable]:
-        """The error on each line of the budget, but for the statistical ones."""
-        errors = {line: draws.syst for line, draws in self.draws.items()}
+        """The error on each line of the budget, but for those within the samples."""
+        errors = {line: draws.syst for line, draws in self.biases.items()}
         for line, error in self.shifts.lines.items():
             errors[line] = in_quadrature([errors[line], error]) if line in errors else error
         return errors

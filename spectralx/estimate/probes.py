@@ -186,7 +186,8 @@ def halves_of_rays(function: "Function", seed: int) -> list[np.ndarray]:
             change += np.einsum("hsr,sr...->hr...", by_half, argument.deviations[rows])
         for unknown, at_nodes in argument.shifts.items():
             change += np.tensordot(from_nodes[unknown], at_nodes, 1)
-        for line, (values, sources) in argument.draws.items():
+        for line in argument.estimate.biases:
+            values, sources = argument.draws[line]
             for term in range(sources.shape[-1]):
                 index = ((sources[..., term] + number_for(line)) % _SOURCES).astype(int)
                 index = index if np.ptp(index) else np.full([1] * index.ndim, index.flat[0])

@@ -84,7 +84,7 @@ def _independent_causes(estimate: Estimate) -> Iterator[IndependentCause]:
     Errors that add linearly are scaled to keep each point's size.
     """
     value = estimate.value
-    for line, draws in estimate.draws.items():
+    for line, draws in estimate.biases.items():
         yield from _of_draws("syst" if line == RECONSTRUCTION else line, draws, value)
     yield from _of_shifts(estimate.shifts, value)
 

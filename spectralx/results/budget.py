@@ -3,10 +3,17 @@
 import numpy as np
 import xarray as xr
 
-from spectralx.estimate.draws import CONTINUUM, DRAWN_LINES, RECONSTRUCTION, SECOND_ORDER, SMEARING
+from spectralx.estimate.draws import (
+    CONTINUUM,
+    DRAWN_LINES,
+    RECONSTRUCTION,
+    SECOND_ORDER,
+    SMEARING,
+    STATE_FIT,
+)
 from spectralx.estimate.origin import SEGMENTS
 from spectralx.estimate.segments import shares_of_variance
-from spectralx.estimate.shifts import NORMALISATION, SCALE, VOLUME
+from spectralx.estimate.shifts import NORMALISATION, SCALE, VOLUME, in_quadrature
 from spectralx.interfaces.arguments import require_free
 from spectralx.results.result import Result
 from spectralx.results.variables import BUDGET, BUDGET_SOURCE
@@ -45,12 +52,16 @@ def _stacked(errors: dict[str, xr.Variable], result: Result, dim: str) -> xr.Dat
 
 def _errors_by_source(result: Result) -> dict[str, xr.Variable]:
     """List the statistical errors first, then our own lines, and then the user's inputs."""
-    estimate, lines = result.estimate, result.estimate.lines
-    errors = {STATISTICS: estimate.stat}
+    estimate, lines, stat = result.estimate, result.estimate.lines, result.estimate.stat
+    if STATE_FIT in estimate.draws:  # it is a part of the samples' spread
+        share = (estimate.draws[STATE_FIT].syst / stat.where(stat > 0, np.inf)).clip(max=1)
+        of_fit = in_quadrature([stat * share, lines.get(STATE_FIT, 0)])
+        lines, stat = lines | {STATE_FIT: of_fit}, stat * (1 - share**2) ** 0.5
+    errors = {STATISTICS: stat}
     if SEGMENTS in estimate.labels.coords:
         shares = shares_of_variance(estimate.labelled(estimate.samples))
         errors = {
-            f"{STATISTICS}: {name}".removesuffix(": "): estimate.stat * share**0.5
+            f"{STATISTICS}: {name}".removesuffix(": "): stat * share**0.5
             for name, share in shares.items()
         }
     names = [*(line for line in _ORDER if line in lines), *sorted(lines.keys() - set(_ORDER))]

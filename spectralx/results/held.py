@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.model import LATTICE_ERRORS
 from spectralx.errors import InputError
 from spectralx.estimate.draws import fingerprint
 from spectralx.execution.labelled import Whole, applied, refused_where
@@ -43,6 +44,12 @@ def correlator_of(result: "Result") -> xr.DataArray:
     dataset, ledger = result.dataset, result.ledger
     corr = as_complex(dataset["correlator"], result.quantity.is_complex)
     corr = corr.drop_vars([name for name in corr.coords if name in (*RESERVED, *SETTINGS)])
+    # A join along the grid may have given the lattice's facts its dimension.
+    of_lattice = {"a", "L", "period", "parity", *LATTICE_ERRORS} & {*dataset.coords}
+    facts = {name: by_case(dataset, name).variable.compute() for name in sorted(of_lattice)}
+    if any({*x.dims} - {*corr.dims} for x in facts.values()):
+        raise InputError("These points are of different lattices. Select those of one.")
+    corr = corr.assign_coords(facts)
     if "k" in corr.coords and "a" not in corr.coords:
         corr = corr.assign_coords(k=corr["k"].assign_attrs(units=LATTICE))
     if CORRELATOR_ID in dataset and ledger.entries != ledger.attached and not corr.isnull().any():

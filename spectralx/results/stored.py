@@ -66,14 +66,19 @@ def as_dataset(estimate: Estimate, with_draws: bool = True) -> xr.Dataset:
         for name, x in numbers.items()
     }
     if with_draws:
-        # In units of `syst`, which single precision can hold.
-        unit = variables["syst"].where(variables["syst"] > 0, 1)
         for line, draws in estimate.draws.items():
+            unit = _unit_of_draws(line, variables)
             relative = (draws.values / unit).astype("float32").transpose(*value.dims, TERM, DRAW)
             source = draws.source.set_dims({**value.sizes, TERM: draws.terms})
             variables |= draws_as_variables({line: Draws(relative, source)})
     variables |= shifts_as_variables(estimate.shifts, value.sizes)
     return xr.Dataset(variables, estimate.labels.coords)
+
+
+def _unit_of_draws(line: str, errors: Mapping[str, xr.Variable]) -> xr.Variable:
+    """Return the error that a line is a part of. In its units, single precision holds the draws."""
+    error = errors["stat" if line == STATE_FIT else "syst"]
+    return error.where(error > 0, 1)
 
 
 def draws_as_variables(by_line: Mapping[str, Draws]) -> dict[str, xr.Variable]:
@@ -123,7 +128,11 @@ def estimate_in(dataset: xr.Dataset, shapes: Shapes) -> Estimate:
     def sized(line: str, size: xr.Variable) -> Draws:
         return shapes_once()[line].scaled_to(size, stand_in(dataset))
 
-    sizes = _drawn_errors(numbers["syst"], draws_in(dataset), shifts)
+    stored = draws_in(dataset)
+    traced = stored.pop(STATE_FIT, None)
+    sizes = _drawn_errors(numbers["syst"], stored, shifts)
+    if traced:
+        sizes[STATE_FIT] = traced.syst * _unit_of_draws(STATE_FIT, numbers)
     draws = {line: DeferredDraws(x, partial(sized, line, x)) for line, x in sizes.items()}
     value, samples, stat, flags = (numbers[x] for x in ("value", "samples", "stat", "flags"))
     return Estimate(labels, value, samples, stat, draws, shifts, flags)
@@ -236,17 +245,21 @@ def without_model_error(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def with_model_error(whole: xr.DataArray, measured: xr.DataArray) -> Estimate:
-    """Split the spread of `whole` into that of `measured`, and the error of the fit's model."""
-    total = Estimate.of_samples(whole)
-    estimate = Estimate.of_samples(measured).centred_on(total.value)
+    """Return the estimate of `whole`, and trace what it spreads by beyond `measured`.
+
+    That error of the fit's model stays in the samples, since it reaches an amputated correlator
+    in no other way, and must cancel against that.
+    """
+    total, estimate = Estimate.of_samples(whole), Estimate.of_samples(measured)
     nothing = {RECONSTRUCTION: Draws.coherent(xr.zeros_like(total.value), 1.0)}
     if not (whole.chunks or (estimate.stat < total.stat).any()):
-        return estimate.with_errors(nothing)
+        return total.with_errors(nothing)
     share = (estimate.stat / total.stat.where(total.stat > 0, np.inf)).clip(max=1)
-    size, noise = total.stat * (1 - share**2) ** 0.5, total.samples - estimate.samples
+    size = total.stat * (1 - share**2) ** 0.5
+    noise = total.samples - estimate.centred_on(total.value).samples
     # Each correlator has other noise, which makes its draws independent under the one source.
     draws = Draws.of_one_source(from_deviations(noise.fillna(0)), 1.0)
-    return estimate.with_errors(nothing | {STATE_FIT: draws.scaled_to(size, -source_for(size))})
+    return total.with_errors(nothing | {STATE_FIT: draws.scaled_to(size, -source_for(size))})
 
 
 def shifts_of_states(labels: xr.DataArray, energy: xr.Variable, weight: xr.Variable) -> Shifts:

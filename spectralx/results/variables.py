@@ -80,5 +80,7 @@ def with_meanings(dataset: xr.Dataset, quantity: Quantity) -> xr.Dataset:
             units = quantity.value_units if name in _IN_VALUE_UNITS else LATTICE
             meaning = MEANINGS[str(name)].replace("lattice units", quantity.value_unit_name)
             variable.attrs = {**variable.attrs, "long_name": meaning, "units": units}
+            if name in _IN_VALUE_UNITS and quantity.function and quantity.dimension is None:
+                del variable.attrs["units"]  # as an energy, "1" would be read as lattice units
     dataset.variables["flags"].attrs = flag_attrs()
     return dataset

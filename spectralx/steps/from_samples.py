@@ -35,7 +35,7 @@ def result(samples: xr.DataArray, *, shifts: Mapping[str, Labelled] | None = Non
             which say where they came from. Complex numbers give `part`.
         shifts: Systematic errors, each as its line in the budget and its signed change of the
             value. One name is one random number, as in `uncertain`. `"scale"` is the change at
-            a + `a_error`, and `"normalisation"` that under one `norm_error`.
+            a + `a_error`, and `"normalisation"` that as `norm_error` raises its correlator.
     """
     samples = _checked(samples)
     if not isinstance(shifts := shifts or {}, Mapping):
@@ -44,13 +44,14 @@ def result(samples: xr.DataArray, *, shifts: Mapping[str, Labelled] | None = Non
     estimate = Estimate.of_samples(in_parts(samples) if is_complex else samples)
     value = estimate.labelled(estimate.value)
     changes = {name: _change(name, x, value, is_complex) for name, x in shifts.items()}
-    named = {name: x for name, x in changes.items() if name not in (SCALE, NORMALISATION)}
+    of_lattice = {SCALE, NORMALISATION, *factor_shifts(value).lines}
+    named = {name: x for name, x in changes.items() if name not in of_lattice}
     for name in named:
         require_name(name)
     estimate = estimate.with_errors(
         {RECONSTRUCTION: Draws.coherent(xr.zeros_like(estimate.value), 1.0)},
         Shifts.linear({Unknown(name): x for name, x in named.items()})
-        + _of_the_scale(value, changes.get(SCALE), samples.attrs.get("units"))
+        + _of_the_scale(value, changes.get(SCALE))
         + _of_the_factors(value, changes),
         Flag.MISMATCHED_SAMPLES.value * bool(mismatch(samples)),
     )
@@ -85,6 +86,8 @@ def _checked(samples: Any) -> xr.DataArray:
     ):
         raise InputError("`part` is that of complex numbers. Pass those, or rename the dimension.")
     warn_if_mismatched(samples)
+    if str(samples.attrs.get("units")).lower() == "mev":
+        warn("A result has no units, and later steps read energies as GeV. Divide these by 1000.")
     return samples.astype(complex if samples.dtype.kind == "c" else float)
 
 
@@ -99,27 +102,33 @@ def _change(name: str, given: Any, value: xr.DataArray, is_complex: bool) -> xr.
     return along(f"shifts[{name!r}]", given, value, value.dims)
 
 
-def _of_the_scale(value: xr.DataArray, change: xr.Variable | None, units: Any) -> Shifts:
-    """Move numbers in GeV as 1/a, and keep all others fixed in lattice units, unless told."""
-    if (relative := relative_scale_error(value)) is None:
+def _of_the_scale(value: xr.DataArray, change: xr.Variable | None) -> Shifts:
+    """Tie the user's change to the spacing. No `units` can tell it: arithmetic hands those on."""
+    if relative_scale_error(value) is None:
         if change is not None:
             raise InputError("A shift of the scale needs the samples' coordinate `a_error`.")
         return Shifts()
-    is_energy = str(units).lower() in ("gev", "mev")
-    return scale_shifts(value, -value.variable * relative * is_energy if change is None else change)
+    if change is None:
+        warn(
+            "These samples have an `a_error`, and count as fixed in lattice units. Give their change "
+            'at a + a_error: shifts={"scale": -value * a_error / a} for a mass in GeV, or 0.'
+        )
+    return scale_shifts(value, xr.zeros_like(value.variable) if change is None else change)
 
 
 def _of_the_factors(value: xr.DataArray, changes: Mapping[str, xr.Variable]) -> Shifts:
-    """Tie the user's change to the correlator's normalisation. Only the user knows that change."""
+    """Tie the user's changes to the correlator's uncertain factors. Only the user knows those."""
     factors = factor_shifts(value)
     if missing := sorted(factors.lines.keys() - changes.keys()):
         warn(
             f"These samples come from a correlator with the uncertain factor {missing[0]!r}, which "
             f"they do not carry. Give its effect, as in shifts={{{missing[0]!r}: 0}} for a mass."
         )
-    if NORMALISATION not in changes:
-        return Shifts()
-    if NORMALISATION not in factors.lines:
+    if NORMALISATION in changes.keys() - factors.lines.keys():
         raise InputError("A shift of the normalisation needs the samples' coordinate `norm_error`.")
-    size = factors.lines[NORMALISATION]
-    return factors.on_lines(NORMALISATION) * (changes[NORMALISATION] / size.where(size > 0, np.inf))
+    shifts = []
+    for line in factors.lines.keys() & changes.keys():
+        relative, size = factors.on_lines(line), factors.lines[line]
+        slope = size * np.sign(sum(relative.slopes.values()))  # negative where C is divided by it
+        shifts.append(relative * (changes[line] / slope.where(slope != 0, np.inf)))
+    return Shifts.total(shifts)

@@ -97,3 +97,12 @@ def test_what_the_result_does_not_hold_is_refused(result, changes, cause):
     again, refusal = said(result().hlt.redo, **changes)
     assert again is None
     assert cause in refusal
+
+
+def test_a_join_along_the_grid_keeps_each_normalisation():
+    parts = [
+        synthetic().assign_coords(norm_error=error).hlt.smear([E], 0.2)
+        for E, error in ((0.5, 0.01), (0.6, 0.03))
+    ]
+    joined = xr.concat(parts, "E", data_vars="all", coords="all")
+    np.testing.assert_allclose(joined.hlt.redo().hlt.budget(), joined.hlt.budget(), rtol=1e-5)

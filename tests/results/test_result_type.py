@@ -233,7 +233,7 @@ def test_the_statistics_of_a_state_are_its_scatter_and_the_rest_is_the_fits():
     scatter = np.std([x.energy.mean() for x in fits], ddof=1)
     assert 0.4 < budgets.sel(source="statistics").mean() / scatter < 1.5
     mass = sx.derive(lambda fit: fit["energy"], fits[0])
-    assert mass.syst.item() == pytest.approx(budgets.sel(source="state fit")[0].item())
+    np.testing.assert_allclose(mass.hlt.budget(), budgets[0], rtol=1e-5)
 
 
 def test_an_amputated_correlator_stays_correlated_with_its_meson():
@@ -246,10 +246,17 @@ def test_an_amputated_correlator_stays_correlated_with_its_meson():
     def restored(C, fit):
         return C * np.sqrt(fit["weight"] / fit["energy"]) * np.exp(-4 * fit["energy"])
 
-    relative = [
-        (x.error / x.value).item() for x in (sx.derive(restored, amputated, fit), amputated)
-    ]
-    assert relative[0] < 0.05 * relative[1]
+    in_two_steps = sx.derive(np.multiply, amputated, sx.derive(lambda x: restored(1, x), fit))
+    for product in (sx.derive(restored, amputated, fit), in_two_steps):
+        assert product.error / product.value < 0.05 * amputated.error / amputated.value
+
+
+def test_a_resonance_warns_of_energies_that_the_scale_moves_against_it():
+    corr = sx.mock.ensemble(sx.spectra.pole(0.8), range(24), 60, a=0.08)
+    corr, eps = corr.assign_coords(a_error=0.001), np.linspace(0.1, 0.4, 6)
+    for units, warns in (("1", True), ("GeV", False)):
+        amp = corr.hlt.smear(xr.DataArray(0.9, attrs={"units": units}), eps)
+        assert ("in GeV" in said(amp.hlt.extrapolate, resonances=[(0.8, 0)])[1]) == warns
 
 
 @pytest.mark.parametrize(

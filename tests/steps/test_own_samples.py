@@ -57,9 +57,11 @@ def test_complex_and_lazy_numbers_serve():
 def test_a_mass_in_lattice_units_gets_the_error_of_the_scale_at_the_limit():
     spacings = (0.05, 0.07, 0.09)
     lattices = {str(a): on_lattice(a, i, a_error=0.01 * a) for i, a in enumerate(spacings)}
-    in_lattice = {name: sx.result(mass_of(x, 5)) for name, x in lattices.items()}
+    in_lattice = {
+        name: sx.result(mass_of(x, 5), shifts={"scale": 0}) for name, x in lattices.items()
+    }
     in_GeV = {
-        name: sx.result((mass_of(x, 5) * HBAR_C / x["a"]).assign_attrs(units="GeV"))
+        name: sx.result(mass_of(x, 5) * HBAR_C / x["a"], shifts={"scale": -0.01})
         for name, x in lattices.items()
     }
     limits = sx.continuum_limit(in_lattice, dimension=1), sx.continuum_limit(in_GeV, dimension=0)
@@ -67,6 +69,34 @@ def test_a_mass_in_lattice_units_gets_the_error_of_the_scale_at_the_limit():
         assert limit.value.item() == pytest.approx(1.0, abs=1e-3)
         assert 0.0098 < limit.scale_error.item() < 0.015
     assert limits[0].scale_error.item() == pytest.approx(limits[1].scale_error.item(), rel=0.02)
+
+
+def test_units_that_arithmetic_has_handed_on_are_not_believed():
+    energy = on_lattice(0.08, 0, a_error=0.001).hlt.ground_state()["energy"]
+    squared, warning = said(sx.result, energy**2)
+    assert '"scale"' in warning
+    assert squared.syst.item() == 0
+    assert "GeV" in said(sx.result, mass_of(JACK).assign_attrs(units="MeV"))[1]
+
+
+def test_a_results_value_serves_as_an_energy_in_gev():
+    jack = on_lattice(0.08, 0)
+    mass = sx.result(jack.hlt.ground_state()["energy"])
+    assert jack.hlt.smear(mass["value"], 0.2, threshold=1).E.item() == mass["value"].item()
+
+
+@pytest.mark.parametrize("on_meson", [False, True])
+def test_the_remedy_for_a_factor_makes_it_cancel(on_meson):
+    Z = 1 if on_meson else pytest.importorskip("gvar").gvar(1, 0.01)
+    labels = {"norm_error": 0.02} if on_meson else {}
+    fit = on_lattice(0.08, 0, **labels).hlt.ground_state()
+    corr = on_lattice(0.08, 1).assign_coords(period=40).hlt.amputate(fit, 4, renormalisation=Z)
+    line, slope = ("normalisation", -0.01) if on_meson else ("gvar 1.000(10)", 0.01)
+    own = corr.sel(t=3, drop=True)
+    assert line in said(sx.result, own)[1]
+    told = sx.result(own, shifts={line: slope * own.mean("jackknife")})
+    ratio = sx.derive(np.divide, corr.hlt.integral(lambda x: np.exp(-x), threshold=1), told)
+    assert ratio.hlt.budget().sel(source=line).item() < 1e-3 * ratio.value.item()
 
 
 def test_a_weight_shares_its_correlators_normalisation_if_it_is_told_to():

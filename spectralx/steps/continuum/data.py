@@ -12,6 +12,7 @@ from spectralx.analyses.lattices import Ensemble
 from spectralx.estimate.draws import (
     CONTINUUM,
     RECONSTRUCTION,
+    STATE_FIT,
     TERM,
     Draws,
     from_deviations,
@@ -89,7 +90,7 @@ class SpacingData:
         columns = {
             "values": values,
             "stat": self.column(lambda x: x.stat),
-            "syst": self.column(lambda x: in_quadrature(y.syst for y in x.draws.values())),
+            "syst": self.column(lambda x: in_quadrature(y.syst for y in x.biases.values())),
             "scale": self.column(lambda x: sum(x.shifts.on_lines(SCALE).slopes.values())),
         }
         inputs = {name: Whole(x, ["datum"]) for name, x in columns.items()}
@@ -185,10 +186,11 @@ def _of_the_ensembles(
         ends = (x * (1 / x.syst.where(x.syst > 0, np.inf)) for x in (having[0], having[-1]))
         finest, coarsest = (Draws(x.values[first_variant], x.source[first_variant]) for x in ends)
         shapes[line] = finest + coarsest
-    whole, total = in_quadrature(sizes.values()), fitted["syst"]
+    whole, total = in_quadrature(x for k, x in sizes.items() if k != STATE_FIT), fitted["syst"]
+    to_total = total / whole.where(whole > 0, np.inf)
     return {
         line: shapes[line].scaled_to(
-            total * (size / whole.where(whole > 0, np.inf)), -source_for(total)
+            size * (1 if line == STATE_FIT else to_total), -source_for(total)
         )
         for line, size in sizes.items()
     }

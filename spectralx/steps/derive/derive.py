@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from spectralx.correlators.model import rests_on_states
 from spectralx.errors import InputError, warn
 from spectralx.estimate.draws import RECONSTRUCTION
 from spectralx.estimate.estimate import Estimate
@@ -19,7 +18,7 @@ from spectralx.interfaces.arguments import require_free
 from spectralx.interfaces.dimensions import as_complex, in_parts, sample_dim
 from spectralx.results.ingredients import step_on
 from spectralx.results.result import Result, close
-from spectralx.results.variables import ESTIMATE, STAT_SAMPLES, TEXTS
+from spectralx.results.variables import ESTIMATE, TEXTS
 from spectralx.steps.derive.lineage import records_of, terms_of
 from spectralx.steps.derive.moving_labels import with_moving_labels
 from spectralx.steps.meeting import warn_of_doubtful_meeting
@@ -73,9 +72,6 @@ def _refuse_arguments(arguments: Sequence[Any]) -> NoReturn:
 
 def _opened(arguments: Sequence[Any]) -> list[Result | Uncertain]:
     """Open and compute the results, and convert the inputs."""
-    # `amputate` and the like leave a fit's model error in the samples. To stay correlated with
-    # those, the states must keep it there too.
-    keeps_model_error = any(isinstance(x, xr.Dataset) and rests_on_states(x) for x in arguments)
     opened: list[Result | Uncertain] = []
     for given in arguments:
         if not isinstance(given, xr.Dataset):
@@ -83,9 +79,6 @@ def _opened(arguments: Sequence[Any]) -> list[Result | Uncertain]:
                 as_input("input", given) if has_error(given) else _refuse_arguments([given])
             )
             continue
-        given = (
-            given.drop_vars(STAT_SAMPLES.values(), errors="ignore") if keeps_model_error else given
-        )
         result = Result.open_estimate(given)
         require_room(result.points.size, given.sizes[sample_dim(given)], "arguments")
         result = result.isel({"part": 0} if result.points.sizes.get("part") == 1 else {})

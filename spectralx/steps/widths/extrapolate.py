@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.errors import SpectralWarning
+from spectralx.correlators.lattice_errors import relative_scale_error
+from spectralx.errors import SpectralWarning, warn
 from spectralx.estimate.draws import (
     DRAW,
     RECONSTRUCTION,
@@ -43,6 +44,10 @@ from spectralx.steps.widths.preparation import AT_ONE_E, PreparedLimit, prepare
 from spectralx.steps.widths.uncertain_options import UncertainOptions
 
 _ENERGY_OPTIONS = ("eps_max", "M", "Gamma", "resonances")
+_RESONANCE_AND_LATTICE_UNITS = (
+    "E or eps was given in lattice units, so the scale moves it against the resonance. The limit "
+    "does not follow that, and its scale error is wrong. Smear with E and eps in GeV."
+)
 _WEIGHT = {"value": "resonance_weight", "error": "resonance_weight_error"}
 _USELESS = 10  # an error of so many times the largest smeared value says nothing
 # Unresolved widths are paid for in `syst`, and those below threshold feel no finite volume.
@@ -110,6 +115,8 @@ def _limit(
     limit, fit = estimated(of_resonance=False)
     details = held_by_limit(result).assign(_details(fit, limit.labels))
     if prepared.names_a_resonance:
+        if record.quantity.in_lattice_units and relative_scale_error(result.points) is not None:
+            warn(_RESONANCE_AND_LATTICE_UNITS)
         details = details.assign(
             _resonance_weight(estimated(of_resonance=True)[0], record.quantity)
         )

@@ -155,7 +155,7 @@ def prepare(
         tuple(PARTS.tolist()) if "part" in points.dims else ("imag",),
         eps,
         "bootstrap" in result.estimate.samples.dims,
-        tuple(result.estimate.draws),
+        tuple(result.estimate.biases),
     )
     return PreparedLimit(result, extrapolation, inputs, options)
 
@@ -172,7 +172,7 @@ def _errors_as_inputs(result: Result) -> dict[str, Whole]:
     """
     estimate, at_one = result.estimate, [dim for dim in AT_ONE_E if dim in result.points.dims]
     inputs = {"flags": Whole(estimate.flags, at_one)}
-    for line, draws in estimate.draws.items():
+    for line, draws in estimate.biases.items():
         inputs[f"draws {line}"] = Whole(draws.values, [TERM, DRAW, *at_one])
         inputs[f"source {line}"] = Whole(draws.source, [TERM, *at_one])
     if slopes := estimate.shifts.on_lines(CONTINUUM, VOLUME).slopes:
@@ -180,7 +180,7 @@ def _errors_as_inputs(result: Result) -> dict[str, Whole]:
         inputs[WEIGHED] = Whole(stacked, [WEIGHED, *at_one])
     if result.terms.size is not None:
         inputs[SIZE] = Whole(result.terms.size, at_one)
-    if any(map(_is_worst_case, estimate.draws.values())):
+    if any(map(_is_worst_case, estimate.biases.values())):
         warn(
             "The correlation of `syst` between widths is unknown, so the worst case is taken and "
             "the errors are too large. Register the kernel and the basis, or pass `kernel=`. If "

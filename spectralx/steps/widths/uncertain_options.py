@@ -109,7 +109,7 @@ def _fitted(given: xr.Dataset, result: Result, number: int) -> _Option:
         raise InputError("The fit gives no state for some channels. Select the others, in both.")
     words = ", ".join(map(with_error, value.values.flat, estimate.error.values.flat))
     statistics = Unknown(STATISTICS, str(number))
-    drawn = {Unknown(line, words): x.syst for line, x in estimate.draws.items() if x.syst.any()}
+    drawn = {Unknown(line, words): x.syst for line, x in estimate.biases.items() if x.syst.any()}
     shifts = estimate.shifts + Shifts.linear({statistics: estimate.stat} | drawn)
     pulls = (estimate.samples - estimate.value) / estimate.stat.where(estimate.stat > 0, np.inf)
     quoted = (f"the fitted energy {words}",)
