@@ -78,6 +78,9 @@ class CorrelatorAccessor:
         kernel: KernelLike = "lattice_cauchy",
         ordering: str = "second",
         known: KnownLike = None,
+        Delta: Labelled | Callable[[Any], Any] | None = None,
+        shape: KnownLike = None,
+        box: bool = False,
         lam: str | Labelled = "auto",
         profile: str | Callable[[Any], Any] = "auto",
         basis: BasisLike = "exponential",
@@ -99,7 +102,7 @@ class CorrelatorAccessor:
 
         Args:
             E: Energies, in GeV if the correlator has `a`.
-            eps: Smearing widths. Zero is allowed for E below `E_th`.
+            eps: Smearing widths. Zero is allowed for E below `E_th`, and with `Delta` everywhere.
             threshold: E*, below which ρ vanishes. The default is the coordinate `threshold`. A
                 `ground_state()` stands for its energy.
             kernel: A name, an `sx.Kernel`, or a function of `(omega, E, eps)` in lattice units.
@@ -109,6 +112,12 @@ class CorrelatorAccessor:
             known: A part ρ₀ of the spectrum that is known beforehand, from `sx.spectra`. Only
                 ρ - ρ₀ is then reconstructed. It must not be fitted to these data. To vary it,
                 give a DataArray or a dict of spectra, or a function of a coordinate such as `k`.
+            Delta: The energy over which ρ, or its ratio to `shape`, changes little. It may be a
+                DataArray along `E` and the correlator's dimensions, or a function of ω.
+            shape: A spectrum that ρ - ρ₀ follows up to a smooth factor. Its size is free, and so is
+                the weight of each pole. It may have `uncertain` parameters, and vary as `known` may.
+            box: Whether the data are from the box of `L` sites, at rest. The result is then in
+                infinite volume. It needs a `p_wave` in the shape.
             lam: The trade-off λ: `"auto"` (by the evidence), `"stability"` (the paper's
                 analysis), `"truncation"` (of the eigen-space, with no λ), a number, or a DataArray
                 over any of the result's dimensions.

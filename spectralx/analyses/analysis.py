@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.assumption import options_stated_in
 from spectralx.analyses.bounds import bounds
 from spectralx.analyses.joint.data import CORRELATORS, JointData, joint_data_in
 from spectralx.analyses.joint.smear import JOINT, reconstruct_jointly
@@ -27,7 +28,7 @@ from spectralx.interfaces.units import LATTICE, to_lattice
 from spectralx.results.held import by_case, correlator_of
 from spectralx.results.record import KINDS
 from spectralx.results.result import Result
-from spectralx.results.variables import CORRELATOR_ID, SETTINGS
+from spectralx.results.variables import ASSUMPTION, CORRELATOR_ID, SETTINGS
 from spectralx.solver.positivity.region import Level
 from spectralx.solver.ridge.profile import interpolated
 
@@ -129,6 +130,8 @@ class Analysis:
         """Return the analysis with other options, or with other values of its own attributes."""
         attributes = {x.name: changes.pop(x.name) for x in fields(self) if x.name in changes}
         selection = {dim: x for dim, x in self.selection.items() if dim not in attributes}
+        if changes.get("Delta", 0) is None:  # the others have no meaning without it
+            changes = {"shape": None, "box": False} | changes
         options = replace(self.options, **changes)
         return replace(replace(self, selection=selection, options=options), **attributes)
 
@@ -236,11 +239,13 @@ def _options_of(result: Result) -> Options:
     as_arrays = {"lam": "fixed", "covariance": "matrix", "profile": "function"}
     arrays = [name for name, word in as_arrays.items() if words.get(name) == word]
     settings = ["threshold", *SETTINGS[: 2 if result.kind == JOINT else None]]
-    if lost := [name for name in (*arrays, *settings) if name not in dataset.variables]:
+    stated = [ASSUMPTION] * ("Delta" in words)
+    if lost := [name for name in (*arrays, *settings, *stated) if name not in dataset.variables]:
         raise NotRepeatable(
             f"This result does not hold its `{lost[0]}`. Use what it was made from."
         )
     options |= {"profile": "flat"} | words | {x: by_case(dataset, x) for x in (*settings, *arrays)}
+    options |= options_stated_in(dataset) if stated else {}
     if "profile" in arrays:
         table = dataset.isel({dim: 0 for dim in dataset["profile"].dims if dim != "bin"})
         omega = table["profile_omega"] * to_lattice(table)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from spectralx.analyses.plan import Goal, Plan, Report
+from spectralx.analyses.plan import Goal, Plan, Report, too_narrow, volume_warning
 from spectralx.analyses.tasks import Case, on_all_slices
 from spectralx.correlators.energies import real_valued
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
@@ -97,7 +97,7 @@ def bounds(
 
     arrays, moved = solved(plan, report), plan.at_larger_spacing(corr)
     arrays |= _widened(arrays, solved(moved, None) if moved else None, corr, level)
-    if report and (message := plan.finite_volume()):
+    if report and (message := volume_warning(plan.eps, plan.smallest_box, options)):
         report(message)
     return plan.described(
         plan.labelled(arrays),
@@ -112,7 +112,7 @@ def bounds(
 def _tasks(plan: Plan, level: Level, index: Index, region: Region) -> Tasks:
     case, (E, eps) = plan.cases[index], plan.in_lattice_units(index, region)
     points = np.repeat(E, eps.size), np.tile(eps, E.size)
-    narrow = np.tile(plan.too_narrow(case)[region["eps"]], E.size)
+    narrow = np.tile(too_narrow(plan.eps[region["eps"]], case.unit * case.L, plan.options), E.size)
     block = partial(_block, case, level, plan.goal.parts, *points, narrow, plan.gate.times)
     return Tasks(Stage(index, partial(_prepare, case, level)), block)
 

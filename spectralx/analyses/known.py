@@ -67,31 +67,47 @@ def sign_doubt(C_0: np.ndarray, samples: Samples) -> dict[Flag, str]:
     }
 
 
-def spectra_for(given: KnownLike, corr: xr.DataArray, E_th: xr.Variable) -> xr.Variable:
-    """Match `known` to the cases: a spectrum for each, along the dimensions where it varies."""
+def known_for(given: KnownLike, corr: xr.DataArray, E_th: xr.Variable) -> xr.Variable:
+    """Match `known` to the cases, and refuse what cannot be subtracted."""
     if is_exact(corr):
         raise InputError(
             "`known` is subtracted in float64, which would spoil a noise-free correlator. "
             "Subtract it yourself, in mpmath."
         )
-    labelled = _labelled(given, corr)
-    if not all(isinstance(x, Spectrum) for x in labelled.values.flat):
-        raise InputError(
-            f"`known` must be a spectrum of sx.spectra, not {labelled.values.flat[0]!r}. To vary "
-            "it, give a DataArray or a dict of spectra, or a function of a coordinate such as k."
-        )
-    numbered = labelled.copy(data=np.arange(labelled.size).reshape(labelled.shape))
-    position = along("known", numbered, corr, other_dims(corr))
-    of_cases = xr.Variable(position.dims, labelled.values.ravel()[position.values.astype(int), ...])
+    of_cases = spectra_for("known", given, corr, E_th)
     if corr.dtype.kind != "c" and any(map(spectra.is_complex, of_cases.values.flat)):
         raise InputError("`known` is complex, but the correlator is real. Give its real part.")
+    if any(map(spectra.unknowns_of, of_cases.values.flat)):
+        raise InputError(
+            "`known` has parameters with errors, which would be lost. Give it their central "
+            "values, or pass it as the `shape`."
+        )
+    return of_cases
+
+
+def spectra_for(name: str, given: KnownLike, corr: xr.DataArray, E_th: xr.Variable) -> xr.Variable:
+    """Match an option to the cases: a spectrum for each, along the dimensions where it varies."""
+    labelled = _labelled(name, given, corr)
+    if not all(isinstance(x, Spectrum) for x in labelled.values.flat):
+        raise InputError(
+            f"`{name}` must be a spectrum of sx.spectra, not {labelled.values.flat[0]!r}. To vary "
+            "it, give a DataArray or a dict of spectra, or a function of a coordinate such as k."
+        )
+    of_cases = objects_along(name, labelled, corr)
     lowest = of_cases.copy(data=np.vectorize(lambda x: x.threshold, [float])(of_cases.values))
     if (lowest < E_th).any():
         raise InputError(
-            f"`known` has weight from {lowest.values.min():g} on, below the threshold. That is the "
-            "lowest energy of the whole ρ: lower it, or start `known` there."
+            f"`{name}` has weight from {lowest.values.min():g} on, below the threshold. That is the "
+            f"lowest energy of the whole ρ: lower it, or start `{name}` there."
         )
     return of_cases
+
+
+def objects_along(name: str, given: xr.DataArray, corr: xr.DataArray) -> xr.Variable:
+    """Match a DataArray of objects to a correlator's cases, by their labels."""
+    numbered = given.copy(data=np.arange(given.size).reshape(given.shape))
+    position = along(name, numbered, corr, other_dims(corr))
+    return xr.Variable(position.dims, given.values.ravel()[position.values.astype(int), ...])
 
 
 def known_as_text(of_cases: xr.Variable) -> xr.Variable:
@@ -107,7 +123,7 @@ def known_of(dataset: xr.Dataset) -> xr.DataArray | None:
     return texts.copy(data=np.vectorize(spectra.from_text, [object])(texts.values))
 
 
-def _labelled(given: KnownLike, corr: xr.DataArray) -> xr.DataArray:
+def _labelled(name: str, given: KnownLike, corr: xr.DataArray) -> xr.DataArray:
     if isinstance(given, xr.DataArray):
         return given
     if isinstance(given, Mapping):
@@ -115,11 +131,11 @@ def _labelled(given: KnownLike, corr: xr.DataArray) -> xr.DataArray:
             if set(labels := corr[dim].values.tolist()) <= given.keys():
                 return xr.DataArray(np.array([given[x] for x in labels], object), dims=[dim])
         raise InputError(
-            f"The keys of `known` must cover the labels of one of {other_dims(corr)}. Give each a "
+            f"The keys of `{name}` must cover the labels of one of {other_dims(corr)}. Give each a "
             "spectrum; sx.spectra.Spectrum() is an empty one."
         )
     if callable(given):
-        named = {name: xr.DataArray(coordinate(corr, name, "known")) for name in named_by(given, 0)}
+        named = {x: xr.DataArray(coordinate(corr, x, name)) for x in named_by(given, 0)}
 
         def at_one_position(*values: Any) -> Any:
             return given(**dict(zip(named, values, strict=True)))

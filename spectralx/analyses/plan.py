@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.analyses.known import Known, known_as_text, spectra_for
+from spectralx.analyses.assumption import Statements, require_box
+from spectralx.analyses.known import Known, known_as_text, known_for
 from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.orderings import by_distance, is_first, owns_slice_zero, slice_zero
 from spectralx.analyses.tasks import Case
@@ -91,8 +92,12 @@ class Plan:
             )
         self.known = None
         if options.known is not None:
-            self.known = facts["known"] = spectra_for(options.known, corr, self.settings["E_th"])
-        self.arguments = goal.arguments(corr.assign_coords(threshold=self.settings["threshold"]))
+            self.known = facts["known"] = known_for(options.known, corr, self.settings["E_th"])
+        with_threshold = corr.assign_coords(threshold=self.settings["threshold"])
+        self.statements = Statements.of(options, with_threshold, self.E, self.settings["E_th"])
+        if self.statements:
+            facts["stated"] = self.statements.of_cases
+        self.arguments = goal.arguments(with_threshold)
         self._arguments = tabulate(self.gate.cases, self.arguments)
         # Cases with equal ones get the same object, and so share the work on it.
         self._target = cache(lambda arguments: goal.target(dict(arguments)))
@@ -174,7 +179,12 @@ class Plan:
         arguments = tuple(self._arguments[index].items())
         known = self._known(at["known"], at["unit"]) if "known" in at else None
         target = self._target(arguments)
-        return Case(series, basis, covariance, bins, at["unit"], at["L"], target, known)
+        unit, assumption = at["unit"], None
+        if self.statements:
+            boxes = [require_box(at["L"]) * unit] if self.options.box else []
+            unknowns = self.statements.unknowns
+            assumption = at["stated"].for_solver(at["threshold"], unit, 1.0, boxes, unknowns)
+        return Case(series, basis, covariance, bins, unit, at["L"], target, known, assumption)
 
     def _require_free_constant(self, slices: int) -> None:
         if slices < 2:
@@ -185,21 +195,10 @@ class Plan:
                 'first ordering. Subtract it; or, for the latter, use kernel="cauchy".'
             )
 
-    def too_narrow(self, case: Case) -> np.ndarray:
-        """Return which widths may resolve the finite volume."""
-        return (self.eps > 0) & (self.eps < _SMALLEST_EPS_L / (case.unit * case.L))
-
-    def finite_volume(self) -> str | None:
-        """Word the warning about such widths, if there are any."""
-        affected = [case for case in self.cases.values() if self.too_narrow(case).any()]
-        if not affected:
-            return None
-        L = min(case.unit * case.L for case in affected)
-        return (
-            f"εL is not well above 1: it is {self.eps[self.eps > 0].min() * L:.2g} at the smallest "
-            "eps, so the smearing may resolve the finite volume's levels. Near and above "
-            f"threshold, use eps ≥ {_SMALLEST_EPS_L / L:.3g} or compare volumes."
-        )
+    @property
+    def smallest_box(self) -> float:
+        """The least L of any case, in the inverse of the user's unit of energy."""
+        return min(case.unit * case.L for case in self.cases.values())
 
     def described(self, result: xr.Dataset, kind: str, **recipe: Any) -> xr.Dataset:
         """Give a result its record. `recipe` holds the options that the plan does not know."""
@@ -222,6 +221,7 @@ class Plan:
             result = without_grid(result)
         recipe |= gate.recipe | {"constraint": self.options.constraint}
         recipe |= {"constant": bool(self.options.constant) or None}
+        recipe |= self.statements.recipe if self.statements else {}
         return described(result, Record.of_analysis(result, kind, quantity, **recipe))
 
     def labelled(self, variables: dict[str, Any]) -> xr.Dataset:
@@ -247,6 +247,7 @@ class Plan:
             ),
             **self.settings,
             **({} if self.known is None else {"known": known_as_text(self.known)}),
+            **(self.statements.labels if self.statements else {}),
         }
         inherited = {name: x for name, x in used.coords.variables.items() if name not in coords}
         return xr.Dataset(variables, coords | inherited)
@@ -262,6 +263,29 @@ class Plan:
             where: tuple = (used[:, None], used, *self.in_correlator(index))
             matrices[where] = case.covariance
         return xr.Variable(("t", "t2", *self.gate.cases), matrices)
+
+
+def too_narrow(eps: np.ndarray, L: float, options: Options) -> np.ndarray:
+    """Return which widths may resolve the levels of a box. Without `Delta`, 0 is below them."""
+    reaches_levels = (eps > 0) | (options.Delta is not None)
+    return reaches_levels & (eps < _SMALLEST_EPS_L / L) & (not options.box)
+
+
+def volume_warning(eps: np.ndarray, L: float, options: Options) -> str | None:
+    """Word the warning about such widths, if there are any."""
+    if not too_narrow(eps, L, options).any():
+        return None
+    if options.Delta is not None:
+        return (
+            "The data come from a box, where ρ has levels and is not smooth. Allow for that with "
+            "box=True and a `p_wave` in the `shape`. Or leave `Delta` out, and use "
+            f"eps ≥ {_SMALLEST_EPS_L / L:.3g}."
+        )
+    return (
+        f"εL is not well above 1: it is {eps[eps > 0].min() * L:.2g} at the smallest eps, so the "
+        "smearing may resolve the finite volume's levels. Near and above threshold, use "
+        f"eps ≥ {_SMALLEST_EPS_L / L:.3g} or compare volumes."
+    )
 
 
 def quantity_of_goal(goal: Goal, target: Target, E: float, E_th: float) -> Quantity:

@@ -11,13 +11,15 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses import tasks
+from spectralx.analyses.assumption import UNKNOWN, shape_shifts
 from spectralx.analyses.matching import lam_for
 from spectralx.analyses.orderings import with_slice_zero
-from spectralx.analyses.plan import Goal, Plan, Report
+from spectralx.analyses.plan import Goal, Plan, Report, too_narrow, volume_warning
 from spectralx.analyses.weight_tables import TABLE, tables_of
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import require_few_enough
 from spectralx.errors import InputError, warn
+from spectralx.estimate.draws import DRAW, Draws
 from spectralx.estimate.shifts import Shifts
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
@@ -28,13 +30,14 @@ from spectralx.interfaces.kernels.goals import Weighting
 from spectralx.interfaces.options import Options
 from spectralx.results.held import applied_to_mean, with_ids
 from spectralx.results.record import Record
-from spectralx.results.residuals import Drawing
+from spectralx.results.residuals import Drawing, source_of_residuals
 from spectralx.results.result import Result, described
 from spectralx.results.stored import with_lattice_errors
 from spectralx.results.terms import KnownPart
 from spectralx.results.variables import KNOWN
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.ridge.rules import Rule
+from spectralx.solver.white_noise import DRAWS
 
 _DEFAULT_SCAN = np.geomspace(1e4, 1e-8, 37)
 _MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath is worth
@@ -52,8 +55,11 @@ def reconstruct(
     """Integrate ρ against a kernel or a weight. `scanned` has options that become dimensions."""
     plan = Plan(corr, goal, E, eps, options, dict(scanned))
     variables = execute(_job(plan, corr), options.chunks, report)
-    if report and (message := plan.finite_volume()):
+    if report and (message := volume_warning(plan.eps, plan.smallest_box, options)):
         report(message)
+    of_prior = {
+        x: xr.Variable(*variables.pop(x)) for x in ("draws", "by_unknown") if x in variables
+    }
     result = plan.labelled({name: x for name, x in variables.items() if name not in plan.scanned})
     by_scale = _of_the_scale(plan, corr, result)
     if plan.slice_zero is not None:
@@ -63,11 +69,16 @@ def reconstruct(
         result = result.assign(
             KnownPart(*(result.variables[name] for name in KNOWN)).as_variables()
         )
+    if plan.statements:
+        draws = Draws.of_one_source(of_prior["draws"], source_of_residuals(result))
     # An archive holds no code, so the draws could not be computed later.
-    if not (plan.scanned or (goal.by_name and registry.is_registered("basis", plan.basis))):
+    elif not (plan.scanned or (goal.by_name and registry.is_registered("basis", plan.basis))):
         drawing = Drawing(goal, plan.family, plan.gate.is_complex, plan.profile != "function")
         draws = drawing.of(result, {x: label_of(result, x) for x in ("E", "eps")}, options.ordering)
-    result = with_lattice_errors(result, _of_the_factors(plan, corr, result) + by_scale, draws)
+    shifts = (
+        _of_the_factors(plan, corr, result) + by_scale + shape_shifts(plan.statements, of_prior)
+    )
+    result = with_lattice_errors(result, shifts, draws)
     kind = "density" if goal.parts == 1 else "smear"
     if isinstance(goal, Weighting):
         kind, lowest = "integral", float(plan.settings["E_th"].min())
@@ -108,12 +119,13 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
             if isinstance(lam, str)
             else lam[index][:, rows, columns].reshape(-1, E.size * eps.size)
         )
-        narrow = np.tile(plan.too_narrow(case)[columns], E.size)
+        narrow = np.tile(too_narrow(plan.eps[columns], case.unit * case.L, options), E.size)
         bins = None if plan.profile == "flat" else case.bins
         rule, target, basis = Rule(lams, float(options.kappa)), case.target, case.basis
         block = tasks.Block(target, rule, options.digits, gate.times, narrow, bins)
         alike, points = (basis, case.unit, id(target)), (rows.start, columns.start)
-        project = partial(tasks.project_block, target, basis, E, eps, users[alike] > 1)
+        is_shared = users[alike] > 1 and not plan.statements  # a smooth prior has its own mesh
+        project = partial(tasks.project_block, target, basis, E, eps, is_shared)
         stages = [Stage((*alike, *points), project)]
         if case.known:
             smeared = partial(case.known.smeared, target, E, eps, basis)
@@ -123,11 +135,12 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
 
     tiny = not isinstance(lam, str) and lam.min() < 1e-16
     cost = _MULTIPRECISION_COST if tiny or options.digits or gate.data.dtype == object else 1
+    unknowns = plan.statements.unknowns if plan.statements else []
     return gate.job(
         _variables(plan, density),
         work,
         grid=plan.grid,
-        sizes={"bin": BINS, "sector": 2},
+        sizes={"bin": BINS, "sector": 2, DRAW: DRAWS, UNKNOWN: len(unknowns)},
         scanned=plan.extra,
         cost=cost,
     )
@@ -144,6 +157,9 @@ def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
     variables |= dict.fromkeys(["value", "stat", "syst", "error", "flags"], of_result)
     if plan.known is not None:
         variables |= {"known_value": of_result, "known_limit": of_result[:-1]}
+    if plan.statements:
+        variables["draws"] = (DRAW, *of_result)
+        variables |= {"by_unknown": (UNKNOWN, *of_result)} if plan.statements.unknowns else {}
     if plan.profile != "flat":
         variables["profile"] = ("sector", "bin") if plan.basis.staggered else ("bin",)
     names = ["lam", "misfit"]

@@ -1,6 +1,7 @@
 """The three units of work behind `smear`, on plain arrays."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from spectralx.solver.ridge.profile import tabulated
 from spectralx.solver.ridge.projection import Kernels, Projection
 from spectralx.solver.ridge.rules import Rule
 from spectralx.solver.ridge.solve import solve
+from spectralx.solver.smooth.assumption import Assumption
+from spectralx.solver.smooth.solve import SmoothProblem, smooth_problem, solve_smoothly
 
 _NO_PLATEAU = (
     "Some points have no plateau in λ: H never settles within its statistical error. Look at "
@@ -37,6 +40,7 @@ class Case:
     L: float
     target: Target  # with this case's values of the coordinates that the kernel names
     known: Known | None
+    assumption: Assumption | None
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,8 @@ def _problem(case: Case, admitted: Admitted) -> Problem:
     with series.explaining(admitted):
         series.require_noise(admitted.samples)
         known = case.known.correlator(case.basis) if case.known else None
-        problem = analyse(case.basis, admitted.samples, case.covariance, case.unit, known)
+        prior = partial(smooth_problem, case.assumption) if case.assumption else None
+        problem = analyse(case.basis, admitted.samples, case.covariance, case.unit, known, prior)
     doubts = ({} if known is None else sign_doubt(known, admitted.samples)) | problem.doubts
     # The gate knows the more basic cause.
     return replace(problem, doubts=series.located(doubts) | admitted.doubts)
@@ -89,7 +94,10 @@ def solve_block(
 ) -> dict[str, Any]:
     """The block's variables in their final shapes, and its `doubts`."""
     problem, presence = analysed
-    solution = solve(problem, block.target, projection, block.rule, block.digits)
+    if isinstance(problem, SmoothProblem):
+        solution = solve_smoothly(problem, block.target, projection.E, projection.eps)
+    else:
+        solution = solve(problem, block.target, projection, block.rule, block.digits)
     solution["samples"] = presence.spread_over_all(solution["samples"])
     if known:
         for name in ("value", "samples"):

@@ -4,9 +4,13 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spectralx import limits
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import integer, number
+
+_OF_WHITE_PRIOR = ("lam", "profile", "constraint", "alpha", "precision")
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,18 @@ class Options:
     known: Any = _option(
         None, "A known part of the spectrum: rows of omega, density.", spelled_as=Path
     )
+    Delta: Any = _option(
+        None, "The energy over which rho changes little. It allows --eps 0.", spelled_as=float
+    )
+    shape: Any = _option(
+        None,
+        "What rho follows up to a smooth factor: a file like --known, or p_wave:M,width,mass, or "
+        "pole:E. Numbers may have errors, as in 0.775(8). Repeat it for a sum.",
+        spelled_as=list,
+    )
+    box: bool = _option(
+        False, "Go from the box of --L to infinite volume, by the shape's p_wave.", spelled_as=bool
+    )
     lam: Any = _option(
         "auto",
         "The rule for lambda, or its value.",
@@ -99,12 +115,32 @@ class Options:
             raise InputError(f"`profile` must be a word or a function of ω, not {self.profile!r}.")
         if self.constraint not in (None, "area"):
             raise InputError(f'Unknown constraint={self.constraint!r}. Use "area" or None.')
-        if self.constant not in (True, False):
-            raise InputError(f"`constant` must be True or False, not {self.constant!r}.")
+        for name in ("constant", "box"):
+            if (given := getattr(self, name)) not in (True, False):
+                raise InputError(f"`{name}` must be True or False, not {given!r}.")
+        self._require_one_prior()
         if number("kappa", self.kappa) <= 1:
             raise InputError(f"`kappa` must be above 1, not {self.kappa}. The paper uses 10.")
         if (self.digits or 0) > limits.DIGITS:
             raise InputError(f'`precision` is limited to {limits.DIGITS} digits. Try "auto".')
+
+    def _require_one_prior(self) -> None:
+        """Refuse the options of the smooth prior without `Delta`, and those of the white with it."""
+        if self.Delta is None and (self.shape is not None or self.box):
+            raise InputError(
+                "`shape` and `box` need `Delta`: the energy over which the ratio of ρ to the shape "
+                "changes little."
+            )
+        if self.box and self.shape is None:
+            raise InputError("`box` needs the levels, which follow from a `p_wave` in the `shape`.")
+        for name in _OF_WHITE_PRIOR if self.Delta is not None else ():
+            if not (self.is_default(name) or (name, self.profile) == ("profile", "learned")):
+                raise InputError(f"With `Delta` the prior and the data set `{name}`. Leave it out.")
+
+    def is_default(self, name: str) -> bool:
+        """Return whether an option has its default value."""
+        given = getattr(self, name)
+        return bool(np.all(given == getattr(Options, name)))
 
     @classmethod
     def of(cls, **given: Any) -> "Options":

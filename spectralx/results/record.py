@@ -21,7 +21,7 @@ OF_QUANTITY = [x.name for x in fields(Quantity) if x.name not in ("name", "trait
 OF_RECIPE = [
     *("lam", "profile", "constraint", "covariance", "kappa", "precision", "t_range", "eps"),
     *("confidence", "simultaneous", "correlator_name", "from_plugin", "named_coordinates"),
-    *("dimension_of_C", "constant", "automatic"),
+    *("dimension_of_C", "constant", "automatic", "Delta", "shape", "box"),
 ]
 OF_STEPS = {
     "extrapolation": ("method", "method_options"),

@@ -30,7 +30,7 @@ from spectralx.results.held import (
 )
 from spectralx.results.old_formats import SYST_COVARIANCE, draws_from_covariance
 from spectralx.results.stored import draws_as_variables, draws_in, stand_in
-from spectralx.results.variables import CORRELATOR_ID, PROFILE_ID
+from spectralx.results.variables import ASSUMPTION, CORRELATOR_ID, PROFILE_ID
 from spectralx.solver.basis import Family
 from spectralx.solver.ridge.residuals import Residuals
 from spectralx.solver.white_noise import DRAWS
@@ -73,7 +73,7 @@ def _of_analysis(result: "Result") -> Draws | None:
     dataset, quantity = result.dataset, result.quantity
     if SYST_COVARIANCE in dataset:
         return draws_from_covariance(dataset)
-    if "correlator" not in dataset or result.has_lost_slices:
+    if "correlator" not in dataset or result.has_lost_slices or "Delta" in result.recipe:
         return None
     if result.kind == "standard":
         # What a sum over time slices leaves out has one sign at every E.
@@ -100,12 +100,12 @@ def _correlator_id(dataset: xr.Dataset) -> xr.Variable:
 
 
 def source_of_residuals(dataset: xr.Dataset) -> xr.Variable:
-    """Return the number of the unknown ρ - ρ₀: that of this correlator, with this known part."""
-    correlator, texts = _correlator_id(dataset), label_of(dataset, "known", "")
-    if "known" not in dataset.coords:
-        return correlator
-    known = texts.copy(data=np.vectorize(number_for, [float])(texts.values))
-    return source_for(correlator, known).where(texts != "", correlator)
+    """Return the number of the unknown ρ - ρ₀: of this correlator, known part and prior."""
+    source = _correlator_id(dataset)
+    for texts in (label_of(dataset, x) for x in ("known", ASSUMPTION) if x in dataset.coords):
+        numbers = texts.copy(data=np.vectorize(number_for, [float])(texts.values))
+        source = source_for(source, numbers).where(texts != "", source)
+    return source
 
 
 def _phase_of(dataset: xr.Dataset) -> dict[str, xr.Variable]:

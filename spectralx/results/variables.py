@@ -22,8 +22,9 @@ KNOWN = ("known_value", "known_limit")  # at each ε, and at ε = 0
 STAT_SAMPLES = {"energy": "energy_stat_samples", "weight": "weight_stat_samples"}
 SETTINGS = ("E_th", "E_max", "alpha")
 THRESHOLDS = ("threshold", "smeared_threshold", "first_threshold")
+ASSUMPTION = "rho_assumption"
 #: The coordinates that hold an analysis's inputs as text. What is made from a result drops them.
-TEXTS = ("known", "weight_table")
+TEXTS = ("known", "weight_table", ASSUMPTION)
 
 MEANINGS = {
     "samples": "resampled result, in lattice units",

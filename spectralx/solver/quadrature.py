@@ -254,5 +254,6 @@ def _refuse_unconverged(
         )
     raise InputError(
         f"The {place} has a pole on the contour, at ω={low:.6g}, so A[0] diverges. "
-        f"Smear it with a width eps > 0, or keep the pole below E_th={basis.E_th:.6g}."
+        f"Smear it with a width eps > 0, or keep the pole below E_th={basis.E_th:.6g}. For "
+        "eps=0 above the threshold, say how smooth ρ is, with `Delta`."
     )

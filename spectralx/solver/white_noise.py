@@ -52,6 +52,17 @@ def stream(index: int) -> np.ndarray:
     return _orthonormal(gaussian) @ directions()[-_MODES:]
 
 
+@lru_cache(maxsize=16)
+def mixing(count: int) -> np.ndarray:
+    """Return (number, mode) for so many independent numbers, of which the first matter most.
+
+    Purely random draws would give each covariance to 10% only. So the first numbers each have a
+    mode to themselves, and only the later ones are mixed in at random.
+    """
+    mixed = np.random.RandomState(4).standard_normal((max(count - _MODES, 0), _MODES))
+    return np.vstack([np.eye(_MODES), mixed / np.sqrt(_MODES)])[:count]
+
+
 def shuffles(count: int) -> np.ndarray:
     """Orders of the draws, as (count, draw), under which they are nearly independent."""
     return np.random.RandomState(2).random_sample((count, DRAWS)).argsort(axis=1)
@@ -81,17 +92,11 @@ class Noise:
 
 @lru_cache(maxsize=FINEST_LEVEL + 1)
 def noise(level: int) -> Noise:
-    """Return the white noise on cells that are bisected `level` times.
-
-    Purely random draws would give each covariance to 10% only. So the slowest cosines over the
-    cells each have a mode to themselves, and only the faster ones are mixed in at random.
-    """
+    """Return the white noise on cells that are bisected `level` times: cosines, slowest first."""
     if level:
         coarser = noise(level - 1)
         return coarser.refined((coarser.edges[1:] + coarser.edges[:-1]) / 2, level)
-    mixed = np.random.RandomState(4).standard_normal((_EDGES.size - 1 - _MODES, _MODES))
-    cosines = np.vstack([np.eye(_MODES), mixed / np.sqrt(_MODES)])
-    return Noise(_EDGES, idct(cosines, axis=0, norm="ortho"))
+    return Noise(_EDGES, idct(mixing(_EDGES.size - 1), axis=0, norm="ortho"))
 
 
 def level_for(centre: np.ndarray, width: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ Integrand = Callable[[np.ndarray], np.ndarray]
 ALMOST_ZERO = 1e-8  # a width
 _DOUBLING = 2.0 ** np.arange(-1, 45)
 _AROUND = np.r_[-_DOUBLING, 0, _DOUBLING, np.arange(-7, 8)]  # edges, in a feature's widths
+_P_WAVE_END = 100  # times M. It falls only as 1/ω, and by then has passed any lattice's cutoff
 _TOLERANCE, _BISECTIONS, _MOST_ROUGH = 1e-9, 36, 4000
 
 
@@ -140,7 +141,65 @@ class Table(Shape):
         return self._columns[0]
 
 
-SHAPES = {shape.__name__.lower(): shape for shape in (Pole, Resonance, Continuum, Table)}
+@dataclass(frozen=True)
+class PWave(Shape):
+    """(2ω/π)·MΓ/((ω² - M²)² + M²Γ²), with Γ(ω) = width·(p/p_M)³·M/ω."""
+
+    M: float
+    width: float
+    mass: float
+    above: float = 0.0  # it is left out below this, where a box has levels instead
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return max(2 * self.mass, self.above), _P_WAVE_END * self.M
+
+    def density(self, omega: np.ndarray) -> np.ndarray:
+        M_Gamma = self._M_Gamma(omega)
+        return 2 * omega / np.pi * M_Gamma / ((omega**2 - self.M**2) ** 2 + M_Gamma**2)
+
+    def phase_shift(self, omega: np.ndarray) -> np.ndarray:
+        """Return the δ with tan δ = MΓ/(M² - ω²), from 0 to π."""
+        return np.arctan2(self._M_Gamma(omega), self.M**2 - omega**2)
+
+    def _M_Gamma(self, omega: np.ndarray) -> np.ndarray:
+        p2, at_peak = (x**2 / 4 - self.mass**2 for x in (omega, self.M))
+        return self.M**2 / omega * self.width * (np.maximum(p2, 0) / at_peak) ** 1.5
+
+    def _edges(self) -> np.ndarray:
+        return np.r_[around((self.M, self.width / 2)), around((2 * self.mass, 1e-4 * self.mass))]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The states of a box. Unlike poles, they stand for a continuum."""
+
+    energies: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.energies[0], self.energies[-1]
+
+    def states(self, ceiling: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        energies = np.array(self.energies)
+        return energies, np.array(self.weights) * (energies <= ceiling)
+
+    def integral(self, f: Integrand, _: np.ndarray, ceiling: float = np.inf) -> Any:
+        energies, weights = self.states(ceiling)
+        return f(energies[None])[..., 0, :] @ weights
+
+
+#: By the names that archives give them.
+SHAPES = {
+    "pole": Pole,
+    "resonance": Resonance,
+    "continuum": Continuum,
+    "table": Table,
+    "p_wave": PWave,
+    "levels": Levels,
+}
+NAMES = {shape: name for name, shape in SHAPES.items()}
 
 
 def around(feature: Feature) -> np.ndarray:

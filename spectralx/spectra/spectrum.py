@@ -1,29 +1,33 @@
-"""A spectrum: those that a user can name, and their exact correlator and amplitude."""
+"""A spectrum, and its exact correlator and amplitude."""
 
 import json
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from functools import wraps
+from dataclasses import astuple, dataclass, fields, replace
+from functools import partial
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.errors import InputError
-from spectralx.interfaces.arguments import axis, grid, number, reals
+from spectralx.estimate.shifts import Unknown
+from spectralx.interfaces.arguments import axis, grid, number
 from spectralx.interfaces.kernels.goals import KernelLike, as_kernel, as_target
 from spectralx.interfaces.kernels.parameters import bound_arguments
-from spectralx.interfaces.units import per_user_unit
+from spectralx.interfaces.units import HBAR_C, per_user_unit
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.quadrature import Target, resolving_edges
+from spectralx.solver.smooth.assumption import Outline
+from spectralx.spectra import luescher
 from spectralx.spectra.shapes import (
     ALMOST_ZERO,
+    NAMES,
     SHAPES,
-    Continuum,
+    Levels,
     Pole,
-    Resonance,
+    PWave,
     Shape,
     Table,
     around,
@@ -32,16 +36,38 @@ from spectralx.spectra.shapes import (
 _SURVEY_PANELS = 12_000  # each 0.1% wide
 
 
+class Variation(NamedTuple):
+    """A term as it is one standard deviation below and above the centre of one unknown."""
+
+    unknown: Unknown
+    lower: "Term"
+    upper: "Term"
+
+
 @dataclass(frozen=True)
 class Term:
-    shape: Shape | Pole
+    shape: Shape | Pole | Levels
     weight: complex
     stretch: float = 1.0  # of its energies
+    variations: tuple[Variation, ...] = ()
+
+    def scaled(self, weight: complex = 1, stretch: float = 1) -> "Term":
+        """Multiply its weight and its energies."""
+        variations = tuple(
+            Variation(unknown, *(x.scaled(weight, stretch) for x in moved))
+            for unknown, *moved in self.variations
+        )
+        return Term(self.shape, self.weight * weight, self.stretch * stretch, variations)
+
+    def at(self, unknown: Unknown | None, sign: int) -> "Term":
+        """Return it without errors, at -1σ or +1σ of an unknown."""
+        moved = (x.upper if sign > 0 else x.lower for x in self.variations if x.unknown == unknown)
+        return next(moved, replace(self, variations=()))
 
 
 @dataclass(frozen=True, repr=False)
 class Spectrum:
-    """A sum of `pole`, `resonance`, `continuum` and `table` terms. It has `+`, `-` and `* number`.
+    """A sum of terms such as `pole` and `p_wave`. It has `+`, `-` and `* number`.
 
     Its energies are in GeV wherever it is used with a lattice spacing `a`, and otherwise in
     lattice units. Its weights are in lattice units: C(t) = Σ weight·e^{-energy·t}.
@@ -64,7 +90,7 @@ class Spectrum:
             return NotImplemented
         if not np.isfinite(factor):  # type: ignore[call-overload]
             raise InputError(f"A spectrum cannot be multiplied by {factor}. Give a finite number.")
-        return Spectrum(tuple(replace(x, weight=x.weight * factor) for x in self._terms))  # type: ignore[operator]
+        return Spectrum(tuple(x.scaled(weight=factor) for x in self._terms))  # type: ignore[arg-type]
 
     __rmul__ = __mul__
 
@@ -72,7 +98,7 @@ class Spectrum:
         return self + other * -1
 
     def __repr__(self) -> str:
-        return " + ".join(type(term.shape).__name__.lower() for term in self._terms) or "nothing"
+        return " + ".join(NAMES[type(term.shape)] for term in self._terms) or "nothing"
 
     @property
     def threshold(self) -> float:
@@ -80,6 +106,15 @@ class Spectrum:
         return min(
             (x.shape.support[0] * x.stretch for x in self._terms if x.weight), default=np.inf
         )
+
+    def in_box(self, L: float) -> "Spectrum":
+        """Replace each `p_wave` by its levels at rest in a box of L fm. Energies are in GeV.
+
+        Waves of one mass share their levels, with the sum of their phase shifts. Other terms stay.
+        """
+        if number("L", L) <= 0:
+            raise InputError(f"`L` must be a positive length in fm, not {L}.")
+        return in_box(self, L / HBAR_C)
 
     def correlator(
         self, t: ArrayLike, *, period: int | None = None, parity: int = 1, a: float | None = None
@@ -121,9 +156,95 @@ def is_complex(spectrum: Spectrum) -> bool:
     return any(np.imag(term.weight) for term in spectrum._terms)
 
 
+def unknowns_of(spectrum: Spectrum) -> list[Unknown]:
+    """List the unknowns behind the errors of a spectrum's parameters."""
+    return sorted({x.unknown for term in spectrum._terms for x in term.variations})
+
+
+def varied(spectrum: Spectrum, unknown: Unknown | None, sign: int) -> Spectrum:
+    """Return a spectrum without errors, at -1σ or +1σ of an unknown."""
+    return Spectrum(tuple(term.at(unknown, sign) for term in spectrum._terms))
+
+
+def in_box(spectrum: Spectrum, L: float) -> Spectrum:
+    """Put a spectrum and its variations into a box. L is in the inverse of the energy's unit."""
+    central, unknowns = _terms_in_box(varied(spectrum, None, 0), L), unknowns_of(spectrum)
+    moved = {x: [_terms_in_box(varied(spectrum, x, sign), L) for sign in (-1, 1)] for x in unknowns}
+    return Spectrum(
+        tuple(
+            replace(term, variations=tuple(Variation(k, x[i], y[i]) for k, (x, y) in moved.items()))
+            for i, term in enumerate(central)
+        )
+    )
+
+
+def _terms_in_box(spectrum: Spectrum, L: float) -> list[Term]:
+    waves = [x.shape for x in spectrum._terms if isinstance(x.shape, PWave) and not x.shape.above]
+    if not waves:
+        raise InputError(
+            "Only a `p_wave` in infinite volume has a phase shift, from which a box's levels "
+            f"follow. This spectrum is {spectrum!r}: add one."
+        )
+    terms, first_level = [], np.inf
+    for term in spectrum._terms:
+        if not isinstance(wave := term.shape, PWave) or wave not in waves:
+            terms.append(term)
+            continue
+        alike = {x for x in waves if x.mass == wave.mass}
+        energies, stretches, end = luescher.levels(
+            lambda omega, alike=alike: sum(x.phase_shift(omega) for x in alike),  # type: ignore[misc, arg-type]
+            wave.mass,
+            L * term.stretch,
+        )
+        levels = Levels(
+            tuple(energies.tolist()), tuple((stretches * wave.density(energies)).tolist())
+        )
+        terms += [replace(term, shape=levels), replace(term, shape=replace(wave, above=end))]
+        first_level = min(first_level, energies[0] * term.stretch)
+    continuous = Spectrum(tuple(x for x in terms if isinstance(x.shape, Shape)))
+    if continuous.threshold < first_level:
+        raise InputError(
+            f"A continuum begins at {continuous.threshold:.3g}, below the box's first level at "
+            f"{first_level:.3g}, but it has no phase shift. Start it higher, or make it a `p_wave`."
+        )
+    return terms
+
+
+def outline(spectrum: Spectrum) -> Outline:
+    """Convert a real spectrum to the solver's shape."""
+    continuous = [x for x in spectrum._terms if isinstance(x.shape, Shape) and x.weight]
+    levels = Spectrum(tuple(x for x in spectrum._terms if isinstance(x.shape, Levels)))
+    return Outline(
+        [partial(_density, x) for x in continuous],
+        [end * x.stretch for x in continuous for end in x.shape.support],
+        [x.shape.energy * x.stretch for x in spectrum._terms if isinstance(x.shape, Pole)],
+        np.real(states(levels)),
+    )
+
+
+def _density(term: Any, omega: np.ndarray) -> np.ndarray:
+    (low, high), omega = term.shape.support, omega / term.stretch
+    inside = term.shape.density(np.clip(omega, low, high)) * ((omega >= low) & (omega <= high))
+    return inside * np.real(term.weight) / term.stretch
+
+
+def in_words(spectrum: Spectrum) -> str:
+    """Name a spectrum's terms with their parameters, as in pole(energy=1.019)."""
+
+    def of_term(term: Term) -> str:
+        numbers = {
+            k: x for k, x in vars(term.shape).items() if isinstance(x, float) and k != "above"
+        }
+        is_plain = isinstance(term.shape, Table | Levels)
+        listed = ", ".join(f"{name}={x:.4g}" for name, x in numbers.items())
+        return NAMES[type(term.shape)] + f"({listed})" * (not is_plain)
+
+    return " + ".join(map(of_term, spectrum._terms))
+
+
 def stretched(spectrum: Spectrum, factor: float) -> Spectrum:
     """Multiply every energy of a spectrum by `factor`, and keep the weights."""
-    return Spectrum(tuple(replace(x, stretch=x.stretch * factor) for x in spectrum._terms))
+    return Spectrum(tuple(x.scaled(stretch=factor) for x in spectrum._terms))
 
 
 def states(spectrum: Spectrum, ceiling: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
@@ -194,101 +315,35 @@ def against(
 
 def to_text(spectrum: Spectrum) -> str:
     """Write a spectrum as JSON, which docs/archive.md describes."""
-    return json.dumps(
-        [
-            {
-                "shape": type(term.shape).__name__.lower(),
-                "weight": [float(np.real(term.weight)), float(np.imag(term.weight))],
-                "stretch": term.stretch,
-                **{x.name: getattr(term.shape, x.name) for x in fields(term.shape)},  # type: ignore[arg-type]
-            }
-            for term in spectrum._terms
-        ]
-    )
+    return json.dumps(list(map(_as_entry, spectrum._terms)))
 
 
 def from_text(text: str) -> Spectrum:
-    terms = []
+    """Read what `to_text` has written."""
     try:
-        for entry in json.loads(text):
-            shape, (real, imag), stretch = map(entry.pop, ("shape", "weight", "stretch"))
-            numbers: Any = {
-                name: tuple(x) if isinstance(x, list) else x for name, x in entry.items()
-            }
-            terms.append(
-                Term(SHAPES[shape](**numbers), complex(real, imag) if imag else real, stretch)
-            )
+        return Spectrum(tuple(map(_from_entry, json.loads(text))))
     except (ValueError, TypeError, KeyError, AttributeError):
-        raise InputError("This result's `known` is damaged. Restore it from a copy.") from None
-    return Spectrum(tuple(terms))
+        raise InputError("A spectrum in this result is damaged. Restore it from a copy.") from None
 
 
-def _over_labels(constructor: Callable[..., Spectrum]) -> Callable[..., Any]:
-    """Let a constructor make a DataArray of spectra where its numbers have dimensions."""
-
-    @wraps(constructor)
-    def construct(*args: Any, **kwargs: Any) -> Any:
-        def at_one_position(*values: Any) -> Spectrum:
-            return constructor(
-                *values[: len(args)], **dict(zip(kwargs, values[len(args) :], strict=True))
-            )
-
-        given = (*args, *kwargs.values())
-        if not any(isinstance(x, xr.DataArray) and x.ndim for x in given):
-            return constructor(*args, **kwargs)
-        return xr.apply_ufunc(
-            np.frompyfunc(at_one_position, len(given), 1), *given, keep_attrs=False
-        )
-
-    return construct
+def _as_entry(term: Term) -> dict[str, Any]:
+    variations = [[astuple(x), *map(_as_entry, moved)] for x, *moved in term.variations]
+    return {
+        "shape": NAMES[type(term.shape)],
+        "weight": [float(np.real(term.weight)), float(np.imag(term.weight))],
+        "stretch": term.stretch,
+        **{x.name: getattr(term.shape, x.name) for x in fields(term.shape)},  # type: ignore[arg-type]
+        **({"variations": variations} if variations else {}),
+    }
 
 
-def _positive(**given: float) -> list[float]:
-    for name, value in given.items():
-        if number(name, value) <= 0:
-            raise InputError(f"`{name}` must be positive, not {value}.")
-    return [number(name, value) for name, value in given.items()]
-
-
-@_over_labels
-def pole(energy: float, weight: float = 1.0) -> Spectrum:
-    """A stable state."""
-    return Spectrum((Term(Pole(*_positive(energy=energy)), number("weight", weight)),))
-
-
-@_over_labels
-def resonance(M: float, Gamma: float, weight: float = 1.0, *, threshold: float) -> Spectrum:
-    """A Breit-Wigner peak of half width `Gamma`, cut off below `threshold` and far above `M`."""
-    shape = Resonance(*_positive(M=M, Gamma=Gamma, threshold=threshold))
-    return Spectrum((Term(shape, number("weight", weight)),))
-
-
-@_over_labels
-def continuum(onset: float, height: float = 1.0, *, power: float = 0.0, cutoff: float) -> Spectrum:
-    """The weight height·√(1 - onset²/ω²)·ω^power·e^{-(ω/cutoff)⁴} per unit of energy."""
-    onset, cutoff = _positive(onset=onset, cutoff=cutoff)
-    shape = Continuum(onset, number("power", power), cutoff)
-    return Spectrum((Term(shape, number("height", height)),))
-
-
-def table(omega: ArrayLike, density: ArrayLike) -> Any:
-    """A weight per unit of energy that is linear between these points, and zero outside them.
-
-    `density` may be complex. If both are DataArrays, it may have more dimensions than `omega`.
-    """
-    if isinstance(omega, xr.DataArray) and isinstance(density, xr.DataArray) and density.ndim > 1:
-        core = [omega.dims[-1:]] * 2
-        return xr.apply_ufunc(
-            table, omega, density, input_core_dims=core, vectorize=True, output_dtypes=[object]
-        )
-    if np.iscomplexobj(density):
-        return table(omega, np.asarray(density).real) + table(omega, np.asarray(density).imag) * 1j
-    energies, values = reals("omega", omega), reals("density", density)
-    if energies.ndim != 1 or energies.size < 2 or values.shape != energies.shape:
-        raise InputError(
-            "A table needs two lists of one length, with two points or more. `omega` has the "
-            f"shape {energies.shape}, and `density` has {values.shape}."
-        )
-    if energies[0] < 0 or (np.diff(energies) < 0).any() or energies[0] == energies[-1]:
-        raise InputError("`omega` must increase, from 0 or more. Sort the table by it.")
-    return Spectrum((Term(Table(tuple(energies.tolist()), tuple(values.tolist())), 1.0),))
+def _from_entry(entry: dict[str, Any]) -> Term:
+    shape, (real, imag), stretch = map(entry.pop, ("shape", "weight", "stretch"))
+    variations = tuple(
+        Variation(Unknown.from_fields(unknown), *map(_from_entry, moved))
+        for unknown, *moved in entry.pop("variations", ())
+    )
+    numbers: Any = {name: tuple(x) if isinstance(x, list) else x for name, x in entry.items()}
+    return Term(
+        SHAPES[shape](**numbers), complex(real, imag) if imag else real, stretch, variations
+    )

@@ -2,18 +2,19 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from functools import cache, partial, reduce
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.assumption import UNKNOWN, Statement, Statements, require_box
 from spectralx.analyses.joint import tasks
 from spectralx.analyses.joint.data import JointData
-from spectralx.analyses.known import Known, spectra_for
+from spectralx.analyses.known import Known, known_for
 from spectralx.analyses.lattices import Ensemble
 from spectralx.analyses.matching import settings_for
-from spectralx.analyses.plan import Goal, Plan
+from spectralx.analyses.plan import Goal, Plan, too_narrow
 from spectralx.correlators.gate import tabulate
 from spectralx.correlators.lattice_errors import (
     factor_shifts,
@@ -26,7 +27,9 @@ from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
 from spectralx.interfaces.arguments import grid, require_free, window
 from spectralx.interfaces.options import Options
+from spectralx.interfaces.units import HBAR_C
 from spectralx.solver.ridge.profile import BINS
+from spectralx.solver.smooth.assumption import Assumption
 from spectralx.solver.white_noise import DRAWS
 
 USED, REGULARISATION = "ensemble in use", "its regularisation"  # dimensions of the job alone
@@ -59,7 +62,8 @@ class JointPlan:
         with_threshold = self.labels.assign_coords(threshold=self.settings["threshold"])
         self.arguments, self.known = goal.arguments(with_threshold), None
         if options.known is not None:
-            self.known = spectra_for(options.known, with_threshold, self.settings["E_th"])
+            self.known = known_for(options.known, with_threshold, self.settings["E_th"])
+        self.statements = Statements.of(options, with_threshold, self.E, self.settings["E_th"])
         self.plans = {x.name: self._plan_of(x) for x in data.members}
         self._target = cache(lambda arguments: goal.target(dict(arguments)))
 
@@ -79,12 +83,18 @@ class JointPlan:
             t_range = first, min(last, max(first, end))
         known = None if self.known is None else xr.DataArray(self.known)
         options = replace(self.options, t_range=t_range, known=known, profile="learned")
+        options = replace(options, Delta=None, shape=None, box=False)  # they are of the whole
         if known is not None:  # it may begin below this ensemble's own threshold
             options = replace(options, E_th=xr.DataArray(self.settings["E_th"]))
         try:
             return Plan(member.content, self.goal, self.E, self.eps, options, {})
         except InputError as error:
             raise InputError(f"On {member.name!r}: {error}") from None
+
+    @property
+    def smallest_box(self) -> float:
+        """The least L among the ensembles in use, in 1/GeV."""
+        return min(self.plans[x.name].smallest_box for x in self.data.used)
 
     def target_with(self, arguments: Mapping[str, Any]) -> Any:
         return self._target(tuple(arguments.items()))
@@ -96,13 +106,8 @@ class JointPlan:
 
         def work(index: Index, region: Region) -> Tasks:
             case, E, eps = cases[index], self.E[region["E"]], self.eps[region["eps"]]
-            narrow = (
-                plan.too_narrow(x.regularisations[0])
-                for plan, x in zip(used, case.ensembles, strict=True)
-            )
-            block = partial(
-                tasks.solve_block, case, E, eps, reduce(np.logical_or, narrow)[region["eps"]]
-            )
+            narrow = too_narrow(eps, self.smallest_box, self.options)
+            block = partial(tasks.solve_block, case, E, eps, narrow)
             return Tasks(Stage(index, partial(tasks.learn, case)), block)
 
         points: tuple[Hashable, ...] = (
@@ -119,7 +124,10 @@ class JointPlan:
         }
         if self.known is not None:
             variables |= {"known_value": points, "known_limit": points[:-1]}
+        if unknowns := self.statements.unknowns if self.statements else []:
+            variables["by_unknown"] = (UNKNOWN, *points)
         sizes: dict[Hashable, int] = {
+            UNKNOWN: len(unknowns),
             "jackknife": sum(x.gate.data.shape[-2] for x in used),
             "part": 2,
             "bin": BINS,
@@ -143,8 +151,9 @@ class JointPlan:
     def _joint_cases(self) -> dict[Index, tasks.JointCase]:
         """Gather each case's data on all ensembles, with its settings in GeV."""
         known = {} if self.known is None else {"known": self.known}
+        stated = {"stated": self.statements.of_cases} if self.statements else {}
         settings, arguments = (
-            tabulate(self.cases, self.settings | known),
+            tabulate(self.cases, self.settings | known | stated),
             tabulate(self.cases, self.arguments),
         )
         on_ensembles = [self._on_ensemble(x) for x in self.data.used]
@@ -162,12 +171,19 @@ class JointPlan:
                 self.options.profile == "flat",
                 self.target_with(arguments[index]),
                 Known(at["known"], 1.0, False) if known else None,
+                self._assumption(at["stated"], at["threshold"]) if stated else None,
                 self.target_with(moved[index])
                 if uncertain and moved[index] != arguments[index]
                 else None,
             )
             for index, at in settings.items()
         }
+
+    def _assumption(self, statement: Statement, threshold: float) -> Assumption:
+        used = self.data.used
+        boxes = [require_box(x.L, f" on {x.name!r}") * x.a / HBAR_C for x in used if statement.box]
+        unknowns = self.statements.unknowns if self.statements else []
+        return statement.for_solver(threshold, 1.0, HBAR_C / used[0].a, boxes, unknowns)
 
     def _on_ensemble(self, member: Ensemble) -> dict[Index, tasks.OnEnsemble]:
         """Gather one ensemble's regularisations and errors, for each case."""
@@ -194,12 +210,7 @@ class JointPlan:
 
 def _require_supported(options: Options) -> None:
     """Refuse the options that a joint reconstruction cannot take, each with its reason."""
-
-    def is_default(name: str) -> bool:
-        given = getattr(options, name)
-        return not np.ndim(given) and bool(given == getattr(Options, name))
-
-    refused = {name: reason for name, reason in _FIXED.items() if not is_default(name)}
+    refused = {name: reason for name, reason in _FIXED.items() if not options.is_default(name)}
     if callable(options.profile):
         refused["profile"] = 'it learns its profiles, or takes "flat"'
     if not isinstance(options.covariance, str):

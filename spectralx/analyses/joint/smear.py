@@ -6,11 +6,19 @@ from typing import Any
 
 import xarray as xr
 
+from spectralx.analyses.assumption import shape_shifts
 from spectralx.analyses.joint.data import JointData, with_correlators
 from spectralx.analyses.joint.plan import REGULARISATION, USED, JointPlan
 from spectralx.analyses.known import known_as_text
 from spectralx.analyses.lattices import Ensemble, labels_at_zero, largest_volumes, volume_shifts
-from spectralx.analyses.plan import Goal, Report, quantity_of_goal, recipe_of_weight, without_grid
+from spectralx.analyses.plan import (
+    Goal,
+    Report,
+    quantity_of_goal,
+    recipe_of_weight,
+    volume_warning,
+    without_grid,
+)
 from spectralx.analyses.weight_tables import TABLE, tables_of
 from spectralx.correlators.lattice_errors import factor_shifts, relative_scale_error, scale_shifts
 from spectralx.estimate.draws import CONTINUUM, RECONSTRUCTION, Draws, number_for, source_for
@@ -43,8 +51,7 @@ def reconstruct_jointly(
         goal = replace(goal, kernel=as_kernel("cauchy"))  # its limit a → 0
     plan = JointPlan(data, goal, E, eps, options)
     solved = {k: xr.Variable(*x) for k, x in execute(plan.job(), options.chunks, report).items()}
-    messages = (plan.plans[x.name].finite_volume() for x in data.used)
-    if report and (message := next(filter(None, messages), None)):
+    if report and (message := volume_warning(plan.eps, plan.smallest_box, options)):
         report(message)
     used = {name: x.gate.used() for name, x in plan.plans.items()}
     first_variant = {data.shared: 0} if data.shared else {}
@@ -64,7 +71,9 @@ def reconstruct_jointly(
         solved["samples"],
         solved["stat"],
         _draws(plan, solved, source_of_residuals(details), ids),
-        _of_the_lattices(plan, solved) + _of_the_volumes(plan),
+        _of_the_lattices(plan, solved)
+        + _of_the_volumes(plan)
+        + shape_shifts(plan.statements, solved),
         solved["flags"],
     )
     result = as_dataset(estimate).assign(details.data_vars.variables)
@@ -80,6 +89,7 @@ def _labels(plan: JointPlan, inputs: Mapping[str, tuple[float, xr.DataArray]]) -
         **({"part": PARTS} if plan.goal.parts == 2 else {}),
         **plan.settings,
         **({} if plan.known is None else {"known": known_as_text(plan.known)}),
+        **(plan.statements.labels if plan.statements else {}),
         **labels_at_zero(plan.data.members),
         **CommonSamples.end_to_end(samples).labels,
     }
@@ -142,6 +152,7 @@ def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
         "shared": data.shared,
         "dimension_of_C": data.dimension,
         "automatic": options.recorded()["automatic"],
+        **(plan.statements.recipe if plan.statements else {}),
     }
     target = goal.target({name: x.values.item(0) for name, x in plan.arguments.items()})
     lowest = float(plan.settings["E_th"].min())

@@ -18,9 +18,11 @@ from spectralx.solver.joint import one_theory
 from spectralx.solver.joint.estimator import Estimator
 from spectralx.solver.joint.lattice import Lattice, Regularisation
 from spectralx.solver.joint.model import Model, joint_basis
+from spectralx.solver.joint.priors import JointPrior, SmoothPrior, WhitePrior
 from spectralx.solver.joint.solve import beyond_the_cutoff, solve
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.problem import doubts_about
+from spectralx.solver.smooth.assumption import Assumption
 from spectralx.spectra.spectrum import states
 
 SCALE_STEP = 1e-3  # δa/a of the finite difference that gives the kernel's slope in the scale
@@ -54,6 +56,7 @@ class JointCase:
     flat: bool  # whether the profile of ρ₀ is to be flat
     target: Target
     known: Known | None
+    assumption: Assumption | None
     #: The target at `a` times 1 + SCALE_STEP, if that is another and the scale has an error.
     at_larger_spacing: Target | None
 
@@ -62,7 +65,7 @@ class JointCase:
 class Learned:
     """What `learn` finds from the data of one case, which serves every E and ε."""
 
-    model: Model
+    prior: JointPrior
     estimator: Estimator
     presences: list[Presence]  # by ensemble
     doubts: Doubts
@@ -81,11 +84,19 @@ def learn(case: JointCase, values: np.ndarray) -> Learned:
     )
     basis = joint_basis(lattices, case.threshold, case.E_th, case.E_max)
     model = Model(lattices, basis, _directions(case.ensembles, lattices))
+    prior: JointPrior = (
+        SmoothPrior.learned(model, case.assumption)
+        if case.assumption
+        else WhitePrior(model, model.learn(case.flat))
+    )
+    located = case.ensembles[0].regularisations[0].series.located
     # For each flag, the first ensemble's text wins.
     all_doubts = {flag: text for texts in reversed(doubts) for flag, text in texts.items()}
     if mismatch := one_theory.doubt(lattices, [x.name for x in case.ensembles]):
-        all_doubts |= case.ensembles[0].regularisations[0].series.located({Flag.POOR_FIT: mismatch})
-    return Learned(model, Estimator.of(model, model.learn(case.flat)), list(presences), all_doubts)
+        all_doubts |= located({Flag.POOR_FIT: mismatch})
+    if prior.doubt:
+        all_doubts = located({Flag.ANSATZ_MISMATCH: prior.doubt}) | all_doubts
+    return Learned(prior, Estimator.of(prior), list(presences), all_doubts)
 
 
 def _lattice(
@@ -157,7 +168,7 @@ def solve_block(
     case: JointCase, E: np.ndarray, eps: np.ndarray, too_narrow: np.ndarray, learned: Learned
 ) -> dict[str, Any]:
     """Return the result's variables on the grid of these E and ε, and their `doubts`."""
-    model, solution = learned.model, _solve_with_known(case, case.target, E, eps, learned)
+    model, solution = learned.prior.model, _solve_with_known(case, case.target, E, eps, learned)
     if case.at_larger_spacing:
         # The kernel's own momentum or threshold moves too, on each ensemble by its share.
         moved = _solve_with_known(case, case.at_larger_spacing, E, eps, learned)
@@ -188,7 +199,7 @@ def solve_block(
     return solution | {
         "stat": stat,
         "samples": np.add(deviations, solution["value"], out=deviations),
-        "profile": np.array(learned.estimator.basis.steps),
+        "profile": learned.prior.steps,
         "profile_omega": np.array([case.E_th, *model.basis.breaks]),
         "doubts": doubts,
     }
@@ -203,8 +214,8 @@ def _solve_with_known(
     case: JointCase, target: Target, E: np.ndarray, eps: np.ndarray, learned: Learned
 ) -> dict[str, Any]:
     """Solve for one target, and add the smeared known part if there is one."""
-    solution = solve(learned.model, learned.estimator, target, *_points(E, eps))
+    solution = solve(learned.prior, learned.estimator, target, *_points(E, eps))
     if case.known:
-        solution |= case.known.smeared(target, E, eps, learned.model.basis)
+        solution |= case.known.smeared(target, E, eps, learned.prior.model.basis)
         solution["value"] += solution["known_value"].reshape(solution["value"].shape)
     return solution

@@ -13,9 +13,8 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.special import ndtr, softmax, stdtrit
 
-from spectralx.solver.basis import NormedBasis
-from spectralx.solver.frame import Frame, mesh
 from spectralx.solver.joint.model import STRAYS, Model
+from spectralx.solver.joint.priors import JointPrior
 
 _RANK = 1e-15
 _PROPORTIONAL = 0.2  # the prior size of that part of ρ₂ which is a multiple of ρ₀
@@ -28,9 +27,7 @@ _SIGMAS = np.linspace(
 class Estimator:
     """The best estimate of ∫Kρ₀, as linear maps with the coordinate p as their last axis."""
 
-    basis: NormedBasis  # with the steps of w₀, whose largest is `variance`
-    variance: float
-    frame: Frame
+    Q: np.ndarray  # the frame, as (mode of the prior, p)
     g: np.ndarray  # (column, p)
     value: np.ndarray
     held_out: list[
@@ -40,20 +37,18 @@ class Estimator:
     artefacts: np.ndarray  # the same for the continuum's
 
     @classmethod
-    def of(cls, model: Model, profiles: np.ndarray) -> "Estimator":
-        variance = float(profiles[0].max())
-        basis = replace(model.basis, steps=(tuple((profiles[0] / variance).tolist()),))
-        sectors = _Sectors.of(model, profiles)
+    def of(cls, prior: JointPrior) -> "Estimator":
+        model, sectors = prior.model, _Sectors.of(prior)
         to_modes = block_diag(*(x.to_modes(x.factors.modes) for x in model.lattices))
         unknown = np.concatenate([x.unknown for x in model.lattices])
         if len(model.lattices) > 1:
             first = _System.of(sectors, to_modes)
             in_frame = (unknown @ first.to_g / (1 + first.strays**2)) @ first.kernel
-            proportional = _proportional(model, profiles, sectors.Q @ in_frame)
+            proportional = _proportional(prior, sectors.Q @ in_frame)
             sectors = replace(sectors, artefacts=np.vstack([sectors.artefacts, proportional]))
         system = _System.of(sectors, to_modes)
         data = unknown @ system.to_g
-        sizes, shares = _stray_sizes(len(model.lattices), profiles, system, data)
+        sizes, shares = _stray_sizes(prior, system, data)
         filters = 1 / (1 + np.outer(sizes, system.strays**2))
         mean_filter = np.minimum(shares @ filters, 1)
         g = system.g(mean_filter)
@@ -61,16 +56,13 @@ class Estimator:
         of_strays = np.sqrt(mean_filter * (1 - mean_filter))[:, None] * system.kernel
         spread = np.sqrt(shares)[:, None] * ((filters - mean_filter) * data) @ system.kernel
         artefacts = np.linalg.qr(np.vstack([sectors.artefacts @ g, of_strays, spread])).R
-        root = np.sqrt(variance)
         return cls(
-            basis,
-            variance,
-            Frame(basis.heights(mesh(basis).edges), sectors.Q, sectors.target / root),
-            root * g,
-            root * (mean_filter * data) @ system.kernel,
-            [root * np.vstack(x) if x else None for x in _held_out(model, sectors, sizes, shares)],
-            root * (np.eye(g.shape[1]) - sectors.target @ g),
-            root * artefacts,
+            sectors.Q,
+            g,
+            (mean_filter * data) @ system.kernel,
+            [np.vstack(x) if x else None for x in _held_out(model, sectors, sizes, shares)],
+            np.eye(g.shape[1]) - sectors.target @ g,
+            artefacts,
         )
 
 
@@ -85,9 +77,9 @@ class _Sectors:
     directions: np.ndarray
 
     @classmethod
-    def of(cls, model: Model, profiles: np.ndarray) -> "_Sectors":
-        roots = _roots(model, profiles)
-        Q, target = _compressed(roots[0] * model.functions(0))
+    def of(cls, prior: JointPrior) -> "_Sectors":
+        model = prior.model
+        Q, target = _compressed(prior.root(0, 0))
         if len(model.lattices) == 1:
             return cls(Q, target, 0 * target[:1], 0 * target[:1], model.directions)
 
@@ -101,26 +93,18 @@ class _Sectors:
             return np.vstack(rows)
 
         each_correlator = model.ensemble * (model.regularisation.max() + 1) + model.regularisation
-        second = apart(roots[1] * model.functions(2), model.regularisation)
-        fourth = apart(roots[1] * model.functions(4), each_correlator)
-        strays = apart(roots[2] * model.functions(0), model.ensemble)
+        second = apart(prior.root(1, 2), model.regularisation)
+        fourth = apart(prior.root(1, 4), each_correlator)
+        strays = apart(prior.root(2, 0), model.ensemble)
         return cls(Q, target, np.vstack([second, fourth]), strays, model.directions)
 
 
-def _proportional(model: Model, profiles: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """ρ₂ as a multiple of ρ₀ = √w₀·`noise`, a first estimate; as (regularisation, column).
+def _proportional(prior: JointPrior, xi: np.ndarray) -> np.ndarray:
+    """Return ρ₂ as a multiple of ρ₀'s first estimate `xi`, as (regularisation, column).
 
-    Such an artefact adds up over all energies, where a white noise mostly cancels.
+    Such an artefact adds up over all energies, where a noise mostly cancels.
     """
-    density = _roots(model, profiles)[0, :, 0] * noise
-    variants = [model.regularisation == i for i in np.unique(model.regularisation)]
-    return np.array(variants) * (_PROPORTIONAL * density @ model.functions(2))
-
-
-def _roots(model: Model, profiles: np.ndarray) -> np.ndarray:
-    """√w on the mesh, as (profile, node, 1)."""
-    bins = np.searchsorted(model.basis.breaks, mesh(model.basis).omega, side="right")
-    return np.sqrt(profiles[:, bins, None])
+    return np.array(prior.model.variants) * (_PROPORTIONAL * xi @ prior.root(0, 2))
 
 
 def _compressed(functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -161,14 +145,11 @@ def _student(ensembles: int) -> float:
     return float(stdtrit(max(ensembles - 2, 2), ndtr(2)) / 2) ** 2
 
 
-def _stray_sizes(
-    ensembles: int, profiles: np.ndarray, system: _System, data: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The σ² that are tried, and their posterior probabilities."""
-    if len(profiles) == 1:
+def _stray_sizes(prior: JointPrior, system: _System, data: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the σ² that are tried, and their posterior probabilities."""
+    if (ensembles := len(prior.model.lattices)) == 1:
         return np.zeros(1), np.ones(1)
-    learned = np.mean(np.log(profiles[2] / profiles[0])[:-1])
-    sizes = np.exp(STRAYS.mean + STRAYS.width * _SIGMAS - learned)
+    sizes = np.exp(STRAYS.mean + STRAYS.width * _SIGMAS - prior.stray_size)
     variances = 1 + np.outer(sizes, system.strays**2)
     cost = (np.log(variances) + data**2 / variances).sum(axis=1) + _SIGMAS**2
     return _student(ensembles) * sizes, softmax(-cost / 2)

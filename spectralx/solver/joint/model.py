@@ -4,7 +4,7 @@ With x = a√(Λ² + ω²), the density on the ensemble e is
 
     ρ_e = ρ₀ + x²/(1 + x²)·ρ₂ + x⁴/(1 + x⁴)·η_e + ζ_e.
 
-Each of these is a white noise with a profile: one for the continuum's ρ₀, one for the artefacts ρ₂
+Each of these is a noise, white or smooth, with a profile: one for the continuum's ρ₀, one for the artefacts ρ₂
 and η_e, and one for the *strays* ζ_e, which stand for mistuned masses and volumes. Each
 regularisation has its own artefacts.
 """
@@ -33,15 +33,20 @@ class Ratio(NamedTuple):
     width: float
     step: float
 
-    def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return (b, P) in the prior's -log probability, ½ dᵀPd - b·d."""
-        steps, average = (
-            np.diff(np.eye(BINS - 1), axis=0) / self.step,
-            np.full(BINS - 1, 1 / (BINS - 1)),
-        )
-        return self.mean * average / self.width**2, steps.T @ steps + np.outer(
-            average, average
-        ) / self.width**2
+    def prior(self, count: int = BINS - 1) -> tuple[np.ndarray, np.ndarray]:
+        """Return (b, P) in the prior's -log probability, ½ dᵀPd - b·d, for so many bins."""
+        steps, average = np.diff(np.eye(count), axis=0) / self.step, np.full(count, 1 / count)
+        of_mean = average / self.width**2
+        return self.mean * of_mean, steps.T @ steps + np.outer(average, of_mean)
+
+
+class InformativeModes(NamedTuple):
+    """The data from which profiles are learned. A flat profile gives each mode the variance 1."""
+
+    to_modes: np.ndarray  # (column, mode)
+    data: np.ndarray  # (1, mode)
+    noise: np.ndarray  # with what the errors of the scale and the factors do
+    same_ensemble: np.ndarray  # (mode, mode)
 
 
 # Both were set by closure tests, on other seeds than those of docs/validation.md.
@@ -89,22 +94,51 @@ class Model:
     def regularisation(self) -> np.ndarray:
         return np.concatenate([x.regularisation for x in self.lattices])
 
-    def functions(self, power: int) -> np.ndarray:
-        """x^power/(1 + x^power)·b_t on the mesh, as (node, column). The power 0 gives b_t."""
-        nodes = mesh(self.basis)
+    @cached_property
+    def variants(self) -> list[np.ndarray]:
+        """Which columns belong to each regularisation."""
+        return [self.regularisation == i for i in np.unique(self.regularisation)]
+
+    @cached_property
+    def variance(self) -> float:
+        """That of a flat profile, averaged over the ensembles."""
+        return float(np.exp(np.mean([np.log(x.variance) for x in self.lattices])))
+
+    def artefact(self, omega: np.ndarray, power: int) -> np.ndarray | float:
+        """Return x^power/(1 + x^power) as (ω, column), or 1 for the power 0."""
         if not power:
-            return nodes.sampled
+            return 1.0
         a = np.array([x.a for x in self.lattices])[self.ensemble]
-        x = np.outer(np.hypot(LAMBDA, nodes.omega), a) ** power
-        return nodes.sampled * x / (1 + x)
+        x = np.outer(np.hypot(LAMBDA, omega), a) ** power
+        return x / (1 + x)
+
+    def functions(self, power: int) -> np.ndarray:
+        """Return b_t times the `artefact` on the mesh, as (node, column)."""
+        nodes = mesh(self.basis)
+        return nodes.sampled * self.artefact(nodes.omega, power)
+
+    @cached_property
+    def informative_modes(self) -> InformativeModes:
+        each = [x.to_modes(x.factors.modes, _INFORMATIVE) for x in self.lattices]
+        to_modes = block_diag(*each)
+        scale = 1 / np.sqrt(1 + self.variance * np.square(self.functions(0) @ to_modes).sum(axis=0))
+        to_modes = to_modes * scale
+        of_mode = np.concatenate([np.full(x.shape[1], i) for i, x in enumerate(each)])
+        directions = self.directions @ to_modes
+        return InformativeModes(
+            to_modes,
+            np.concatenate([x.unknown for x in self.lattices])[None] @ to_modes,
+            np.diag(scale**2) + directions.T @ directions,
+            of_mode[:, None] == of_mode,
+        )
 
     def learn(self, flat: bool = False) -> np.ndarray:
-        """The variances of ρ₀, of the artefacts and of the strays, as (3, bin).
+        """Learn the white variances of ρ₀, of the artefacts and of the strays, as (3, bin).
 
         One ensemble alone has only the first, which is then that of its own ρ.
         """
-        variance = float(np.exp(np.mean([np.log(x.variance) for x in self.lattices])))
-        evidence, walk = self._evidence(variance), profile.FLAT if flat else self._walk()
+        variance = self.variance
+        evidence, walk = self._evidence(), profile.FLAT if flat else self._walk()
         linear, precision = walk.prior()
         start = np.zeros(BINS - 1)
         if len(self.lattices) > 1:
@@ -123,36 +157,29 @@ class Model:
         walk = profile.walk_for(float(np.mean([x.sign_excess() for x in self.lattices])))
         return replace(walk, drift=walk.drift * np.clip(self.lattices[0].dimension - 1, 1, 2))
 
-    def _evidence(self, variance: float) -> Evidence:
-        each = [x.to_modes(x.factors.modes, _INFORMATIVE) for x in self.lattices]
-        to_modes = block_diag(*each)
-        # In units in which a flat profile gives each mode the variance 1.
-        scale = 1 / np.sqrt(1 + variance * np.square(self.functions(0) @ to_modes).sum(axis=0))
-        to_modes = to_modes * scale
-        of_mode = np.concatenate([np.full(x.shape[1], i) for i, x in enumerate(each)])
-        same_ensemble = of_mode[:, None] == of_mode
+    def _evidence(self) -> Evidence:
+        to_modes, data, noise, same_ensemble = self.informative_modes
         starts = np.searchsorted(mesh(self.basis).omega, self.basis.breaks)
 
         def grams(power: int, columns: Any = True) -> np.ndarray:
-            return variance * profile.grams_of(
-                ((self.functions(power) * columns) @ to_modes)[None], starts
-            )
+            modes = (self.functions(power) * columns) @ to_modes
+            return self.variance * profile.grams_of(modes[None], starts)
 
         sectors = [grams(0)]
         if len(self.lattices) > 1:
-            variants = [self.regularisation == i for i in np.unique(self.regularisation)]
-            sectors.append(sum(grams(2, x) + same_ensemble * grams(4, x) for x in variants))  # type: ignore[arg-type]
+            sectors.append(sum(grams(2, x) + same_ensemble * grams(4, x) for x in self.variants))  # type: ignore[arg-type]
             sectors.append(same_ensemble * sectors[0])
-        directions = self.directions @ to_modes
-        data = np.concatenate([x.unknown for x in self.lattices]) @ to_modes
-        return Evidence(
-            np.concatenate(sectors), np.diag(scale**2) + directions.T @ directions, data[None]
-        )
+        return Evidence(np.concatenate(sectors), noise, data)
+
+
+def to_differences(count: int) -> np.ndarray:
+    """Return the map from (u₀, u₁, u₂) to (u₀, u₁ - u₀, u₂ - u₀), with so many numbers in each."""
+    return np.kron([[1, 0, 0], [-1, 1, 0], [-1, 0, 1]], np.eye(count))
 
 
 def _with_ratios(linear: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The prior of (u₀, u₁, u₂), from those of u₀ and of the differences u_i - u₀."""
     priors = [(linear, precision), ARTEFACTS.prior(), STRAYS.prior()]
-    to_differences = np.kron([[1, 0, 0], [-1, 1, 0], [-1, 0, 1]], np.eye(BINS - 1))
+    differences = to_differences(BINS - 1)
     linear, precision = np.concatenate([b for b, _ in priors]), block_diag(*(P for _, P in priors))
-    return linear @ to_differences, to_differences.T @ precision @ to_differences
+    return linear @ differences, differences.T @ precision @ differences

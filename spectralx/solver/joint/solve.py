@@ -8,28 +8,26 @@ from spectralx.solver.covariance import variance_factor
 from spectralx.solver.joint.estimator import Estimator
 from spectralx.solver.joint.lattice import Lattice
 from spectralx.solver.joint.model import Model
+from spectralx.solver.joint.priors import JointPrior
 from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.combination import UNRESOLVED_MISFIT
-from spectralx.solver.ridge.projection import Kernels
-from spectralx.solver.ridge.residuals import Residuals
 
 _NOT_KNOWN = 0.1  # of ρ above the cutoff, even where a known part stands for it
 _STREAM = 6  # of the white noise; the residuals and the waves in E have those before it
 
 
 def solve(
-    model: Model, estimator: Estimator, target: Target, E: np.ndarray, eps: np.ndarray
+    prior: JointPrior, estimator: Estimator, target: Target, E: np.ndarray, eps: np.ndarray
 ) -> dict:
     """Solve for H and its errors as (..., part, point), with `deviations` listed by ensemble."""
-    projection = Kernels(target, model.basis, E, eps).onto(estimator.frame)
+    model, (projection, missed_by) = prior.model, prior.project(estimator.Q, target, E, eps)
     p = projection.coordinates
     g, artefacts = p @ estimator.g.T, p @ estimator.artefacts.T
-    missed = estimator.variance * projection.remainder + squared_norms(p @ estimator.missed.T)
-    steps = np.array(estimator.basis.steps)
-    residuals = Residuals(target).draws(model.basis, steps, E, eps, g, 1)[0][0]
+    missed = projection.remainder + squared_norms(p @ estimator.missed.T)
+    residuals, by_unknown = missed_by(g)
     by_ensemble = [g[..., model.ensemble == i] for i in range(len(model.lattices))]
-    unresolved = missed > UNRESOLVED_MISFIT * estimator.variance * projection.norm
+    unresolved = missed > UNRESOLVED_MISFIT * projection.norm
     modes = white_noise.stream(_STREAM)
     return {
         "value": p @ estimator.value,
@@ -39,7 +37,8 @@ def solve(
                 model.lattices, by_ensemble, estimator.held_out, strict=True
             )
         ],
-        "reconstruction": np.sqrt(missed),
+        "reconstruction": np.sqrt(np.maximum(missed - np.square(by_unknown).sum(axis=0), 0)),
+        "by_unknown": by_unknown,
         "continuum": np.sqrt(squared_norms(artefacts)),
         "reconstruction_draws": np.moveaxis(residuals, -1, 0),
         "continuum_draws": np.moveaxis(

@@ -53,8 +53,8 @@ def combine(
         there = _rounding(curves, mu_syst, curves.h(mu_syst), curves.A(mu_syst), norm)
         rounding = np.maximum(rounding, there / 10)
 
-    value = _amplitude(np.moveaxis(H, -1, 0))
-    syst = np.sqrt(_amplitude(np.moveaxis(variance, -1, 0), sign=1))
+    value = amplitude(np.moveaxis(H, -1, 0))
+    syst = np.sqrt(amplitude(np.moveaxis(variance, -1, 0), sign=1))
     if problem.exact is not None:
         syst = np.hypot(syst, 16 * _UNIT_ROUNDING * np.abs(value))
     flags = np.full(norm.shape, sum(problem.doubts), dtype=FLAG_DTYPE)
@@ -80,7 +80,7 @@ def combine(
     return solution, np.where(alive, rounding, 0).max(axis=0)
 
 
-def _amplitude(x: np.ndarray, sign: int = -1) -> np.ndarray:
+def amplitude(x: np.ndarray, sign: int = -1) -> np.ndarray:
     """Re and Im of (g_re + i g_im)·(C_re + i C_im), from (..., component, part, point).
 
     With sign=1 it adds the variances of the terms instead.
@@ -124,7 +124,7 @@ def _fluctuations(
 def _apply(rows: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     size = rows.shape[-1]
     product = rows.reshape(-1, size) @ coefficients.reshape(-1, size).T
-    return _amplitude(product.reshape(*rows.shape[:2], *coefficients.shape[:2]))
+    return amplitude(product.reshape(*rows.shape[:2], *coefficients.shape[:2]))
 
 
 def _prior_variances(problem: Problem, factors: Factors) -> np.ndarray:

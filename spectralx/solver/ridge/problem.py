@@ -1,5 +1,6 @@
 """One correlator, analysed once and ready for any kernel and any λ."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -44,8 +45,12 @@ def analyse(
     covariance: str | np.ndarray,
     unit: float,
     known: np.ndarray | None = None,
+    with_prior: Callable[..., Problem] | None = None,
 ) -> Problem:
-    """Factorise a noisy correlator less its `known` part, and check the method's assumptions."""
+    """Factorise a noisy correlator less its `known` part, and check the method's assumptions.
+
+    `with_prior` builds the problem under another prior than the white one.
+    """
     noise = noise_of(samples, covariance)
     # A poor covariance can look like a poor ansatz, and a flexible profile can hide one. So
     # judge that with the shrunk covariance and a flat profile, and on the correlator itself.
@@ -53,11 +58,14 @@ def analyse(
     flat = ansatz.Hypothesis.of(basis, samples, shrunk)
     if basis.constant:
         noise = blind_noise(noise, np.ones(len(basis.t)))
-    if known is None:
-        problem = _factorised(basis, samples, noise, flat.factors if noise is shrunk else None)
+    unknown = samples if known is None else replace(samples, mean=samples.mean - known)
+    if with_prior:
+        problem = with_prior(basis, unknown, noise, flat)
     else:
-        problem = _factorised(basis, replace(samples, mean=samples.mean - known), noise)
-    return replace(problem, doubts=doubts_about(flat, covariance, unit))
+        same = noise is shrunk and known is None
+        problem = _factorised(basis, unknown, noise, flat.factors if same else None)
+    # A mismatch with any prior is the more basic cause.
+    return replace(problem, doubts=problem.doubts | doubts_about(flat, covariance, unit))
 
 
 def doubts_about(

@@ -69,7 +69,7 @@ def lower_edges(threshold: float, E_th: float, E_max: float) -> np.ndarray:
 
 def learn(basis: NormedBasis, flat: Factors, tau: float) -> np.ndarray:
     """The variance as (sector, bin), from the factors and the variance τ of a flat profile."""
-    visible, scale = _visible_modes(flat, tau)
+    visible, scale = visible_modes(flat, tau)
     nodes, data, to_g = mesh(basis), flat.mean[:, visible], flat.modes.to_g[:, visible]
     modes = (nodes.sampled * basis.signs[:, None]) @ to_g  # (sector, ω, mode)
     grams = tau * grams_of(modes * scale, np.searchsorted(nodes.omega, basis.breaks))
@@ -80,7 +80,7 @@ def learn(basis: NormedBasis, flat: Factors, tau: float) -> np.ndarray:
     return tau * np.exp(walk.inflation) * with_tail(w)
 
 
-def _visible_modes(flat: Factors, tau: float) -> tuple[np.ndarray, ...]:
+def visible_modes(flat: Factors, tau: float) -> tuple[np.ndarray, ...]:
     """Return the modes that can hold a signal, and factors to variance 1 under a flat w."""
     signal = tau * flat.modes.s**2  # of each mode, over its noise
     visible = signal > min(_VISIBLE, signal[0] / 2)
@@ -113,7 +113,7 @@ def walk_for(excess: float) -> Walk:
 
 def sign_excess(basis: NormedBasis, flat: Factors, tau: float) -> float:
     """Return how far the χ² of the best ρ of one sign exceeds that expected for such a ρ."""
-    visible, nodes = _visible_modes(flat, tau)[0], mesh(basis)
+    visible, nodes = visible_modes(flat, tau)[0], mesh(basis)
     to_g, above = (
         flat.modes.to_g[:, visible],
         nodes.omega > _THRESHOLD_SLACK * basis.breaks[1] - _OFFSETS[0],
@@ -157,17 +157,21 @@ class Evidence:
     noise: np.ndarray
     data: np.ndarray  # (component, mode)
 
+    def shares(self, log_w: np.ndarray) -> np.ndarray:
+        """Return the covariance's derivative by each log w_j. With the noise, they add up to it."""
+        return self.grams * np.exp(log_w)[:, None, None]
+
     def derivatives(self, log_w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gradient, and the mean of the expected and the observed information."""
-        w = np.exp(log_w)
-        total = (w @ self.grams.reshape(w.size, -1)).reshape(self.noise.shape) + self.noise
+        shares = self.shares(log_w)
+        total = shares.sum(axis=0) + self.noise
         total.flat[:: len(total) + 1] *= 1 + 1e-13  # rounding must not make it indefinite
         whitening = lapack.dtrtri(lapack.dpotrf(total, lower=True)[0], lower=True)[0]
-        # With S_j = w_j grams_j and d the data, both whitened by the total:
+        # With the shares S_j and d the data, both whitened by the total:
         #     gradient_j = (tr S_j − dᵀS_j d)/2,  information_jk = tr(S_j S_k)/4 + dᵀS_j S_k d/2.
-        shares = whitening @ self.grams @ whitening.T * w[:, None, None]
+        shares = whitening @ shares @ whitening.T
         white = whitening @ self.data.T
-        pulled, flat = (shares @ white).reshape(w.size, -1), shares.reshape(w.size, -1)
+        pulled, flat = (shares @ white).reshape(log_w.size, -1), shares.reshape(log_w.size, -1)
         gradient = (flat[:, :: len(white) + 1].sum(axis=1) - pulled @ white.ravel()) / 2
         return gradient, flat @ flat.T / 4 + pulled @ pulled.T / 2
 
@@ -197,7 +201,7 @@ def tabulated(basis: NormedBasis, edges: np.ndarray) -> np.ndarray:
     """Tabulate the steps; or a user's w at the middle of each bin, relative to its largest."""
     if basis.weight is None:
         return np.array(basis.steps)
-    w = np.minimum(basis.weight(_middles(edges)), 1e300)
+    w = np.minimum(basis.weight(middles(edges)), 1e300)
     return np.tile(w / (w.max() or 1), (len(basis.signs), 1))
 
 
@@ -205,10 +209,11 @@ def interpolated(edges: np.ndarray, w: np.ndarray) -> Callable[[np.ndarray], np.
     """Return a smooth function through a profile that is tabulated by bin."""
     from scipy.interpolate import PchipInterpolator
 
-    omega, first = np.unique(_middles(edges), return_index=True)
+    omega, first = np.unique(middles(edges), return_index=True)
     curve = PchipInterpolator(omega, np.log(np.maximum(w[first], 1e-30)))
     return lambda x: np.exp(curve(np.clip(x, omega[0], omega[-1])))
 
 
-def _middles(edges: np.ndarray) -> np.ndarray:
+def middles(edges: np.ndarray) -> np.ndarray:
+    """Return an energy within each bin, from their lower edges."""
     return np.r_[(edges[:-1] + edges[1:]) / 2, 1.25 * edges[-1]]

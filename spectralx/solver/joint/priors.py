@@ -1,0 +1,155 @@
+"""The two priors of a joint reconstruction, white and smooth, each with its learned profiles."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spectralx.solver.frame import Frame, mesh
+from spectralx.solver.joint.model import ARTEFACTS, STRAYS, Model, to_differences
+from spectralx.solver.quadrature import Target
+from spectralx.solver.ridge.profile import middles
+from spectralx.solver.ridge.projection import Kernels, Projection
+from spectralx.solver.ridge.residuals import Residuals
+from spectralx.solver.smooth.assumption import Assumption
+from spectralx.solver.smooth.learning import (
+    Hyperprior,
+    Learned,
+    SmoothEvidence,
+    Term,
+    contradiction,
+    learn,
+)
+from spectralx.solver.smooth.prior import Prior, Root
+from spectralx.solver.smooth.solve import drawn, projected, split_residuals
+
+#: From g to the draws of what it misses, as (part, point, draw), and to the changes under the
+#: shape's unknowns, as (unknown, part, point).
+Missed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True)
+class WhitePrior:
+    """White noises, whose variances are `profiles`: (ρ₀, artefacts and strays; bin)."""
+
+    model: Model
+    profiles: np.ndarray
+    doubt = None
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The profile of ρ₀, relative to its largest."""
+        return self.profiles[0] / self.profiles[0].max()
+
+    @property
+    def stray_size(self) -> float:
+        """The mean of log(w_strays/w₀)."""
+        return float(np.mean(np.log(self.profiles[2] / self.profiles[0])[:-1]))
+
+    def root(self, profile: int, power: int) -> np.ndarray:
+        """Return the root of a term's covariance, as (independent mode, column)."""
+        omega = mesh(self.model.basis).omega
+        bins = np.searchsorted(self.model.basis.breaks, omega, side="right")
+        return np.sqrt(self.profiles[profile, bins, None]) * self.model.functions(power)
+
+    def project(
+        self, Q: np.ndarray, target: Target, E: np.ndarray, eps: np.ndarray
+    ) -> tuple[Projection, Missed]:
+        """Project the kernels onto a frame of the modes of ρ₀."""
+        basis, variance = self.model.basis, self.profiles[0].max()
+        heights = replace(basis, steps=(tuple(self.steps),)).heights(mesh(basis).edges)
+        relative = Kernels(target, basis, E, eps).onto(Frame(heights, Q, np.zeros(0)))
+
+        def missed(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            draws = Residuals(target).draws(basis, self.steps[None], E, eps, g, 1)[0][0]
+            return draws, np.zeros((0, *g.shape[:2]))
+
+        coordinates = np.sqrt(variance) * relative.coordinates
+        return Projection(E, eps, coordinates, variance * relative.remainder), missed
+
+
+@dataclass(frozen=True)
+class SmoothPrior:
+    """Smooth functions that all follow the shape. `roots` is for ρ₀, artefacts and strays."""
+
+    model: Model
+    roots: list[Root]
+    doubt: str | None
+
+    @classmethod
+    def learned(cls, model: Model, assumption: Assumption) -> "SmoothPrior":
+        """Learn the profiles, and test the assumption."""
+        learned, rival = (_learned(model, x) for x in (assumption, assumption.rival()))
+        others = [
+            replace(learned.root, amplitudes=x, xi=learned.root.xi[:0]) for x in learned.others
+        ]
+        return cls(model, [learned.root, *others], contradiction(learned, rival))
+
+    @property
+    def steps(self) -> np.ndarray:
+        basis, root = self.model.basis, self.roots[0]
+        variance = root.prior.profile(root.amplitudes, middles(np.r_[basis.E_th, basis.breaks]))
+        return variance / (variance.max() or 1)
+
+    @property
+    def stray_size(self) -> float:
+        return float(2 * np.mean(np.log(self.roots[2].amplitudes / self.roots[0].amplitudes)))
+
+    def root(self, profile: int, power: int) -> np.ndarray:
+        prior = self.roots[0].prior
+        functions = self._functions * self.model.artefact(prior.sites, power)
+        return self.roots[profile].against(prior.seen_by_data(self.model.ensemble), functions)
+
+    def project(
+        self, Q: np.ndarray, target: Target, E: np.ndarray, eps: np.ndarray
+    ) -> tuple[Projection, Missed]:
+        kernels = self.roots[0].of_kernels(target, E, eps)
+
+        def missed(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            by_unknown, rest = split_residuals(self.roots[0], kernels - g @ self.root(0, 0).T)
+            return drawn(rest), by_unknown[:, 0]
+
+        return projected(kernels, Q, E, eps), missed
+
+    @cached_property
+    def _functions(self) -> np.ndarray:
+        return self.model.basis(self.roots[0].prior.sites)
+
+
+JointPrior = WhitePrior | SmoothPrior
+
+
+def _learned(model: Model, assumption: Assumption) -> Learned:
+    prior, modes = Prior(assumption, model.basis), model.informative_modes
+    seen, functions = prior.seen_by_data(model.ensemble), model.basis(prior.sites)
+
+    def loadings(power: int, columns: np.ndarray | bool = True) -> np.ndarray:
+        weighted = seen[0] * functions * model.artefact(prior.sites, power) * columns
+        return prior.loadings(weighted @ modes.to_modes)
+
+    plain = loadings(0)
+    terms, hyperprior = [[Term(plain)]], Hyperprior.of(prior, plain, modes.data)
+    if len(model.lattices) > 1:
+        artefacts = [Term(loadings(2, x)) for x in model.variants]
+        artefacts += [Term(loadings(4, x), modes.same_ensemble) for x in model.variants]
+        terms += [artefacts, [Term(plain, modes.same_ensemble)]]
+        hyperprior = _with_ratios(hyperprior, prior.poles)
+    return learn(
+        prior,
+        SmoothEvidence(terms, modes.noise, modes.data),
+        hyperprior,
+        lambda root: root.variations(seen, functions) @ modes.to_modes,
+    )
+
+
+def _with_ratios(of_rho: Hyperprior, poles: int) -> Hyperprior:
+    """Extend the prior of ρ₀'s profile by those of the artefacts and the strays, relative to it."""
+    knots, ratios = of_rho.centre.size, (ARTEFACTS, STRAYS)
+    each = [block_diag(x.prior(knots - poles)[1], np.eye(poles) / x.width**2) for x in ratios]
+    differences = to_differences(knots)
+    return Hyperprior(
+        np.concatenate([of_rho.centre, *(of_rho.centre + x.mean for x in ratios)]),
+        differences.T @ block_diag(of_rho.precision, *each) @ differences,
+    )

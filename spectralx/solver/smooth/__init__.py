@@ -1,0 +1,1 @@
+"""The prior for a ρ that is smooth, and may follow a shape. See docs/method.md#a-smooth-prior."""
