@@ -253,6 +253,12 @@ class ResultAccessor:
 
         return plot_profile(self._with().dataset, ax)
 
+    def plot_shape(self, ax: Any = None, **point: Any) -> Any:
+        """Plot the ρ that the data give under `Delta`, beside the `shape`, for one channel."""
+        from spectralx.plot.shape import plot_shape
+
+        return plot_shape(self._with(), ax, point)
+
     def plot_extrapolation(
         self,
         ax: Any = None,

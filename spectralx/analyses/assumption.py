@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +27,8 @@ from spectralx.spectra.spectrum import Spectrum
 
 UNKNOWN = "unknown of the shape"  # a dimension of the job alone
 _SMALLEST_DELTA = 1e-4  # in 1/a. A narrower peak is a pole to any data
+# Of a peak's distance from its onset, in the rivals. Precise data see about half of that.
+_DISPLACEMENTS = (0.75, 1.33)
 _NO_LIMIT = 1e6  # stands for an infinite Δ
 _OMEGA = np.geomspace(0.01, 100, 200)  # at which a function Δ(ω) is tabulated
 
@@ -69,15 +72,22 @@ class Statement:
                 f"`Delta` is {Delta[1].min() / unit:g}, which no data resolve. Leave it out, or "
                 "give the narrow state as a `pole` in `shape`."
             )
-        variations = [(None, 0), *((unknown, sign) for unknown in unknowns for sign in (-1, 1))]
+
+        def of(shape: Spectrum) -> Assumption:
+            shapes = outlines(shape) if shape != Spectrum() else []
+            in_boxes = [outlines(spectra.in_box(shape, L)) for L in boxes if self.box]
+            return Assumption(threshold * unit, cutoff, Delta, shapes, in_boxes)
 
         def outlines(shape: Spectrum) -> list[Outline]:
             converted = spectra.stretched(shape, unit)
+            variations = [(None, 0), *((x, sign) for x in unknowns for sign in (-1, 1))]
             return [spectra.outline(spectra.varied(converted, *x)) for x in variations]
 
-        shapes = outlines(self.shape) if self.shape != Spectrum() else []
-        in_boxes = [outlines(spectra.in_box(self.shape, L)) for L in boxes if self.box]
-        return Assumption(threshold * unit, cutoff, Delta, shapes, in_boxes)
+        rivals = []
+        for shape in (spectra.displaced(self.shape, factor) for factor in _DISPLACEMENTS):
+            with suppress(InputError):  # its first level may have moved past a continuum
+                rivals += [of(shape)] if shape != self.shape else []
+        return replace(of(self.shape), displaced=rivals)
 
     def to_text(self) -> str:
         """Write it as JSON, which docs/archive.md describes."""

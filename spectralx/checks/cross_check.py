@@ -94,7 +94,16 @@ JOINT_CHECKS = {
         "error.",
     ),
 }
-_REMEDIES = {name: check.remedy for name, check in (JOINT_CHECKS | CHECKS).items()}
+#: Those that a result with `Delta` gets besides.
+SMOOTH_CHECKS = {
+    "Delta": Check(variants.Delta, "ρ has a finer structure than `Delta` allows. Lower that."),
+    "shape": Check(
+        variants.shape,
+        "The result rests on the shape, and the data alone give another. Look at plot_shape, and "
+        "quote the result without it.",
+    ),
+}
+_REMEDIES = {name: x.remedy for name, x in (JOINT_CHECKS | CHECKS | SMOOTH_CHECKS).items()}
 
 
 def cross_check(result: Result, report: Report) -> xr.Dataset:
@@ -102,6 +111,8 @@ def cross_check(result: Result, report: Report) -> xr.Dataset:
     _require_checkable(result)
     points = result.dataset["flags"].drop_vars(TEXTS, errors="ignore").compute()
     table = JOINT_CHECKS if result.kind == JOINT else CHECKS
+    if any("Delta" in x.recipe for x in result.records.records):
+        table = table | SMOOTH_CHECKS
     outcomes = result.by_piece(partial(_outcomes, table), each_call=True)
     pull, shift = (
         outcomes[name].transpose("check", *points.dims).values for name in ("pull", "shift")

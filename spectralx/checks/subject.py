@@ -11,10 +11,11 @@ from spectralx.analyses.analysis import Analysis
 from spectralx.errors import InputError
 from spectralx.estimate.draws import DRAW, RECONSTRUCTION, TERM
 from spectralx.estimate.estimate import Estimate
-from spectralx.estimate.shifts import Shifts, in_quadrature
+from spectralx.estimate.shifts import in_quadrature
 from spectralx.interfaces.dimensions import spread
 from spectralx.results.result import Result
 from spectralx.solver.ridge.solve import ROUNDING_LIMIT
+from spectralx.spectra.spectrum import unknowns_of
 
 
 class NotApplicable(InputError):
@@ -41,7 +42,10 @@ class Subject:
         analysis = Analysis.of(self.result).on_exact_lattices()
         self.analysis = analysis.changed(chunks="auto" if result.points.chunks else None)
         self.options, estimate = self.analysis.options, self.result.estimate
-        self.estimate = estimate if analysis.is_joint else replace(estimate, shifts=Shifts())
+        shapes = [] if self.options.shape is None else self.options.shape.values.flat
+        unknowns = [x for shape in shapes for x in unknowns_of(shape)]
+        of_shape = estimate.shifts.on_lines(*(x.line for x in unknowns))
+        self.estimate = estimate if analysis.is_joint else replace(estimate, shifts=of_shape)
 
     @cached_property
     def learned(self) -> Estimate:
@@ -60,7 +64,10 @@ class Subject:
         """Compare the result with another estimate of the same points."""
         if not self.analysis.is_joint:
             return compared(self.estimate, other, change)
-        # A joint variant has other profiles and modes, so its draws say little of what is shared.
+        return self.against_other_prior(other, change)  # it has other profiles and modes
+
+    def against_other_prior(self, other: Estimate, change: str) -> Outcome:
+        """Compare with the larger of the two errors, as the draws do not say what is shared."""
         difference, error = other.value - self.estimate.value, self.estimate.error
         larger: Any = np.maximum(error, other.error)
         return Outcome(change, ratio(difference, larger), ratio(difference, error))
@@ -71,7 +78,8 @@ def compared(estimate: Estimate, other: Estimate, change: str) -> Outcome:
     mine, theirs = (x.draws[RECONSTRUCTION].values[{TERM: 0}] for x in (estimate, other))
     of_draws = ((theirs - mine) ** 2).mean(DRAW, skipna=False) ** 0.5
     rounding = ROUNDING_LIMIT * estimate.error
-    error = in_quadrature([spread(other.samples - estimate.samples), of_draws, rounding])
+    of_shape = (other.shifts + estimate.shifts * -1).lines.values()
+    error = in_quadrature([spread(other.samples - estimate.samples), of_draws, rounding, *of_shape])
     difference = other.value - estimate.value
     return Outcome(change, ratio(difference, error), ratio(difference, estimate.error))
 

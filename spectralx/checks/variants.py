@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.analyses.analysis import Analysis
+from spectralx.analyses.assumption import scaled_Delta
 from spectralx.checks.subject import NotApplicable, Outcome, Subject, compared, ratio
 from spectralx.errors import InputError, SpectralWarning
 from spectralx.interfaces.notation import span
@@ -17,11 +18,14 @@ from spectralx.interfaces.units import to_lattice
 from spectralx.results.held import kernel_energy, reconstructed_slices
 from spectralx.results.result import Result
 from spectralx.solver.positivity.region import Level
+from spectralx.spectra import spectrum as spectra
+from spectralx.spectra.constructors import table
 from spectralx.steps.continuum.ansatz import DEFAULT_POWERS, Ansatz
 from spectralx.steps.continuum.limit import limit_of
 
 _LOWER_E_TH = 0.8  # times the result's: twice the margin that the default leaves
 _BEYOND_ANY_STATE = 10.0  # an energy in lattice units, where e^{-ω} is lost in any noise
+_FAR_ABOVE = 1e4  # an energy beyond any cutoff, in GeV or in lattice units
 _FEWEST_SLICES = 4  # so that a variant keeps two
 _CONFIDENCE = 0.9545  # 2σ
 _FAR_BELOW = 0.9  # of E_th; nearer to it, the sum over t hardly converges
@@ -51,6 +55,8 @@ def alpha(subject: Subject) -> Outcome:
 
 
 def E_th(subject: Subject) -> Outcome:
+    if subject.options.Delta is not None:
+        raise NotApplicable("a smooth ρ begins at the threshold, or where its shape does")
     lower, grid = _LOWER_E_TH * subject.options.E_th, subject.result.grid
     if not lower.any():
         raise NotApplicable("E_th is zero")
@@ -102,6 +108,35 @@ def known(subject: Subject) -> Outcome:
     return subject.varied("without the known part", known=None)
 
 
+def Delta(subject: Subject) -> Outcome:
+    """Halve Δ."""
+    if subject.options.Delta is None:
+        raise NotApplicable("ρ is not taken to be smooth")
+    halved = scaled_Delta(subject.options.Delta, 1 / 2)
+    return subject.against_other_prior(subject.variant(Delta=halved), "half of Delta")
+
+
+def shape(subject: Subject) -> Outcome:
+    """Drop the shape but for its poles. Δ must then resolve the peaks that the shape held."""
+    options = subject.options
+    shapes = [] if options.shape is None else list(options.shape.values.flat)
+    if all(x == spectra.Spectrum() for x in shapes):
+        raise NotApplicable("there is no shape")
+    if options.box:
+        raise NotApplicable("the box's levels follow from the shape")
+    widths = [width for x in shapes for _, width in spectra.peaks(x) if width]
+    finer = scaled_Delta(options.Delta, 1 / 3, at_most=min(widths, default=np.inf))
+    flat = table([options.threshold.values.min(), _FAR_ABOVE], [1, 1])
+
+    def of_case(full: spectra.Spectrum) -> spectra.Spectrum:
+        poles = spectra.poles_of(full)
+        return poles if poles == spectra.Spectrum() else poles + flat
+
+    poles_alone = options.shape.copy(data=np.vectorize(of_case, [object])(options.shape.values))
+    variant = subject.variant(Delta=finer, shape=poles_alone)
+    return subject.against_other_prior(variant, "no shape but its poles, and a smaller Delta")
+
+
 def coarsest(subject: Subject) -> Outcome:
     data = subject.analysis.data
     if len(data.by_volume) < 3:
@@ -123,9 +158,16 @@ def _ranges(subject: Subject, shortened: Callable[[list[int]], tuple[int, int]])
 
 def bounds(subject: Subject) -> Outcome:
     """Measure how far the result lies outside of what positivity allows, in its own errors."""
+    if (
+        subject.options.Delta is not None
+        and (subject.result.grid["eps"] == 0).any()
+        and not subject.analysis.weight
+    ):
+        raise NotApplicable("positivity bounds nothing at eps = 0")
+    _require_same_volume(subject)
     # The bounds know nothing of the first ordering's C(0).
     value = replace(subject.result.terms, known=None).smeared_part(subject.estimate).value
-    analysis = subject.analysis.changed(known=None, constraint=None)
+    analysis = subject.analysis.changed(known=None, constraint=None, Delta=None)
 
     def outside(analysis: Analysis, value: xr.Variable, from_inside: bool) -> xr.Variable:
         allowed = analysis.run(level=Level(_CONFIDENCE, False, from_inside)).dataset
@@ -150,6 +192,7 @@ def standard(subject: Subject) -> Outcome:
     analysis, options, quantity = subject.analysis, subject.options, subject.result.quantity
     if analysis.weight or quantity.basis not in (None, "exponential"):
         raise NotApplicable("it needs energies, and the exponential basis")
+    _require_same_volume(subject)
     if options.constant:
         raise NotApplicable("the sum over time slices would hold the constant")
     E = xr.Variable(["E"] * analysis.E.ndim, analysis.E.values)
@@ -171,6 +214,11 @@ def standard(subject: Subject) -> Outcome:
 
     change = "the sum over time slices, at eps = 0 below threshold"
     return Outcome(change, on_the_grid(outcome.pull), on_the_grid(outcome.shift))
+
+
+def _require_same_volume(subject: Subject) -> None:
+    if subject.options.box:
+        raise NotApplicable("it would be in the box, and the result is in infinite volume")
 
 
 def stepwise(subject: Subject) -> Outcome:

@@ -29,7 +29,10 @@ _for_each = shared.together(
         for name, words in _EACH.items()
     )
 )
-_SOLVING = ("threshold", "covariance", "E_th", "E_max", "t_range", "known", "profile", "constant")
+_SOLVING = (
+    *("threshold", "covariance", "E_th", "E_max", "t_range"),
+    *("known", "Delta", "shape", "box", "profile", "constant"),
+)
 
 
 @click.command(cls=PlainCommand)

@@ -191,6 +191,7 @@ def continuum(archives: tuple[Path, ...], output: Path | None, **options: Any) -
             "stability",
             "kernel",
             "profile",
+            "shape",
             "continuum",
             "extrapolation",
             "correlator",

@@ -1,6 +1,8 @@
 """The options that several commands share: how they are spelled, and what they lead to."""
 
+import itertools
 import json
+import re
 from collections.abc import Callable
 from functools import wraps
 from pathlib import Path
@@ -14,6 +16,8 @@ from spectralx.cli.running import require_writable, scheduler
 from spectralx.interfaces.options import OPTIONS, Options
 
 _LONGEST_GRID = 10_000_000
+_TERMS = {"p_wave": ("M", "width", "mass", "weight"), "pole": ("energy", "weight")}
+_WITH_ERROR = re.compile(r"(-?\d+(?:\.(\d*))?)(?:\((\d+\.?\d*)\))?")
 Command = Callable[..., None]
 FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -110,6 +114,8 @@ def flag(name: str) -> Callable[[Command], Command]:
     spelling = f"--{name.replace('_', '-')}", name
     if option.spelled_as is bool:
         return click.option(*spelling, is_flag=True, help=option.help)
+    if option.spelled_as is list:
+        return click.option(*spelling, multiple=True, metavar="TERM", help=option.help)
     kind = _SPELLINGS.get(option.spelled_as, option.spelled_as)
     if option.words:
         kind = word_or_number(kind, *option.words) if kind else click.Choice(option.words)
@@ -274,6 +280,8 @@ def arguments_of(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any
     arguments, labels = given(options), {}
     if "known" in arguments:
         arguments["known"] = read_spectrum(arguments["known"])
+    if "shape" in arguments:
+        arguments["shape"] = sum(map(_term_of_shape, arguments["shape"], itertools.count(1)))
     if parameters := {name: value_of(text) for name, text in arguments.pop("parameters", ())}:
         kind, fixed = ("weight", 1) if "weight" in arguments else ("kernel", 3)
         if kind not in arguments:
@@ -283,3 +291,26 @@ def arguments_of(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any
         labels = {name: parameters.pop(name) for name in coordinates}
         arguments[kind] = with_parameters(plugin, parameters)
     return arguments, labels
+
+
+def _term_of_shape(text: str, position: int) -> Any:
+    """Read p_wave:0.775(8),0.149(7),0.14 and the like, or else a file with a table."""
+    from spectralx.io.reading.spectrum_table import read_spectrum
+
+    kind, _, listed = text.partition(":")
+    if kind not in _TERMS:
+        return read_spectrum(text)
+    names, numbers = _TERMS[kind], [_WITH_ERROR.fullmatch(x.strip()) for x in listed.split(",")]
+    if not (len(names) - 1 <= len(numbers) <= len(names) and all(numbers)):
+        spelling = f"{kind}:{','.join(names[:-1])}[,weight]"
+        raise click.BadParameter(f"write {spelling}, not {text!r}.", param_hint="--shape")
+    arguments = {}
+    for name, (value, decimals, error) in zip(
+        names, (x.groups() for x in numbers if x), strict=False
+    ):
+        arguments[name] = float(value)
+        if error:  # in units of the last digit, unless it has a point of its own
+            size = float(error) * (1 if "." in error else 10.0 ** -len(decimals or ""))
+            line = name + f" of term {position}" * (position > 1)
+            arguments[name] = sx.uncertain(line, float(value), size)  # type: ignore[assignment]
+    return getattr(sx.spectra, kind)(**arguments)

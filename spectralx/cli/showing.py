@@ -63,7 +63,7 @@ def draw(result: xr.Dataset, kind: str, point: dict[str, Any], bounds: Any) -> A
     """Draw one kind of figure, and return its axes."""
     from spectralx.plot.common import select
 
-    if kind in ("stability", "kernel", "extrapolation", "continuum", "budget"):
+    if kind in ("stability", "kernel", "extrapolation", "continuum", "budget", "shape"):
         return getattr(result.hlt, f"plot_{kind}")(**point)
     result = select(Result.open(result), point, result.dims).dataset
     if kind == "profile":

@@ -27,6 +27,7 @@ from spectralx.plot.layers import (
 from spectralx.results.result import Result
 
 _DENSE = 45  # energies, from which a band reads better than error bars
+_CURVE = 8  # the same under a smooth prior, whose neighbouring points move together
 
 
 def plot_result(
@@ -54,6 +55,7 @@ def plot_result(
         for n, series in common.each(panel.pick(result), dims):
             label = common.describe(series, named) or ("ε → 0" if extrapolated else "")
             banded = series.sizes["E"] >= _DENSE and not models and not extrapolated
+            banded |= "Delta" in given.recipe and series.sizes["E"] >= _CURVE
             style = {"color": colours[n], "label": panel.label(label) or None}
             draw = draw_bounds if "lower" in series else draw_band if banded else draw_points
             draw(panel, series, style, n)
@@ -65,6 +67,7 @@ def plot_result(
         _annotate(panel, Result(panel.pick(result)), resonances)
         if "value" in result:
             _limit_to_resolved(panel, result if panel.shared else panel.pick(result))
+    common.note_assumptions(panels[0].ax, given)
     more = ["eps"] if "eps" not in dims else []
     common.finish(panels, result, common.scalar_labels(result, *more))
     return ax
@@ -201,6 +204,7 @@ def _plot_numbers(given: Result, ax: Any, model: Any) -> Any:
         if not numeric:
             panel.ax.set_xticks(x, [common.inert(label) for label in labels])
             panel.ax.set_xlim(-0.7, x.size - 0.3)
+    common.note_assumptions(panels[0].ax, given)
     common.finish(panels, result, common.scalar_labels(result, "E", "eps"))
     return ax
 

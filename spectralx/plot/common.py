@@ -1,5 +1,6 @@
 """Axes, labels and selections that every figure needs."""
 
+import textwrap
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -14,10 +15,12 @@ from spectralx.flags import SERIOUS
 from spectralx.interfaces.arguments import energies
 from spectralx.interfaces.notation import flag_names, printable
 from spectralx.results.result import Result
+from spectralx.results.tables import assumptions
 from spectralx.results.variables import SERIAL
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 _SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}
+_LEGEND_WIDTH = 42  # characters
 LONGEST_LEGEND = 16
 MOST_FACETS = 48
 
@@ -178,6 +181,12 @@ def computed_point(result: Result, point: Mapping[str, Any], *free: str) -> Resu
 def _converted(points: xr.DataArray, dim: str, label: Any) -> Any:
     labelled = dim in ("E", "eps", "k") and isinstance(label, xr.DataArray)
     return energies(dim, label, points).item() if labelled else label
+
+
+def note_assumptions(ax: Any, result: Result) -> None:
+    """Say in the legend what the analyses were told of ρ."""
+    for text in assumptions(result.record):
+        ax.plot([], [], " ", label=textwrap.fill(inert(f"assumed: {text}"), _LEGEND_WIDTH))
 
 
 def finish(panels: list[Panel], result: xr.Dataset | None = None, title: str = "") -> None:

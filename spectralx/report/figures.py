@@ -69,6 +69,11 @@ def of_reconstruction(smeared: Result) -> Iterator[Figure]:
             "systematic error.",
             lambda: plot_kernel(middle(smeared), None, {}),
         )
+    if "Delta" in smeared.recipe:
+        yield Figure.of(
+            "What the data make of ρ under the assumption, beside any shape.",
+            middle(smeared, "E").dataset.hlt.plot_shape,
+        )
     if "profile" in (shown := thinned(smeared, energies=1, widths=1, cases=4).dataset):
         yield Figure.of(
             "The profile: the prior variance of ρ, relative to its largest.",

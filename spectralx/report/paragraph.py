@@ -9,6 +9,7 @@ import xarray as xr
 from spectralx.interfaces.notation import brief, span
 from spectralx.results.latex import as_text
 from spectralx.results.record import Record, Step, staged
+from spectralx.results.tables import assumed_by
 
 _PROFILES = {
     "learned": "a piecewise constant weight that was learned from the data by their evidence",
@@ -100,13 +101,16 @@ def _reconstruction(step: Step, units: str) -> Sentences:
     )
     if choices.get("ordering") == "first":
         yield "This was the first time ordering, with t counted backward and the kernel at -E."
-    if "E_th" in facts:
+    if "Delta" in choices:
+        yield from _smooth_prior(step, units)
+    elif "E_th" in facts:
         yield (
             f"The functional A[g] runs from ω = {span(facts['E_th'])} to {span(facts['E_max'])} "
             f"({units}), with α = {span(facts['alpha'])} and "
             f"{_PROFILES[choices.get('profile', 'flat')]}."
         )
-    yield _RULES[choices.get("lam", "auto")].format(kappa=choices.get("kappa", 10))
+    if "Delta" not in choices:
+        yield _RULES[choices.get("lam", "auto")].format(kappa=choices.get("kappa", 10))
     estimated = not (choices["exact_covariance"] or choices["noise_free"])
     if (covariance := choices.get("covariance", "auto")) == "matrix" or estimated:
         yield _COVARIANCES[covariance]
@@ -114,6 +118,18 @@ def _reconstruction(step: Step, units: str) -> Sentences:
         yield "The reconstruction was constrained to have the kernel's area."
     if choices["known"]:
         yield _KNOWN
+
+
+def _smooth_prior(step: Step, units: str) -> Sentences:
+    yield f"We assumed that {as_text(assumed_by(step, units))}."
+    yield (
+        "That entered as a Gaussian prior, whose size at each energy was learned from the data. "
+        "The systematic error is the bias that this prior expects."
+    )
+    if "box" in step.choices:
+        yield (
+            r"The result is in infinite volume, by the relations of \cite{Luscher:1990,Lellouch:2000}."
+        )
 
 
 def _standard(step: Step, _: str) -> Sentences:
@@ -206,9 +222,15 @@ def _joint(step: Step, units: str) -> Sentences:
     )
     yield (
         "The density on each ensemble was modelled as the continuum's, plus artefacts of the "
-        "orders a² and a⁴, plus a term for mistunings. Each was a white noise with "
-        f"{_PROFILES[choices['profile']]}, and the systematic error is the bias that this expects."
+        "orders a² and a⁴, plus a term for mistunings."
     )
+    if "Delta" in choices:
+        yield from _smooth_prior(step, units)
+    else:
+        yield (
+            f"Each was a white noise with {_PROFILES[choices['profile']]}, and the systematic "
+            "error is the bias that this expects."
+        )
     yield _COVARIANCES[choices["covariance"]]
     if choices.get("constant"):
         yield "A term of each correlator that does not depend on time was left free."

@@ -7,7 +7,8 @@ import xarray as xr
 from spectralx.correlators.model import RENORMALISATION
 from spectralx.estimate.origin import SEGMENTS
 from spectralx.interfaces.dimensions import sample_dim
-from spectralx.interfaces.notation import brief, flag_names, printable, with_error
+from spectralx.interfaces.notation import brief, flag_names, printable, span, with_error
+from spectralx.results.record import Record, Step
 from spectralx.results.result import Result
 from spectralx.results.variables import (
     BUDGET,
@@ -69,11 +70,27 @@ def summary(result: Result) -> str:
     dataset = result.dataset
     if "pull" in dataset:
         return left_aligned(by_check(dataset))
-    points = f"{units_of(result)}\n{formatted(result).to_string(index=False)}"
+    assumed = [f"Assumed: {x}." for x in assumptions(result.record)]
+    points = "\n".join([units_of(result), *assumed, formatted(result).to_string(index=False)])
     if BUDGET_SOURCE not in dataset.dims:
         return points
     budget = dataset[BUDGET].rename({BUDGET_SOURCE: "source"})
     return f"{points}\n\n{budget_text(budget, dataset['value'])}"
+
+
+def assumptions(record: Record) -> list[str]:
+    """Word what each analysis behind a result was told of ρ."""
+    units = record.quantity.energy_unit_name
+    return list(dict.fromkeys(assumed_by(x, units) for x in record.history if "Delta" in x.choices))
+
+
+def assumed_by(step: Step, units: str) -> str:
+    """Word the `Delta`, `shape` and `box` of one analysis."""
+    choices = step.choices
+    what = "ρ less its known part" if choices["known"] else "ρ"
+    what += f" is {choices['shape']} times a factor that" if "shape" in choices else ""
+    box = "; the box's levels follow from that shape's phase shift" * ("box" in choices)
+    return printable(f"{what} changes little over Δ = {span(choices['Delta'])} ({units}){box}")
 
 
 def budget_text(budget: xr.DataArray, value: xr.DataArray) -> str:

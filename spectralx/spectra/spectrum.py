@@ -28,6 +28,7 @@ from spectralx.spectra.shapes import (
     Levels,
     Pole,
     PWave,
+    Resonance,
     Shape,
     Table,
     around,
@@ -240,6 +241,38 @@ def in_words(spectrum: Spectrum) -> str:
         return NAMES[type(term.shape)] + f"({listed})" * (not is_plain)
 
     return " + ".join(map(of_term, spectrum._terms))
+
+
+def peaks(spectrum: Spectrum) -> list[tuple[float, float]]:
+    """List the position and the half width of each peak. That of a pole is zero."""
+    listed = []
+    for shape, stretch in ((x.shape, x.stretch) for x in spectrum._terms):
+        if isinstance(shape, Pole):
+            listed.append((shape.energy * stretch, 0.0))
+        elif isinstance(shape, PWave | Resonance):
+            half_width = shape.width / 2 if isinstance(shape, PWave) else shape.Gamma
+            listed.append((shape.M * stretch, half_width * stretch))
+    return listed
+
+
+def poles_of(spectrum: Spectrum) -> Spectrum:
+    """Keep only the stable states."""
+    return Spectrum(tuple(x for x in spectrum._terms if isinstance(x.shape, Pole)))
+
+
+def displaced(spectrum: Spectrum, factor: float) -> Spectrum:
+    """Multiply the distance of each peak, or each point of a table, from its term's onset."""
+
+    def of_term(term: Term) -> Term:
+        shape, onset = term.shape, term.shape.support[0]
+        if isinstance(shape, PWave | Resonance) and shape.M > onset:
+            shape = replace(shape, M=onset + factor * (shape.M - onset))
+        elif isinstance(shape, Table):
+            shape = replace(shape, omega=tuple(onset + factor * (x - onset) for x in shape.omega))
+        variations = tuple(Variation(x, *map(of_term, moved)) for x, *moved in term.variations)
+        return replace(term, shape=shape, variations=variations)
+
+    return Spectrum(tuple(map(of_term, spectrum._terms)))
 
 
 def stretched(spectrum: Spectrum, factor: float) -> Spectrum:

@@ -62,7 +62,7 @@ def test_the_errors_of_mass_and_width_are_those_of_the_pole(amp):
 
 def test_a_fitted_mass_moves_each_sample(corr, amp):
     state = corr.hlt.ground_state()
-    energy, options = state.energy_stat_samples.values, MODEL | {"background": 1}
+    energy, options = state.energy.values, MODEL | {"background": 1}
     limit = amp.hlt.extrapolate(**options | {"M": state})
     i = np.abs(energy - energy.mean()).argmax()
     by_hand = amp.hlt.extrapolate(**options | {"M": energy[i]}).samples[i]

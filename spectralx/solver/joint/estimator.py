@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.special import ndtr, softmax, stdtrit
 
-from spectralx.solver.joint.model import STRAYS, Model
+from spectralx.solver.joint.model import Model
 from spectralx.solver.joint.priors import JointPrior
 
 _RANK = 1e-15
@@ -149,7 +149,7 @@ def _stray_sizes(prior: JointPrior, system: _System, data: np.ndarray) -> tuple[
     """Return the σ² that are tried, and their posterior probabilities."""
     if (ensembles := len(prior.model.lattices)) == 1:
         return np.zeros(1), np.ones(1)
-    sizes = np.exp(STRAYS.mean + STRAYS.width * _SIGMAS - prior.stray_size)
+    sizes = np.exp(prior.strays.mean + prior.strays.width * _SIGMAS - prior.stray_size)
     variances = 1 + np.outer(sizes, system.strays**2)
     cost = (np.log(variances) + data**2 / variances).sum(axis=1) + _SIGMAS**2
     return _student(ensembles) * sizes, softmax(-cost / 2)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from spectralx.solver.frame import Frame, mesh
-from spectralx.solver.joint.model import ARTEFACTS, STRAYS, Model, to_differences
+from spectralx.solver.joint.model import ARTEFACTS, STRAYS, Model, Ratio, to_differences
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.profile import middles
 from spectralx.solver.ridge.projection import Kernels, Projection
@@ -25,6 +25,9 @@ from spectralx.solver.smooth.learning import (
 from spectralx.solver.smooth.prior import Prior, Root
 from spectralx.solver.smooth.solve import drawn, projected, split_residuals
 
+# Of ρ₀'s amplitude, since the artefacts' profiles take up some of its variation. Closure tests set
+# it, on other seeds than those of docs/validation.md.
+_INFLATION = 1.3
 #: From g to the draws of what it misses, as (part, point, draw), and to the changes under the
 #: shape's unknowns, as (unknown, part, point).
 Missed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -36,7 +39,7 @@ class WhitePrior:
 
     model: Model
     profiles: np.ndarray
-    doubt = None
+    doubt, strays = None, STRAYS
 
     @property
     def steps(self) -> np.ndarray:
@@ -77,15 +80,17 @@ class SmoothPrior:
     model: Model
     roots: list[Root]
     doubt: str | None
+    strays = Ratio(-12, 3, 0.7)
 
     @classmethod
     def learned(cls, model: Model, assumption: Assumption) -> "SmoothPrior":
         """Learn the profiles, and test the assumption."""
-        learned, rival = (_learned(model, x) for x in (assumption, assumption.rival()))
+        learned, *rivals = (_learned(model, x) for x in (assumption, *assumption.rivals()))
         others = [
             replace(learned.root, amplitudes=x, xi=learned.root.xi[:0]) for x in learned.others
         ]
-        return cls(model, [learned.root, *others], contradiction(learned, rival))
+        root = replace(learned.root, amplitudes=_INFLATION * learned.root.amplitudes)
+        return cls(model, [root, *others], contradiction(learned, rivals))
 
     @property
     def steps(self) -> np.ndarray:
@@ -146,7 +151,7 @@ def _learned(model: Model, assumption: Assumption) -> Learned:
 
 def _with_ratios(of_rho: Hyperprior, poles: int) -> Hyperprior:
     """Extend the prior of ρ₀'s profile by those of the artefacts and the strays, relative to it."""
-    knots, ratios = of_rho.centre.size, (ARTEFACTS, STRAYS)
+    knots, ratios = of_rho.centre.size, (ARTEFACTS, SmoothPrior.strays)
     each = [block_diag(x.prior(knots - poles)[1], np.eye(poles) / x.width**2) for x in ratios]
     differences = to_differences(knots)
     return Hyperprior(

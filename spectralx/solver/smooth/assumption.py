@@ -1,7 +1,7 @@
 """What is assumed of ρ, in the solver's units, and a mesh on which that is a polynomial."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -46,6 +46,7 @@ class Assumption:
         shapes: The shape, and then that at -1σ and +1σ of each unknown in turn. Empty for none.
         in_boxes: The same as each ensemble's data see it, if they see another.
         dropped: Shapes of which only the poles are kept.
+        displaced: The same assumption, with the peaks of its shape moved.
     """
 
     threshold: float
@@ -54,6 +55,7 @@ class Assumption:
     shapes: Sequence[Outline] = ()
     in_boxes: Sequence[Sequence[Outline]] = ()
     dropped: Sequence[Outline] = ()
+    displaced: Sequence["Assumption"] = ()
 
     @cached_property
     def outlines(self) -> Sequence[Outline]:
@@ -65,10 +67,11 @@ class Assumption:
     def end(self) -> float:
         return self.threshold + _END * self.cutoff
 
-    def rival(self) -> "Assumption":
-        """Return a weaker assumption: no shape but its poles, and a smaller Δ."""
+    def rivals(self) -> list["Assumption"]:
+        """List what the data may favour instead: no shape and a smaller Δ, or the peaks elsewhere."""
         Delta = self.Delta / np.array([[1], [_FINER]])
-        return replace(self, Delta=Delta, shapes=(), in_boxes=(), dropped=self.shapes)
+        shapeless = Assumption(self.threshold, self.cutoff, Delta, dropped=self.shapes)
+        return [shapeless, *self.displaced]
 
     def envelope(self, omega: np.ndarray) -> np.ndarray:
         """Return the factor by which ρ fades beyond the lattice's cutoff."""

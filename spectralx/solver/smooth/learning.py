@@ -15,7 +15,7 @@ _POLE_WIDTH = 6.0  # of the prior on log weight², about one that would explain 
 _POLE_ROOM = 3.0  # times its learned size, so that the prior does not pull on a pole's weight
 # -2·log of the ratio of the evidences from which the rival counts as better. The closure tests of
 # docs/validation.md give the false alarms.
-_CONTRADICTED = 2.0
+_CONTRADICTED = 3.0
 
 
 class Term(NamedTuple):
@@ -113,19 +113,21 @@ def learn(
     return Learned(Root(prior, amplitudes * room, xi), others, float(cost))
 
 
-def contradiction(learned: Learned, rival: Learned) -> str | None:
-    """Word a warning if the data favour a weaker assumption than the user's."""
-    if not learned.cost - rival.cost > _CONTRADICTED:
+def contradiction(learned: Learned, rivals: Sequence[Learned]) -> str | None:
+    """Word a warning if the data favour one of the rivals of the user's assumption."""
+    gains = [learned.cost - x.cost for x in rivals]
+    if not max(gains) > _CONTRADICTED:
         return None
-    odds = f"{np.exp(min(learned.cost - rival.cost, 40) / 2):.1g}"
+    odds = f"by {float(f'{np.exp(min(max(gains), 27) / 2):.1g}'):g} to 1"
     if not learned.root.prior.assumption.shapes:
         return (
-            f"The data contradict `Delta`: they favour a third of it by {float(odds):g} to 1, so "
-            "the errors are too small. Lower it until this warning ends, or give the `shape`. "
+            f"The data contradict `Delta`: they favour a third of it {odds}, so the errors are too "
+            "small. Keep it below the half width of the narrowest peak, or give the `shape`. "
             "Stable states need a `pole` in that, and a box's levels `box=True`."
         )
+    rival = "its peaks elsewhere" if np.argmax(gains) else "having none"
     return (
-        f"The data contradict `shape`: they favour having none by {float(odds):g} to 1, so the "
-        "result may be wrong. Look at plot_shape, and mend it. Or leave it out, with a `Delta` "
+        f"The data contradict `shape`: they favour {rival} {odds}, so the result may be wrong. "
+        "Look at plot_shape, and mend it from what else you know. Or leave it out, with a `Delta` "
         "below the half width of the narrowest peak."
     )

@@ -19,7 +19,7 @@ from spectralx.solver.ridge.projection import coarsen
 from spectralx.solver.smooth.assumption import Assumption
 
 # These were set by closure tests, on other worlds than those of docs/validation.md.
-_CONSTANT = 3.0  # with a shape, the variance of f's constant part over that of the rest
+_CONSTANT = 1.0  # with a shape, the variance of f's constant part over that of the rest
 _STEP, _GROWTH = 0.6, 0.08  # of u from the first knot to the next, and its rise with each knot
 _MARGIN = 4  # modes beyond each end, so that f has its whole variance there
 _BATCH = 256  # points whose kernels are held at once
@@ -69,8 +69,15 @@ class Prior:
         """Return a constant and Breit-Wigner peaks, which give ⟨f f'⟩ = 1/(1 + (y - y')²/4)."""
         y, last = self.assumption.y(self.sites), self.assumption.y(np.array(self.assumption.end))
         peaks = np.sqrt(2 / np.pi) / (1 + (y[:, None] - np.arange(-_MARGIN, last + _MARGIN)) ** 2)
-        constant = np.full(y.size, np.sqrt(_CONSTANT * bool(self.assumption.shapes)))
-        return np.column_stack([constant, peaks])
+        return np.column_stack([np.sqrt(_CONSTANT) * self._shares_of_terms(), peaks])
+
+    def _shares_of_terms(self) -> np.ndarray:
+        """Return as (site, term) the modes that scale the shape, or one of its terms alone."""
+        shapes = self.assumption.shapes
+        terms = np.array([density(self.sites) for x in shapes[:1] for density in x.densities])
+        if len(terms) < 2:
+            return np.ones((self.sites.size, len(shapes[:1])))
+        return (np.abs(terms) / (np.abs(terms).sum(axis=0) + 1e-300)).T
 
     def _splines(self) -> np.ndarray:
         last = np.ceil(self.assumption.z(np.array(self.basis.E_max)) + 1e-9)

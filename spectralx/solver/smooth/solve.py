@@ -66,7 +66,7 @@ def smooth_problem(
             lambda root: root.variations(prior.seen_by_data(0), functions[0]),
         )
 
-    learned, rival = (learned_with(Prior(x, basis)) for x in (assumption, assumption.rival()))
+    learned, *rivals = (learned_with(Prior(x, basis)) for x in (assumption, *assumption.rivals()))
     roots = [learned.root] + [
         Root(prior, amplitudes, np.zeros((0, prior.modes.shape[1])))
         for (prior, _), amplitudes in zip(others, learned.others, strict=True)
@@ -78,7 +78,7 @@ def smooth_problem(
         ]
     )
     Q, R = np.linalg.qr(on_data)
-    doubt = contradiction(learned, rival)
+    doubt = contradiction(learned, rivals)
     return SmoothProblem(
         replace(basis, steps=_steps(roots, basis)),
         Frame(np.ones(()), Q, R),

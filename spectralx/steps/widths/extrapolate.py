@@ -34,7 +34,7 @@ from spectralx.interfaces.units import LATTICE, energy_attrs, in_units_of
 from spectralx.results.held import held_by_limit
 from spectralx.results.ingredients import step_on
 from spectralx.results.quantity import Quantity
-from spectralx.results.record import Record
+from spectralx.results.record import KINDS, Record
 from spectralx.results.result import Result, close
 from spectralx.results.terms import Terms
 from spectralx.results.variables import ESTIMATE
@@ -48,6 +48,11 @@ _RESONANCE_AND_LATTICE_UNITS = (
     "E or eps was given in lattice units, so the scale moves it against the resonance. The limit "
     "does not follow that, and its scale error is wrong. Smear with E and eps in GeV."
 )
+_IN_ONE_STEP = (
+    "Some points have no limit, or an error above a third of their value. If you know that ρ is "
+    "smooth, tell the analysis itself, as in corr.hlt.smear(E, 0, Delta=..., shape=...)."
+)
+_POOR = 1 / 3
 _WEIGHT = {"value": "resonance_weight", "error": "resonance_weight_error"}
 _USELESS = 10  # an error of so many times the largest smeared value says nothing
 # Unresolved widths are paid for in `syst`, and those below threshold feel no finite volume.
@@ -120,8 +125,21 @@ def _limit(
         details = details.assign(
             _resonance_weight(estimated(of_resonance=True)[0], record.quantity)
         )
+    if prepared.extrapolation.extrapolator.name == "auto" and _says_little(limit, prepared):
+        warn(_IN_ONE_STEP)
     terms = Terms(result.thresholds._replace(smeared=None), result.terms.energies)
     return close(limit, record, terms, details, result.notes)
+
+
+def _says_little(limit: Estimate, prepared: PreparedLimit) -> bool:
+    """Return whether a limit that a smooth prior could give is NaN or useless at some points."""
+    result = prepared.result
+    if limit.value.chunks or not KINDS[result.kind].reconstructed or "Delta" in result.recipe:
+        return False
+    parts = [dim for dim in limit.value.dims if dim == "part"]
+    size, error = ((x**2).sum(parts, skipna=False) ** 0.5 for x in (limit.value, limit.error))
+    has_data = result.estimate.value.notnull().any(prepared.at_one_E)
+    return bool((has_data & (size.isnull() | prepared.is_above & (error > _POOR * size))).any())
 
 
 def _details(fit: dict[str, xr.Variable], labels: xr.Dataset) -> dict[str, xr.Variable]:

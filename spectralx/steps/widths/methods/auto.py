@@ -16,6 +16,7 @@ from spectralx.steps.widths.methods.smooth import smooth_limit
 from spectralx.steps.widths.methods.step import step_limit
 
 _ENOUGH_WIDTHS = 3  # within reach, for a polynomial to be preferred to the Breit-Wigner model
+_FAR_REACH = 1.5  # in Δ. Wider ones add nothing, as their omitted terms exceed H
 _MODEL_WIDTHS = 5  # the model is fitted to so many of the smallest widths
 _MOST_EPS_OVER_DELTA = 10  # the second ε over a measured Δ, which so cannot fall to zero
 
@@ -83,6 +84,9 @@ class Auto(Extrapolator):
                 )
         if data.Delta and not (below or data.step) and Delta > data.eps[0] and data.value.any():
             return smooth_limit(data, data.Delta, Delta)
+        if below and n_widths < 2 and data.eps[0] <= REACH * Delta:
+            # There each term of the series is bounded, so its prior also holds beyond the reach.
+            n_widths = max(2, count_below(data, _FAR_REACH * Delta))
         if n_widths < 2:
             return None
         if below:

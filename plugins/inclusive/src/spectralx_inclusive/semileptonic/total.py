@@ -76,8 +76,8 @@ def _noise_of_mass(integrals: xr.Dataset, mass: float) -> list[xr.Dataset]:
     weight = SlopeOfShare(integrals["k"].values, mass, integrals["a"].values.flat[0], 3)
     slope = integrals.hlt.integral(weight)["value"].sum(["k", "power"], skipna=False)
     change = integrals[MASS_NOISE] * slope
-    # Noise around zero does not move with the correlator's factors.
-    change = change.drop_vars(["norm_error", "renormalisation"], errors="ignore")
+    # Noise around zero moves neither with the scale nor with the correlator's factors.
+    change = change.drop_vars(["a_error", "norm_error", "renormalisation"], errors="ignore")
     return [sx.result(change - change.mean({"jackknife", "bootstrap"} & {*change.dims}))]
 
 
