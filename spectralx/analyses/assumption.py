@@ -63,7 +63,7 @@ class Statement:
             threshold: In the user's units.
             unit: The solver's units per user's unit.
             cutoff: 1/a, in the solver's units.
-            boxes: Each ensemble's L, in the inverse of the user's unit.
+            boxes: Each ensemble's L in the inverse of the user's unit, or none without `box`.
             unknowns: Those of all cases' shapes.
         """
         Delta = unit * np.array([self.smoothness.omega, self.smoothness.Delta])
@@ -74,9 +74,10 @@ class Statement:
             )
 
         def of(shape: Spectrum) -> Assumption:
-            shapes = outlines(shape) if shape != Spectrum() else []
-            in_boxes = [outlines(spectra.in_box(shape, L)) for L in boxes if self.box]
-            return Assumption(threshold * unit, cutoff, Delta, shapes, in_boxes)
+            in_boxes = [outlines(spectra.in_box(shape, L)) for L in boxes]
+            if shape == Spectrum():  # it still needs as many variations as the other cases have
+                return Assumption(threshold * unit, cutoff, Delta, dropped=outlines(shape))
+            return Assumption(threshold * unit, cutoff, Delta, outlines(shape), in_boxes)
 
         def outlines(shape: Spectrum) -> list[Outline]:
             converted = spectra.stretched(shape, unit)

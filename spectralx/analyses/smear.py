@@ -19,7 +19,7 @@ from spectralx.analyses.weight_tables import TABLE, tables_of
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import require_few_enough
 from spectralx.errors import InputError, warn
-from spectralx.estimate.draws import DRAW, Draws
+from spectralx.estimate.draws import DRAW, Draws, source_for
 from spectralx.estimate.shifts import Shifts
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
@@ -70,7 +70,8 @@ def reconstruct(
             KnownPart(*(result.variables[name] for name in KNOWN)).as_variables()
         )
     if plan.statements:
-        draws = Draws.of_one_source(of_prior["draws"], source_of_residuals(result))
+        source = source_for(source_of_residuals(result), options.oscillating)
+        draws = Draws.of_one_source(of_prior["draws"], source)
     # An archive holds no code, so the draws could not be computed later.
     elif not (plan.scanned or (goal.by_name and registry.is_registered("basis", plan.basis))):
         drawing = Drawing(goal, plan.family, plan.gate.is_complex, plan.profile != "function")

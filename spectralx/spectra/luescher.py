@@ -10,12 +10,13 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import hyp1f1
 
-#: The levels end here. From the fourteenth on, no correlator tells them from a continuum.
-HIGHEST_Q = 4.0
-# Ewald's parameter λ. Its sum over images is below e^{λq² - π²/λ} < 10⁻¹⁵, and is left out.
+#: The levels end here, at about the fiftieth. That is above 2 GeV in a box of up to 10 fm.
+HIGHEST_Q = 8.0
+# Ewald's parameter λ. Its sum over images is below e^{λq² - π²/λ} < 10⁻¹⁰, and is left out.
 _SPLIT = 0.25
-_REACH = 13  # of each component of n, at which e^{λ(q² - n²)} is lost to rounding
-_TABLE = 4000  # values of q, between which φ is a cubic spline
+_REACH = 15  # of each component of n, at which e^{λ(q² - n²)} is lost to rounding
+_BISECTIONS = 50
+_TABLE = 8000  # values of q, between which φ is a cubic spline
 
 
 def zeta(q2: np.ndarray) -> np.ndarray:
@@ -46,7 +47,6 @@ def levels(
     The stretch is π/(d(δ + φ)/dω). By Lellouch and Lüscher, a level's weight is that times the
     density in infinite volume. L is in the inverse of the energy's unit.
     """
-    from scipy.optimize import brentq
 
     def count(omega: np.ndarray) -> np.ndarray:
         q = np.sqrt(np.maximum(omega**2 / 4 - mass**2, 0)) * L / (2 * np.pi)
@@ -54,9 +54,10 @@ def levels(
 
     highest = 2 * np.hypot(mass, 2 * np.pi * HIGHEST_Q / L)
     n = np.arange(1, np.floor(count(highest) - 0.5) + 1)
-    *energies, end = (
-        brentq(lambda omega, x=x: count(omega) - x, 2 * mass, highest, xtol=1e-14)
-        for x in (*n, n[-1] + 0.5)
-    )
-    omega, step = np.array(energies), 1e-7 * (energies[0] - 2 * mass)
+    wanted = np.r_[n, n[-1] + 0.5]
+    low, high = np.full(wanted.size, 2 * mass), np.full(wanted.size, highest)
+    for _ in range(_BISECTIONS):
+        is_above = count(middle := (low + high) / 2) > wanted
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    omega, end, step = low[:-1], float(low[-1]), 1e-6 * (low[0] - 2 * mass)
     return omega, 2 * step / (count(omega + step) - count(omega - step)), end

@@ -168,3 +168,16 @@ def test_every_option_of_smear_reaches_python_and_the_command_line():
     _, _, *parameters = inspect.signature(synthetic().hlt.smear).parameters.values()
     assert declared == {x.name: x.default for x in parameters}
     assert declared.keys() - {"chunks"} <= {option.name for option in main.commands["smear"].params}
+
+
+def test_a_shape_with_errors_gives_what_python_gives():
+    wave = sx.spectra.p_wave(0.77, 0.15, 0.14) + sx.spectra.pole(1.02, 0.2)
+    corr = sx.mock.ensemble(wave.in_box(48 * 0.08), range(30), 80, a=0.08, L=48)
+    np.savetxt("wave.dat", corr)
+    smear = "smear wave.dat --a 0.08 --L 48 --threshold 0.28 --E 0.5 --eps 0 --Delta 0.2 --box"
+    run(f"{smear} --shape p_wave:0.770(8),0.15,0.14 --shape pole:1.02 -o out.nc")
+    shape = sx.spectra.p_wave(sx.uncertain("M", 0.77, 0.008), 0.15, 0.14) + sx.spectra.pole(1.02)
+    stated = {"threshold": 0.28, "Delta": 0.2, "shape": shape, "box": True}
+    assert_same(sx.load("out.nc"), corr.hlt.smear(0.5, 0, **stated))
+    run("plot out.nc --kind shape -o shape.png")
+    assert "p_wave:M,width,mass" in run(f"{smear} --shape p_wave:0.77", status=2)

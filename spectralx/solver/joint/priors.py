@@ -80,6 +80,8 @@ class SmoothPrior:
     model: Model
     roots: list[Root]
     doubt: str | None
+    # Larger than the white ones: a mistuning that happens to follow a² cannot be seen, and with
+    # a smooth prior no other error hides it. Closure tests set it.
     strays = Ratio(-12, 3, 0.7)
 
     @classmethod

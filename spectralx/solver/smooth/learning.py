@@ -93,7 +93,7 @@ def learn(
     """
     centre, precision = hyperprior
     log_w, noise = centre, evidence.noise
-    for last in (False, True)[prior.weights.shape[1] == 1 :]:
+    for last in (False, True) if prior.is_uncertain else (True,):
         log_w = descend(evidence, precision @ centre, precision, log_w, _ITERATIONS)
         amplitudes, *others = evidence.amplitudes(log_w)
         covariance = evidence.covariance(log_w)

@@ -80,7 +80,7 @@ class Prior:
         return (np.abs(terms) / (np.abs(terms).sum(axis=0) + 1e-300)).T
 
     def _splines(self) -> np.ndarray:
-        last = np.ceil(self.assumption.z(np.array(self.basis.E_max)) + 1e-9)
+        last = np.ceil(self.assumption.z(np.array(self.assumption.end)) + 1e-9)
         z = np.minimum(self.assumption.z(self.sites), last)
         splines = BSpline.design_matrix(z, np.arange(-2, last + 3), 2).toarray()
         return splines * self.assumption.envelope(self.sites)[:, None]
@@ -91,6 +91,13 @@ class Prior:
         count = self.knots.shape[1] - self.poles
         scale = _STEP * (1 + _GROWTH * np.arange(count - 1))
         return np.diff(np.eye(count, count + self.poles), axis=0) / scale[:, None]
+
+    @property
+    def is_uncertain(self) -> bool:
+        """Whether the shape has parameters with errors."""
+        seen = self.weights[0]
+        poles = np.ptp([x.poles for x in self.assumption.outlines], axis=0)
+        return bool(poles.any() or np.ptp(seen[:, : self._nodes.omega.size], axis=0).any())
 
     def seen_by_data(self, ensemble: np.ndarray | int) -> np.ndarray:
         """Return the weights behind columns of these ensembles, as (variation, site, column)."""

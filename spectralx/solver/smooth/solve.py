@@ -138,8 +138,11 @@ def projected(kernels: np.ndarray, Q: np.ndarray, E: np.ndarray, eps: np.ndarray
 
 def split_residuals(root: Root, missed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Split (part, point, row) into (unknown, component, part, point) and the other rows."""
-    linear = np.moveaxis(missed[..., : root.of_unknowns], -1, 0)
-    return linear.reshape(-1, len(root.xi), *linear.shape[1:]), missed[..., root.of_unknowns :]
+    count = root.of_unknowns
+    linear, second_order, rest = np.split(missed, [count, 2 * count], axis=-1)
+    by_unknown = np.moveaxis(linear, -1, 0).reshape(-1, len(root.xi), *missed.shape[:-1])
+    # Each mode keeps its place, and so its random number, however many unknowns there are.
+    return by_unknown, np.concatenate([rest, second_order], axis=-1)
 
 
 def drawn(missed: np.ndarray, stream: int = 0) -> np.ndarray:

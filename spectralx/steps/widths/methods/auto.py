@@ -9,6 +9,7 @@ import numpy as np
 
 from spectralx.errors import InputError
 from spectralx.interfaces.plugins import REACH, Extrapolator, Fit, Smeared, hookimpl
+from spectralx.steps.widths.methods.below import limit_below
 from spectralx.steps.widths.methods.breit_wigner import BreitWignerFit, checked_resonance, shape_of
 from spectralx.steps.widths.methods.polynomial import Polynomial, count_below
 from spectralx.steps.widths.methods.series import ABOVE, BELOW, PendingSeries, fitted
@@ -16,7 +17,6 @@ from spectralx.steps.widths.methods.smooth import smooth_limit
 from spectralx.steps.widths.methods.step import step_limit
 
 _ENOUGH_WIDTHS = 3  # within reach, for a polynomial to be preferred to the Breit-Wigner model
-_FAR_REACH = 1.5  # in Δ. Wider ones add nothing, as their omitted terms exceed H
 _MODEL_WIDTHS = 5  # the model is fitted to so many of the smallest widths
 _MOST_EPS_OVER_DELTA = 10  # the second ε over a measured Δ, which so cannot fall to zero
 
@@ -84,9 +84,14 @@ class Auto(Extrapolator):
                 )
         if data.Delta and not (below or data.step) and Delta > data.eps[0] and data.value.any():
             return smooth_limit(data, data.Delta, Delta)
-        if below and n_widths < 2 and data.eps[0] <= REACH * Delta:
-            # There each term of the series is bounded, so its prior also holds beyond the reach.
-            n_widths = max(2, count_below(data, _FAR_REACH * Delta))
+        if below and n_widths < 2 and data.eps[0] <= Delta:
+            # Without a kernel the series must serve. Its terms are bounded, so its prior holds.
+            of_state = shape_of(data)
+            return (
+                limit_below(data, Delta, of_state)
+                if of_state
+                else PendingSeries(data, 2, Delta, BELOW)
+            )
         if n_widths < 2:
             return None
         if below:
