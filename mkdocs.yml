@@ -18,6 +18,7 @@ nav:
   - inclusive.md
   - bounds.md
   - states.md
+  - amplitude.md
   - extrapolation.md
   - continuum.md
   - ensembles.md

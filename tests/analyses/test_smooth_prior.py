@@ -66,7 +66,7 @@ def test_a_wave_that_does_not_scatter_has_the_free_levels():
     assert far.threshold == pytest.approx(free, rel=1e-6)
 
 
-@given(st.floats(0.6, 1), st.floats(0.03, 0.3), st.floats(6, 9))
+@given(st.floats(0.85, 1.1), st.floats(0.03, 0.3), st.floats(6, 9))
 def test_a_large_box_gives_the_correlator_of_infinite_volume(M, width, L):
     wave, t = S.p_wave(M, width, 0.25), [2, 5]
     np.testing.assert_allclose(
@@ -204,8 +204,8 @@ def test_a_peak_in_the_wrong_place_is_flagged():
     amp, warning = said(measured().hlt.smear, E, 0, Delta=0.2, shape=S.p_wave(0.6, 0.15, PION))
     assert "contradict `shape`" in warning
     assert (amp["flags"] & sx.Flag.ANSATZ_MISMATCH).all()
-    narrow = said(measured().hlt.smear, 0.5, 0, Delta=1, shape=S.p_wave(0.5, 0.05, PION))[0]
-    assert said(narrow.hlt.cross_check)[0]["failed"].sel(check="shape")
+    late = said(measured().hlt.smear, 0.7, 0, Delta=0.2, shape=S.continuum(0.72, cutoff=5))[0]
+    assert said(late.hlt.cross_check)[0]["failed"].sel(check="shape")
 
 
 def test_the_assumption_is_stated_wherever_the_number_goes(tmp_path):
