@@ -31,6 +31,11 @@ class Channel:
     mistuning: float = 0.0  # the scatter of the masses between the ensembles
     signed: bool = False
 
+    @property
+    def peak(self) -> np.ndarray:
+        """The mass and the half width, as `density` draws them."""
+        return np.random.default_rng([71, self.seed]).uniform([0.65, 0.03], [1.0, 0.1])
+
     def density(self, omega: np.ndarray) -> np.ndarray:
         rng = np.random.default_rng([71, self.seed])
         mass, width, onset, bump = rng.uniform([0.65, 0.03, 1.1, 1.2], [1.0, 0.1, 1.7, 2.2])

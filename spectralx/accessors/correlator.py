@@ -115,7 +115,7 @@ class CorrelatorAccessor:
             Delta: The energy over which ρ, or its ratio to `shape`, changes little. It may be a
                 DataArray along `E` and the correlator's dimensions, or a function of ω.
             shape: A spectrum that ρ - ρ₀ follows up to a smooth factor. Its size is free, and so is
-                the weight of each pole. It may have `uncertain` parameters, and vary as `known` may.
+                the weight of each pole. It may have `uncertain` parameters, and vary like `known`.
             box: Whether the data are from the box of `L` sites, at rest. The result is then in
                 infinite volume. It needs a `p_wave` in the shape.
             lam: The trade-off λ: `"auto"` (by the evidence), `"stability"` (the paper's

@@ -17,8 +17,8 @@ class Ensembles:
     """The correlators of several ensembles. Their results are at a = 0, and in GeV.
 
     Each method takes these options of `corr.hlt.smear`: `threshold`, `known`, `Delta`, `shape`,
-    `E_th` and `E_max`, all in GeV; `box`, `profile`, `covariance` and `chunks`; and `t_range`, which
-    may be a dict by name.
+    `E_th` and `E_max`, all in GeV; `box`, `profile`, `covariance` and `chunks`; and `t_range`,
+    which may be a dict by name.
     """
 
     def __init__(self, data: JointData) -> None:

@@ -97,8 +97,8 @@ def spectra_for(name: str, given: KnownLike, corr: xr.DataArray, E_th: xr.Variab
     lowest = of_cases.copy(data=np.vectorize(lambda x: x.threshold, [float])(of_cases.values))
     if (lowest < E_th).any():
         raise InputError(
-            f"`{name}` has weight from {lowest.values.min():g} on, below the threshold. That is the "
-            f"lowest energy of the whole ρ: lower it, or start `{name}` there."
+            f"`{name}` has weight from {lowest.values.min():g} on, below the threshold. That is "
+            f"the lowest energy of the whole ρ: lower it, or start `{name}` there."
         )
     return of_cases
 

@@ -125,7 +125,7 @@ class Options:
             raise InputError(f'`precision` is limited to {limits.DIGITS} digits. Try "auto".')
 
     def _require_one_prior(self) -> None:
-        """Refuse the options of the smooth prior without `Delta`, and those of the white with it."""
+        """Refuse the smooth prior's options without `Delta`, and the white prior's with it."""
         if self.Delta is None and (self.shape is not None or self.box):
             raise InputError(
                 "`shape` and `box` need `Delta`: the energy over which the ratio of ρ to the shape "

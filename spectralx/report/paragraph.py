@@ -128,7 +128,7 @@ def _smooth_prior(step: Step, units: str) -> Sentences:
     )
     if "box" in step.choices:
         yield (
-            r"The result is in infinite volume, by the relations of \cite{Luscher:1990,Lellouch:2000}."
+            r"The result is in infinite volume \cite{Luscher:1990,Lellouch:2000}."
         )
 
 

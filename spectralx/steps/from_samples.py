@@ -110,8 +110,8 @@ def _of_the_scale(value: xr.DataArray, change: xr.Variable | None) -> Shifts:
         return Shifts()
     if change is None:
         warn(
-            "These samples have an `a_error`, and count as fixed in lattice units. Give their change "
-            'at a + a_error: shifts={"scale": -value * a_error / a} for a mass in GeV, or 0.'
+            "These samples have an `a_error`, and count as fixed in lattice units. Give their "
+            'change at a + a_error: shifts={"scale": -value * a_error / a} for a mass in GeV, or 0.'
         )
     return scale_shifts(value, xr.zeros_like(value.variable) if change is None else change)
 

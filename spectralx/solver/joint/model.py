@@ -4,9 +4,9 @@ With x = a√(Λ² + ω²), the density on the ensemble e is
 
     ρ_e = ρ₀ + x²/(1 + x²)·ρ₂ + x⁴/(1 + x⁴)·η_e + ζ_e.
 
-Each of these is a noise, white or smooth, with a profile: one for the continuum's ρ₀, one for the artefacts ρ₂
-and η_e, and one for the *strays* ζ_e, which stand for mistuned masses and volumes. Each
-regularisation has its own artefacts.
+Each of these is a noise, white or smooth, with a profile: one for the continuum's ρ₀, one for
+the artefacts ρ₂ and η_e, and one for the *strays* ζ_e, which stand for mistuned masses and volumes.
+Each regularisation has its own artefacts.
 """
 
 from collections.abc import Sequence

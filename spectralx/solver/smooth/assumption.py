@@ -68,7 +68,7 @@ class Assumption:
         return self.threshold + _END * self.cutoff
 
     def rivals(self) -> list["Assumption"]:
-        """List what the data may favour instead: no shape and a smaller Δ, or the peaks elsewhere."""
+        """List what the data may favour instead: a smaller Δ with no shape, or other peaks."""
         Delta = self.Delta / np.array([[1], [_FINER]])
         shapeless = Assumption(self.threshold, self.cutoff, Delta, dropped=self.shapes)
         return [shapeless, *self.displaced]
