@@ -127,9 +127,7 @@ def _smooth_prior(step: Step, units: str) -> Sentences:
         "The systematic error is the bias that this prior expects."
     )
     if "box" in step.choices:
-        yield (
-            r"The result is in infinite volume \cite{Luscher:1990,Lellouch:2000}."
-        )
+        yield (r"The result is in infinite volume \cite{Luscher:1990,Lellouch:2000}.")
 
 
 def _standard(step: Step, _: str) -> Sentences:

@@ -27,7 +27,7 @@ from spectralx.solver.smooth.solve import drawn, projected, split_residuals
 
 # Of ρ₀'s amplitude, since the artefacts' profiles take up some of its variation. Closure tests set
 # it, on other seeds than those of docs/validation.md.
-_INFLATION = 1.3
+_LEAST_ROOM = 1.3
 #: From g to the draws of what it misses, as (part, point, draw), and to the changes under the
 #: shape's unknowns, as (unknown, part, point).
 Missed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -82,22 +82,22 @@ class SmoothPrior:
     doubt: str | None
     # Larger than the white ones: a mistuning that happens to follow a² cannot be seen, and with
     # a smooth prior no other error hides it. Closure tests set it.
-    strays = Ratio(-12, 3, 0.7)
+    strays = Ratio(-11.5, 3, 0.7)
 
     @classmethod
     def learned(cls, model: Model, assumption: Assumption) -> "SmoothPrior":
         """Learn the profiles, and test the assumption."""
         learned, *rivals = (_learned(model, x) for x in (assumption, *assumption.rivals()))
-        others = [
-            replace(learned.root, amplitudes=x, xi=learned.root.xi[:0]) for x in learned.others
-        ]
-        root = replace(learned.root, amplitudes=_INFLATION * learned.root.amplitudes)
+        others = [Root(learned.root.prior, x, learned.root.xi[:0]) for x in learned.others]
+        root = replace(learned.root, room=np.maximum(learned.root.room, _LEAST_ROOM))
         return cls(model, [root, *others], contradiction(learned, rivals))
 
     @property
     def steps(self) -> np.ndarray:
         basis, root = self.model.basis, self.roots[0]
-        variance = root.prior.profile(root.amplitudes, middles(np.r_[basis.E_th, basis.breaks]))
+        variance = root.prior.profile(
+            root.room * root.amplitudes, middles(np.r_[basis.E_th, basis.breaks])
+        )
         return variance / (variance.max() or 1)
 
     @property

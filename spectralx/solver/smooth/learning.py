@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.ndimage import maximum_filter1d
 
 from spectralx.solver.ridge.profile import Evidence, descend
 from spectralx.solver.smooth.prior import Prior, Root
 
 _ITERATIONS = 12  # of each descent
+_NEIGHBOURS = 6  # knots on either side, which is a factor of 8 in the distance to threshold
+_HEDGE = 1.5  # 1 would give the root mean square. Closure tests with ρ of both signs set it
 _POLE_WIDTH = 6.0  # of the prior on log weight², about one that would explain the data alone
 _POLE_ROOM = 3.0  # times its learned size, so that the prior does not pull on a pole's weight
 # -2·log of the ratio of the evidences from which the rival counts as better. The closure tests of
@@ -108,9 +111,23 @@ def learn(
     volumes = [covariance, information + precision + identity, precision + identity]
     cost = np.vdot(evidence.data.T, pulled) + (log_w - centre) @ precision @ (log_w - centre)
     cost += np.dot([1, 1, -1], [np.linalg.slogdet(x)[1] for x in volumes])
-    room = np.r_[np.ones(amplitudes.size - prior.poles), np.full(prior.poles, _POLE_ROOM)]
-    xi = root.xi / np.r_[np.full(prior.poles, _POLE_ROOM), np.ones(root.xi.shape[1] - prior.poles)]
-    return Learned(Root(prior, amplitudes * room, xi), others, float(cost))
+    uncertainty = np.diag(np.linalg.inv(information + precision + identity))[: amplitudes.size] / 4
+    return Learned(replace(root, room=_room(prior, amplitudes, uncertainty)), others, float(cost))
+
+
+def _room(prior: Prior, amplitudes: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return the factors by which the best amplitudes are raised, given the variances of u.
+
+    Where ρ changes its sign, the data see little, and the best profile collapses. A shape says
+    that it should not. So a knot then gets e^{u + 1.5 Var u}, up to the largest of its neighbours.
+    """
+    walked = amplitudes[: amplitudes.size - prior.poles]
+    nearby = maximum_filter1d(walked, 2 * _NEIGHBOURS + 1, mode="nearest")
+    factors = np.minimum(
+        np.exp(np.minimum(_HEDGE * bool(prior.assumption.shapes) * variance[: walked.size], 10)),
+        nearby / walked,
+    )
+    return np.r_[factors, np.full(prior.poles, _POLE_ROOM)]
 
 
 def contradiction(learned: Learned, rivals: Sequence[Learned]) -> str | None:

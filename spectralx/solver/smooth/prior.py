@@ -161,6 +161,7 @@ class Root:
     prior: Prior
     amplitudes: np.ndarray  # e^u on each knot
     xi: np.ndarray  # ρ̂ in the modes of f, as (component, mode)
+    room: np.ndarray | float = 1.0  # a factor on the amplitudes of the prior, but not of ρ̂
 
     @property
     def of_unknowns(self) -> int:
@@ -194,4 +195,6 @@ class Root:
         prior = self.prior
         walk = prior.knots * self.amplitudes @ np.linalg.pinv(prior.steps)
         by_component = [walk * f[:, None] for f in self.xi @ prior.modes.T]
-        return np.hstack([*by_component, prior.modes * (prior.knots @ self.amplitudes)[:, None]])
+        return np.hstack(
+            [*by_component, prior.modes * (prior.knots @ (self.room * self.amplitudes))[:, None]]
+        )

@@ -96,7 +96,7 @@ def smooth_problem(
 def _steps(roots: list[Root], basis: NormedBasis) -> tuple[tuple[float, ...], ...]:
     """Tabulate the prior's variance on the bins on which a result records its profile."""
     omega = middles(np.array([basis.E_th, *basis.breaks]))
-    variance = np.array([x.prior.profile(x.amplitudes, omega) for x in roots])
+    variance = np.array([x.prior.profile(x.room * x.amplitudes, omega) for x in roots])
     return tuple(map(tuple, (variance / (variance.max() or 1)).tolist()))
 
 
