@@ -94,7 +94,8 @@ JOINT_CHECKS = {
         "error.",
     ),
 }
-#: Those that a result with `Delta` gets besides.
+_OF_WHITE_PRIOR = ("profile", "error_size", "alpha", "E_th", "lam", "truncation")
+#: Those that a result with `Delta` gets in their place.
 SMOOTH_CHECKS = {
     "Delta": Check(variants.Delta, "ρ has a finer structure than `Delta` allows. Lower that."),
     "shape": Check(
@@ -111,8 +112,10 @@ def cross_check(result: Result, report: Report) -> xr.Dataset:
     _require_checkable(result)
     points = result.dataset["flags"].drop_vars(TEXTS, errors="ignore").compute()
     table = JOINT_CHECKS if result.kind == JOINT else CHECKS
-    if any("Delta" in x.recipe for x in result.records.records):
-        table = table | SMOOTH_CHECKS
+    is_smooth = ["Delta" in x.recipe for x in result.records.records]
+    if all(is_smooth):
+        table = {name: x for name, x in table.items() if name not in _OF_WHITE_PRIOR}
+    table = table | SMOOTH_CHECKS if any(is_smooth) else table
     outcomes = result.by_piece(partial(_outcomes, table), each_call=True)
     pull, shift = (
         outcomes[name].transpose("check", *points.dims).values for name in ("pull", "shift")

@@ -67,6 +67,11 @@ def _mark_chosen_lam(panel: common.Panel, scan: xr.Dataset, colour: str) -> None
 
 def plot_kernel(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
     selected = common.select(given, point, ())
+    if "Delta" in selected.recipe:
+        raise InputError(
+            "With `Delta` the slices need to match the kernel only on a smooth ρ, and not at each "
+            "energy. Use plot_shape."
+        )
     labelled, quantity = selected.dataset, selected.quantity
     result = reconstructed_slices(labelled, quantity.ordering)
     goal: Any = (

@@ -63,7 +63,7 @@ def of_data(result: Result) -> Iterator[Figure]:
 
 
 def of_reconstruction(smeared: Result) -> Iterator[Figure]:
-    if "g" in smeared.dataset:
+    if "g" in smeared.dataset and "Delta" not in smeared.recipe:
         yield Figure.of(
             "The target at one point, and what the time slices make of it. The gap sets the "
             "systematic error.",

@@ -127,6 +127,13 @@ def test_the_version_3_archives_open_whole_and_share_their_draws_with_new_result
     assert (old.hlt.add(new, -1).error < 0.01 * old.error).all()
 
 
+def test_the_version_5_archive_opens_whole_and_shares_its_draws_with_new_results():
+    """Written from synthetic data under a smooth prior. Never regenerate it."""
+    old = sx.load(DATA / "format_5.nc")
+    assert set(old.hlt.budget().source.values) == {"statistics", "reconstruction", "scale", "M"}
+    assert (old.hlt.add(old.hlt.redo(), -1).error < 0.05 * old.error).all()
+
+
 def test_the_version_4_archive_opens_whole_and_shares_its_sources_with_new_results():
     """Written from the function below, of the same synthetic data. Never regenerate it."""
     old, Z = sx.load(DATA / "format_4.nc"), sx.uncertain("Z", 0.75, 0.01)

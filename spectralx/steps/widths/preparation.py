@@ -106,6 +106,8 @@ def prepare(
 ) -> PreparedLimit:
     """Check that a result has one limit ε → 0, and gather what its fits need."""
     _require_widths(result)
+    if not result.label("eps").values.any():
+        raise InputError("This result is at eps=0 already, so it needs no extrapolation.")
     _require_one_quantity(result)
     extrapolator = _extrapolator(method, options)
     if Delta is not None and "Delta" in inspect.signature(extrapolator).parameters:
