@@ -1,7 +1,7 @@
 """`Delta`, `shape` and `box`: what a user states of ρ, matched to each case."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +16,7 @@ from spectralx.errors import InputError
 from spectralx.estimate.shifts import Shifts, Unknown
 from spectralx.interfaces.arguments import along, energies
 from spectralx.interfaces.dimensions import label_of
+from spectralx.interfaces.kernels.parameters import coordinate, named_by
 from spectralx.interfaces.notation import brief
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import in_units_of
@@ -198,7 +199,7 @@ def _smoothness_for(given: Any, corr: xr.DataArray, E: np.ndarray, first: bool) 
     if isinstance(given, xr.DataArray) and isinstance(given.values.flat[0], Smoothness):
         return objects_along("Delta", given, corr)
     if callable(given):
-        given = xr.DataArray(np.broadcast_to(given(_OMEGA), _OMEGA.shape), {"E": _OMEGA}, "E")
+        given = _tabulated(given, corr)
     omega = np.zeros(1)
     if isinstance(given, xr.DataArray) and "E" in given.dims:
         omega = energies("E", given["E"], corr) if "E" in given.coords else E
@@ -213,6 +214,23 @@ def _smoothness_for(given: Any, corr: xr.DataArray, E: np.ndarray, first: bool) 
         row = np.minimum(Delta.values[index][order], _NO_LIMIT)
         tables[index] = Smoothness(tuple(omega[order].tolist()), tuple(row.tolist()))
     return xr.Variable(Delta.dims[:-1], tables)
+
+
+def _tabulated(function: Callable[..., Any], corr: xr.DataArray) -> xr.DataArray:
+    """Evaluate Δ on the coordinates that its parameters name. Any other parameter is ω."""
+    names = named_by(function, 0)
+    of_omega = [name for name in names if name not in corr.coords]
+    if len(of_omega) > 1 or not names:
+        raise InputError("A function `Delta` takes ω, or coordinates such as k, or both, by name.")
+    omega = xr.DataArray(_OMEGA, {"E": _OMEGA}, "E")
+    arguments = [
+        omega if x in of_omega else xr.DataArray(coordinate(corr, x, "Delta")) for x in names
+    ]
+
+    def at_one_position(*values: Any) -> Any:
+        return function(**dict(zip(names, values, strict=True)))
+
+    return xr.apply_ufunc(np.vectorize(at_one_position, [float]), *arguments, keep_attrs=False)
 
 
 def _each(function: Any, *objects: xr.Variable) -> xr.Variable:

@@ -17,7 +17,7 @@ from spectralx.interfaces.options import OPTIONS, Options
 
 _LONGEST_GRID = 10_000_000
 _TERMS = {"p_wave": ("M", "width", "mass", "weight"), "pole": ("energy", "weight")}
-_WITH_ERROR = re.compile(r"(-?\d+(?:\.(\d*))?)(?:\((\d+\.?\d*)\))?")
+_WITH_ERROR = re.compile(r"(-?(?=\.?\d)\d*(?:\.(\d*))?)(?:\((\d+\.?\d*)\))?")
 Command = Callable[..., None]
 FILE = click.Path(dir_okay=False, path_type=Path)
 

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, fields, replace
-from functools import partial
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -216,17 +215,24 @@ def outline(spectrum: Spectrum) -> Outline:
     continuous = [x for x in spectrum._terms if isinstance(x.shape, Shape) and x.weight]
     levels = Spectrum(tuple(x for x in spectrum._terms if isinstance(x.shape, Levels)))
     return Outline(
-        [partial(_density, x) for x in continuous],
+        [_Density(x) for x in continuous],
         [end * x.stretch for x in continuous for end in x.shape.support],
         [x.shape.energy * x.stretch for x in spectrum._terms if isinstance(x.shape, Pole)],
         np.real(states(levels)),
     )
 
 
-def _density(term: Any, omega: np.ndarray) -> np.ndarray:
-    (low, high), omega = term.shape.support, omega / term.stretch
-    inside = term.shape.density(np.clip(omega, low, high)) * ((omega >= low) & (omega <= high))
-    return inside * np.real(term.weight) / term.stretch
+@dataclass(frozen=True)
+class _Density:
+    """A continuous term as a function. Equal terms give equal functions."""
+
+    term: Any
+
+    def __call__(self, omega: np.ndarray) -> np.ndarray:
+        term, omega = self.term, omega / self.term.stretch
+        low, high = term.shape.support
+        inside = term.shape.density(np.clip(omega, low, high)) * ((omega >= low) & (omega <= high))
+        return inside * np.real(term.weight) / term.stretch
 
 
 def in_words(spectrum: Spectrum) -> str:

@@ -288,3 +288,35 @@ def test_extrapolate_points_here_and_is_not_lost_below_threshold():
     below = limit.sel(E=0.08, part="real")
     assert pulls(below, truth(np.array([0.08]))[0].item()) < 2
     assert below.error < 0.08 * below.value
+
+
+def test_a_kernel_may_have_its_pole_away_from_E():
+    def shifted(omega, E, eps):
+        return 1 / (omega - E - 0.4 / GEV - 1j * eps)
+
+    amp = measured().hlt.smear(0.2, 0, **STATED | {"kernel": shifted})
+    assert pulls(amp, truth(np.array([0.6]))).max() < 3
+
+
+@pytest.mark.parametrize("stated", [STATED, {"kernel": "cauchy", "Delta": 0.06}])
+def test_what_a_late_first_slice_cannot_see_may_grow(stated):
+    spectrum = WAVE + S.continuum(1.2, 0.3, power=2, cutoff=5)
+    amp = sx.mock.ensemble(spectrum, T[9:], 150, a=0.08, seed=0).hlt.smear(0.2, 0, **stated)
+    exact = spectrum.amplitude(0.2, 0, kernel="cauchy", a=0.08).real.item()
+    assert pulls(amp.sel(part="real"), exact) < 2
+
+
+def test_a_narrow_peak_in_a_noisy_table_is_resolved():
+    noise = 1 + 0.03 * np.random.default_rng(0).standard_normal(OMEGA.size)
+    table = S.table(OMEGA, rho(OMEGA) * noise + 6e-5 / ((OMEGA - 1.02) ** 2 + 0.002**2))
+    corr, energies = sx.mock.ensemble(table, T, 150, a=0.08, seed=0), [1.01, 1.02, 1.03]
+    amp = corr.hlt.smear(energies, 0, Delta=0.3, shape=table)
+    exact = table.amplitude(energies, 0, a=0.08).values
+    assert pulls(amp, np.array([exact.real, exact.imag])).max() < 3
+
+
+def test_a_function_delta_gets_what_it_names():
+    corr = measured().assign_coords(k=0.1)
+    plain = corr.hlt.smear(0.5, 0, Delta=0.05)
+    for Delta in (lambda k: k / 2, lambda w: 0.05 if w < 1000 else 1, lambda omega, k: k / 2):
+        assert_same(corr.hlt.smear(0.5, 0, Delta=Delta), plain)

@@ -47,6 +47,7 @@ class Assumption:
         in_boxes: The same as each ensemble's data see it, if they see another.
         dropped: Shapes of which only the poles are kept.
         displaced: The same assumption, with the peaks of its shape moved.
+        finer: A divisor of Δ for f alone. The profile keeps its knots, so that evidences compare.
     """
 
     threshold: float
@@ -56,6 +57,7 @@ class Assumption:
     in_boxes: Sequence[Sequence[Outline]] = ()
     dropped: Sequence[Outline] = ()
     displaced: Sequence["Assumption"] = ()
+    finer: float = 1
 
     @cached_property
     def outlines(self) -> Sequence[Outline]:
@@ -69,8 +71,9 @@ class Assumption:
 
     def rivals(self) -> list["Assumption"]:
         """List what the data may favour instead: a smaller Δ with no shape, or other peaks."""
-        Delta = self.Delta / np.array([[1], [_FINER]])
-        shapeless = Assumption(self.threshold, self.cutoff, Delta, dropped=self.shapes)
+        shapeless = Assumption(
+            self.threshold, self.cutoff, self.Delta, dropped=self.shapes, finer=_FINER
+        )
         return [shapeless, *self.displaced]
 
     def envelope(self, omega: np.ndarray) -> np.ndarray:
@@ -85,16 +88,20 @@ class Assumption:
         """Return the energy in units of the profile's knots, which lie geometrically."""
         return np.log1p(np.maximum(omega - self.threshold, 0) / self._offset) / _KNOT_SPACING
 
+    def distance(self, z: np.ndarray) -> np.ndarray:
+        """Return the ω - threshold at these z."""
+        return self._offset * np.expm1(z * _KNOT_SPACING)
+
     def edges(self, low: float, high: float) -> np.ndarray:
         """Return the edges of panels from `low` to `high` that resolve f, u and the shapes."""
         x, y = self._table_of_y
         z = np.arange(0, float(self.z(np.array(high))), _PANEL_IN_KNOTS)
         of_f = np.interp(np.arange(0, y[-1], _PANEL_IN_Y), y, x)
-        of_u = self._offset * np.expm1(z * _KNOT_SPACING)
+        of_u = self.distance(z)
         ends = [end for outline in self.outlines for end in outline.ends]
         edges = np.r_[low, high, self.threshold + np.r_[of_f, of_u], ends]
         edges = np.unique(np.clip(edges, low, high))
-        for density in (x for outline in self.shapes for x in outline.densities):
+        for density in dict.fromkeys(x for outline in self.shapes for x in outline.densities):
             edges = _resolving(density, edges)
         return edges
 
@@ -107,20 +114,20 @@ class Assumption:
         x = np.r_[0, np.geomspace(self._offset / 1000, _END * self.cutoff, 4000)]
         middle = (x[1:] + x[:-1]) / 2
         # Between two stated values the smaller one weighs more.
-        inverse = np.interp(self.threshold + middle, self.Delta[0], 1 / self.Delta[1])
+        inverse = self.finer * np.interp(self.threshold + middle, self.Delta[0], 1 / self.Delta[1])
         y = np.r_[0, np.cumsum(np.diff(x) / np.hypot(1 / inverse, middle / _MOST_RESOLVED))]
         return x, y if self.shapes else y + np.log1p(_RISE * x / self._offset)
 
 
 def _resolving(density: Density, edges: np.ndarray) -> np.ndarray:
-    """Bisect the panels on which a density is far from a polynomial."""
+    """Bisect the panels on which a density is far from a polynomial, the worst ones first."""
     for _ in range(_BISECTIONS):
         width = np.diff(edges)[:, None]
         values = density(edges[:-1, None] + width * POINTS) * ROOT_WEIGHTS
         size = squared_norms(values[:, :ORDER])
         defect = squared_norms(values @ DEFECT) / (size + 1e-300)
-        rough = np.flatnonzero(defect > _SHAPE_TOLERANCE**2)
-        if not 0 < rough.size <= _MOST_ROUGH:
+        rough = np.argsort(-defect)[: min(_MOST_ROUGH, (defect > _SHAPE_TOLERANCE**2).sum())]
+        if not rough.size:
             break
         edges = np.union1d(edges, (edges[:-1] + edges[1:])[rough] / 2)
     return edges

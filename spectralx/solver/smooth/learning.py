@@ -112,7 +112,11 @@ def learn(
     cost = np.vdot(evidence.data.T, pulled) + (log_w - centre) @ precision @ (log_w - centre)
     cost += np.dot([1, 1, -1], [np.linalg.slogdet(x)[1] for x in volumes])
     uncertainty = np.diag(np.linalg.inv(information + precision + identity))[: amplitudes.size] / 4
-    return Learned(replace(root, room=_room(prior, amplitudes, uncertainty)), others, float(cost))
+    return Learned(
+        replace(root, room=np.maximum(_room(prior, amplitudes, uncertainty), prior.unseen_growth)),
+        others,
+        float(cost),
+    )
 
 
 def _room(prior: Prior, amplitudes: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -140,7 +144,7 @@ def contradiction(learned: Learned, rivals: Sequence[Learned]) -> str | None:
         return (
             f"The data contradict `Delta`: they favour a third of it {odds}, so the errors are too "
             "small. Keep it below the half width of the narrowest peak, or give the `shape`. "
-            "Stable states need a `pole` in that, and a box's levels `box=True`."
+            "For a stable state, make that a `pole` plus a `continuum`. A box needs `box=True`."
         )
     rival = "its peaks elsewhere" if np.argmax(gains) else "having none"
     return (

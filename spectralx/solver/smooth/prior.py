@@ -21,6 +21,7 @@ from spectralx.solver.smooth.assumption import Assumption
 # These were set by closure tests, on other worlds than those of docs/validation.md.
 _CONSTANT = 1.0  # with a shape, the variance of f's constant part over that of the rest
 _STEP, _GROWTH = 0.6, 0.08  # of u from the first knot to the next, and its rise with each knot
+_SEEN = 4  # e-folds by which the first slice may suppress a state, and still size its profile
 _MARGIN = 4  # modes beyond each end, so that f has its whole variance there
 _BATCH = 256  # points whose kernels are held at once
 
@@ -99,6 +100,16 @@ class Prior:
         poles = np.ptp([x.poles for x in self.assumption.outlines], axis=0)
         return bool(poles.any() or np.ptp(seen[:, : self._nodes.omega.size], axis=0).any())
 
+    @property
+    def unseen_growth(self) -> np.ndarray:
+        """The factor on each knot by which ρ may grow beyond what the first time slice sees.
+
+        A vector channel grows as ω², and as ω³ against a P wave's tail. A pole's factor is 1.
+        """
+        distance = self.assumption.distance(np.arange(self.knots.shape[1] - self.poles) - 0.5)
+        beyond = np.maximum(distance * min(self.basis.t) / _SEEN, 1)
+        return np.r_[beyond ** (2 + bool(self.assumption.shapes)), np.ones(self.poles)]
+
     def seen_by_data(self, ensemble: np.ndarray | int) -> np.ndarray:
         """Return the weights behind columns of these ensembles, as (variation, site, column)."""
         view = 1 + np.atleast_1d(ensemble) if len(self.weights) > 1 else [0]
@@ -132,17 +143,23 @@ class Prior:
         on_mesh = coarsen(refine(target, self.basis, E, width))[0]
         on_mesh = on_mesh.reshape(len(on_mesh), E.size, -1) / self._nodes.root_weights
         has_weight, count = self.weights[0].any(axis=0), self._nodes.omega.size
-        with np.errstate(all="ignore"):
-            omega = np.tile(self.sites, (E.size, 1))
-            plain = np.array(target.parts(omega, E[:, None], eps[:, None], 0.0))
-        plain = np.where(has_weight, plain, 0)
+
+        def on_sites(eps: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                K = target.parts(np.tile(self.sites, (E.size, 1)), E[:, None], eps[:, None], 0.0)
+            return np.where(has_weight, K, 0)
+
+        plain = on_sites(eps)
         if not np.isfinite(plain[..., count:]).all():
             raise InputError(
                 f"{target.name!r} is infinite on a pole of `shape`. Move E off it, or use eps > 0."
             )
-        # Where ρ(E) vanishes, so does Im H, and not only as that tiny width.
-        is_gap = (eps == 0) & ~np.any([x.density(E) for x in self.assumption.outlines], axis=0)
-        on_mesh[is_gap & ~np.nan_to_num(plain).any(axis=-1) & (not target.of_weight)] = 0
+        if (vanishes := ~np.nan_to_num(plain).any(axis=-1) & (eps == 0)).any():
+            # Where the kernel's pole meets no ρ, Im H is zero, and not only of the order of that
+            # width. Elsewhere the polynomial part has the pole, which the nodes alone miss.
+            with_pole = np.abs(on_mesh * has_weight[:count]).sum(axis=-1)
+            without = np.abs(on_sites(width)[..., :count]).sum(axis=-1)
+            on_mesh[vanishes & (with_pole < 2 * without)] = 0
         return np.concatenate([on_mesh, plain[..., count:]], axis=-1)
 
 

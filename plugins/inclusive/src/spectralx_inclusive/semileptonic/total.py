@@ -77,8 +77,9 @@ def _noise_of_mass(integrals: xr.Dataset, mass: float) -> list[xr.Dataset]:
     slope = integrals.hlt.integral(weight)["value"].sum(["k", "power"], skipna=False)
     change = integrals[MASS_NOISE] * slope
     # Noise around zero moves neither with the scale nor with the correlator's factors.
-    change = change.drop_vars(["a_error", "norm_error", "renormalisation"], errors="ignore")
-    return [sx.result(change - change.mean({"jackknife", "bootstrap"} & {*change.dims}))]
+    change = change.drop_vars(["norm_error", "renormalisation"], errors="ignore")
+    noise = change - change.mean({"jackknife", "bootstrap"} & {*change.dims})
+    return [sx.result(noise, shifts={"scale": 0} if "a_error" in noise.coords else {})]
 
 
 def _shares(integrals: xr.Dataset, mass: float) -> list[xr.Dataset]:
