@@ -75,7 +75,11 @@ class WhitePrior:
 
 @dataclass(frozen=True)
 class SmoothPrior:
-    """Smooth functions that all follow the shape. `roots` is for ρ₀, artefacts and strays."""
+    """Smooth functions that all follow the shape. `roots` is for ρ₀, artefacts and strays.
+
+    The artefacts have no constant factor on a term. It would be fitted to the end of ρ at each
+    lattice's cutoff, and carry that to low energies as a false slope in a².
+    """
 
     model: Model
     roots: list[Root]
@@ -88,7 +92,11 @@ class SmoothPrior:
     def learned(cls, model: Model, assumption: Assumption) -> "SmoothPrior":
         """Learn the profiles, and test the assumption."""
         learned, *rivals = (_learned(model, x) for x in (assumption, *assumption.rivals()))
-        others = [Root(learned.root.prior, x, learned.root.xi[:0]) for x in learned.others]
+        prior = learned.root.prior
+        others = [
+            Root(x, amplitudes, np.zeros((0, x.modes.shape[1])))
+            for x, amplitudes in zip((prior.without_constants, prior), learned.others, strict=False)
+        ]
         root = replace(learned.root, room=np.maximum(learned.root.room, _LEAST_ROOM))
         return cls(model, [root, *others], contradiction(learned, rivals))
 
@@ -134,7 +142,7 @@ def _learned(model: Model, assumption: Assumption) -> Learned:
 
     def loadings(power: int, columns: np.ndarray | bool = True) -> np.ndarray:
         weighted = seen[0] * functions * model.artefact(prior.sites, power) * columns
-        return prior.loadings(weighted @ modes.to_modes)
+        return (prior.without_constants if power else prior).loadings(weighted @ modes.to_modes)
 
     plain = loadings(0)
     terms, hyperprior = [[Term(plain)]], Hyperprior.of(prior, plain, modes.data)

@@ -3,6 +3,7 @@
 It lives on *sites*: the nodes of a mesh, and then the poles and levels of the shapes.
 """
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -109,6 +110,13 @@ class Prior:
         distance = self.assumption.distance(np.arange(self.knots.shape[1] - self.poles) - 0.5)
         beyond = np.maximum(distance * min(self.basis.t) / _SEEN, 1)
         return np.r_[beyond ** (2 + bool(self.assumption.shapes)), np.ones(self.poles)]
+
+    @cached_property
+    def without_constants(self) -> "Prior":
+        """The same prior without the modes that scale whole terms of the shape."""
+        other, constants = copy.copy(self), self._shares_of_terms().shape[1]
+        other.modes = np.delete(self.modes, self.poles + np.arange(constants), axis=1)
+        return other
 
     def seen_by_data(self, ensemble: np.ndarray | int) -> np.ndarray:
         """Return the weights behind columns of these ensembles, as (variation, site, column)."""
