@@ -101,8 +101,9 @@ def _of_draws(line: str, draws: Draws, value: xr.Variable) -> Iterator[Independe
             "the result again."
         )
     for source in np.unique(sources[sizes > 0]):
-        points, terms = np.nonzero((sources == source) & (sizes > 0))
-        factor = values[points, terms] * scale[points, None]
+        its_terms = (sources == source) & (sizes > 0)
+        points = np.flatnonzero(its_terms.any(axis=1))
+        factor = values[points].sum(axis=1, where=its_terms[points, :, None]) * scale[points, None]
         yield IndependentCause(f"{line} {source:.0f}", points, factor)
 
 
@@ -133,7 +134,7 @@ def result_to_gvar(result: Result) -> xr.DataArray:
     """Export a result's values, with all of their errors."""
     estimate = result.estimate
     _require_room(estimate.labelled(estimate.samples), terms=len(estimate.draws))
-    return _as_gvars(estimate).rename("value")
+    return _as_gvars(result.compute().estimate).rename("value")
 
 
 def _as_gvars(estimate: Estimate) -> xr.DataArray:
