@@ -12,7 +12,7 @@ from scipy.integrate import quad_vec
 from spectralx.analyses.smeared_states import smeared_states
 from spectralx.errors import InputError
 from spectralx.estimate.origin import warn_if_mismatched
-from spectralx.interfaces.arguments import grid, number
+from spectralx.interfaces.arguments import listed_axes, number
 from spectralx.interfaces.kernels.goals import KernelLike
 from spectralx.results.result import Result
 
@@ -62,7 +62,7 @@ class BreitWigner:
         """Re and Im H against E for each ε, on a pair of matplotlib axes, which it returns."""
         from spectralx.plot.amplitude import plot_model
 
-        return plot_model(self.amplitude, *grid(E, eps), ax)
+        return plot_model(self.amplitude, *listed_axes(E, eps), ax)
 
 
 def vector_meson_dominance(
@@ -97,7 +97,7 @@ def cauchy_smear(
     Returns:
         A complex DataArray over `E` and `eps`.
     """
-    energies, smearing = grid(E, eps)
+    energies, smearing = listed_axes(E, eps)
     smeared = np.empty((energies.size, smearing.size), dtype=complex)
     rows, inside = energies[:, None], smearing > 0
     if not inside.all():

@@ -13,12 +13,11 @@ from spectralx.analyses.known import KnownLike
 from spectralx.analyses.matching import in_users_order
 from spectralx.analyses.plateau import effective_mass
 from spectralx.analyses.smear import scan
-from spectralx.analyses.standard import standard
 from spectralx.analyses.states import ground_state, states
 from spectralx.correlators import energies, folding, model, resampling
 from spectralx.correlators.gate import screened
-from spectralx.errors import warn
-from spectralx.estimate.inputs import InputLike
+from spectralx.errors import InputError, warn
+from spectralx.estimate.inputs import InputLike, has_error
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import Labelled
 from spectralx.interfaces.bases import BasisLike
@@ -71,7 +70,7 @@ class CorrelatorAccessor:
 
     def smear(
         self,
-        E: ArrayLike,
+        E: ArrayLike | InputLike,
         eps: ArrayLike,
         *,
         threshold: Labelled | None = None,
@@ -101,8 +100,9 @@ class CorrelatorAccessor:
         Measurements are jackknifed and a periodic correlator is folded first.
 
         Args:
-            E: Energies, in GeV if the correlator has `a`.
-            eps: Smearing widths. Zero is allowed for E below `E_th`, and with `Delta` everywhere.
+            E: Energies, in GeV if the correlator has `a`. A DataArray along the correlator's
+                dimensions, or along several, is taken point by point. It may be `uncertain`.
+            eps: Widths, likewise. Zero is allowed for E below `E_th`, and with `Delta` everywhere.
             threshold: E*, below which ρ vanishes. The default is the coordinate `threshold`. A
                 `ground_state()` stands for its energy.
             kernel: A name, an `sx.Kernel`, or a function of `(omega, E, eps)` in lattice units.
@@ -169,8 +169,10 @@ class CorrelatorAccessor:
         Lists for `alpha` and `E_th` become dimensions too. `lam_opt`, `lam_syst`, `value_opt`,
         `error_opt`, `misfit_opt` and `misfit_syst` hold what `lam="stability"` chooses.
         """
-        analysis = self._analysis(options)
-        return scan(analysis.data, analysis.goal, E, eps, analysis.options, lam)
+        if has_error(E):
+            raise InputError("A scan shows the effect of λ alone. Give it the `.value` of E.")
+        analysis = self._analysis(options, E, eps)
+        return scan(analysis.data, analysis.goal, analysis.grid, analysis.options, lam)
 
     def bounds(
         self,
@@ -233,7 +235,9 @@ class CorrelatorAccessor:
                 negative t is then read as C(-t).
             t_max: The largest |t| in the sum.
         """
-        return standard(self._corr, E, threshold, ordering, t_max)
+        t_range = None if t_max is None else (0, t_max)
+        options = Options(threshold=threshold, ordering=ordering, t_range=t_range)
+        return Analysis(self._corr, options, E, method="standard").run(warn).dataset
 
     def effective_mass(self) -> xr.DataArray:
         """Return the energy that each slice and the next imply, per sample; NaN if none."""

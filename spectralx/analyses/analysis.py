@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,15 @@ from spectralx.analyses.lattices import Ensemble
 from spectralx.analyses.plan import Goal, Report
 from spectralx.analyses.smear import reconstruct, scan
 from spectralx.analyses.standard import standard
+from spectralx.analyses.uncertain_energy import with_error_of_E, with_its_error
 from spectralx.analyses.weight_tables import Tabulated, weight_of
 from spectralx.correlators.lattice_errors import powers_of_spacing, relative_scale_error
 from spectralx.correlators.model import LATTICE_ERRORS
 from spectralx.errors import InputError
+from spectralx.estimate.inputs import as_input, has_error
 from spectralx.execution.labelled import refused_where
 from spectralx.interfaces.arguments import GIVEN_IN
+from spectralx.interfaces.grid import POINTWISE, Grid
 from spectralx.interfaces.kernels.goals import Smearing, Weighting, as_kernel
 from spectralx.interfaces.options import OPTIONS, Options
 from spectralx.interfaces.units import LATTICE, to_lattice
@@ -53,7 +57,7 @@ class Analysis:
     Attributes:
         data: A correlator, or those of several ensembles.
         options: Those of `smear`.
-        E: The energies.
+        E: The energies, which may have an error.
         eps: The widths.
         weight: That of an integral, which then needs no E, no ε and no kernel.
         density: Whether to take Im K/π alone.
@@ -138,20 +142,50 @@ class Analysis:
     def run(self, report: Report = None, **changes: Any) -> Result:
         """Compute the result, with these changes. `report` gets each warning."""
         analysis = self.changed(**changes) if changes else self
-        dataset = analysis._computed(report).isel(analysis.selection, missing_dims="ignore")
-        return Result(dataset)
+        dataset = analysis._computed(analysis.grid, report)
+        if has_error(analysis.E):
+            dataset = analysis._with_error_of_E(Result(dataset))
+        return Result(dataset.isel(analysis.selection, missing_dims="ignore"))
 
-    def _computed(self, report: Report) -> xr.Dataset:
-        data, E, eps, options = self.data, self.E, self.eps, self.options
+    @property
+    def grid(self) -> Grid:
+        """The points, at the central value of E."""
+        if has_error(self.eps):
+            raise InputError("`eps` is your choice, and has no error. Give its `.value`.")
+        if isinstance(self.E, list | tuple) and any(map(has_error, self.E)):
+            raise InputError(
+                "A list of energies with errors would lose those. Multiply an input by a "
+                'DataArray, as in M * xr.DataArray([0.3, 0.4], dims="x").'
+            )
+        labels = self.data.labels() if self.is_joint else self.data
+        eps = None if self.method == "standard" else self.eps
+        grid = Grid.of(_central(self.E), eps, labels)
+        if self.is_joint and self.data.shared in grid.dims:
+            raise InputError(f"At a = 0 there is no {self.data.shared!r}. Give all the same E.")
+        return grid
+
+    def _computed(self, grid: Grid, report: Report) -> xr.Dataset:
+        data, options = self.data, self.options
         if self.method == "standard":
             t_max = options.t_range and options.t_range[1]
-            return standard(data, E, options.threshold, options.ordering, t_max, report)
+            return standard(data, grid, options.threshold, options.ordering, t_max, report)
         if self.method == "scan":
-            return scan(data, self.goal, E, eps, options, None)
+            return scan(data, self.goal, grid, options, None)
         if self.level:
-            return bounds(data, self.goal, E, eps, options, self.level, report)
+            return bounds(data, self.goal, grid, options, self.level, report)
         solve = reconstruct_jointly if self.is_joint else reconstruct
-        return solve(data, self.goal, E, eps, options, report)
+        return solve(data, self.goal, grid, options, report)
+
+    def _with_error_of_E(self, central: Result) -> xr.Dataset:
+        moved = self.on_exact_lattices() if not self.level else self
+        if isinstance(self.options.lam, xr.DataArray):  # its labels along E would no longer match
+            moved = moved.changed(lam=xr.DataArray(central.dataset.variables["lam"]))
+        return with_error_of_E(
+            central,
+            as_input("E", self.E),
+            grid_at=lambda E: replace(self, E=E).grid,
+            computed_on=partial(moved._computed, report=None),
+        )
 
     def each_alone(self) -> list[Ensemble[Result]]:
         """Run it on each of its ensembles alone, in GeV and for the continuum's kernel."""
@@ -166,13 +200,14 @@ class Analysis:
         return replace(self, data=replace(self.data, members=members))
 
     def on_exact_lattices(self) -> "Analysis":
-        """Leave out the errors of the scale and of the normalisation, for one ensemble.
+        """Leave out the errors of the scale, of the normalisation and of E, for one ensemble.
 
         They do not change its value, as they do that of several.
         """
         if self.is_joint:
             return self
-        return replace(self, data=self.data.drop_vars(LATTICE_ERRORS, errors="ignore"))
+        data = self.data.drop_vars(LATTICE_ERRORS, errors="ignore")
+        return replace(self, data=data, E=_central(self.E))
 
     def require_movable_weight(self) -> None:
         """Refuse a weight's table, if a spacing with an error moves a coordinate that it names."""
@@ -211,22 +246,32 @@ def _grid_of(result: Result) -> dict[str, Any]:
     selection: dict[str, Any] = {}
     if "part" in result.points.coords and result.quantity.has_parts:
         selection["part"] = (parts == "imag").values.astype(int)
+    quantity, points = result.quantity, result.points
     grid: dict[str, Any] = {"selection": selection}
-    for name in (
-        () if result.quantity.integrand else ("E", "eps")[: 1 + bool(result.quantity.kernel)]
-    ):
-        true = result.grid[name]
-        if name == "eps" and result.quantity.extrapolated:
+    for name in () if quantity.integrand else ("E", "eps")[: 1 + bool(quantity.kernel)]:
+        true, label = result.grid[name], result.label(name)
+        is_fixed = name in (quantity.in_lattice_units or "").split()
+        attrs: dict[str, Any] = {GIVEN_IN: LATTICE} if is_fixed else {}
+        if name == "eps" and quantity.extrapolated:
             true = xr.Variable(name, np.asarray(result.recipe[name]))
-        elif name not in result.points.coords or {*true.dims} - {name}:
+        elif name not in points.coords or ({*true.dims} - {name} and not quantity.pointwise):
             raise NotRepeatable("This result has lost its E or eps. Select without drop=True.")
-        elif name in result.points.dims:
-            true = true.set_dims({name: result.points.sizes[name]})
+        elif name in points.dims:
+            true = true.set_dims({name: points.sizes[name]})
+        elif quantity.pointwise:
+            true, attrs = true.set_dims({**label.sizes, **true.sizes}), attrs | {POINTWISE: True}
         else:
             selection[name] = 0
-        is_fixed = name in (result.quantity.in_lattice_units or "").split()
-        grid[name] = xr.DataArray(true.values, attrs={GIVEN_IN: LATTICE} if is_fixed else {})
-    return grid
+        labels = {
+            dim: points[dim].variable for dim in {*true.dims} - {name} if dim in points.coords
+        }
+        grid[name] = xr.DataArray(true.values, labels, true.dims, attrs=attrs)
+    return grid | ({"E": with_its_error(grid["E"], result)} if "E" in grid else {})
+
+
+def _central(E: Any) -> Any:
+    """Return energies without any error that they have."""
+    return as_input("E", E).value if has_error(E) else E
 
 
 def _options_of(result: Result) -> Options:

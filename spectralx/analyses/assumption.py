@@ -115,7 +115,7 @@ class Statements:
 
     @classmethod
     def of(
-        cls, options: Options, corr: xr.DataArray, E: np.ndarray, E_th: xr.Variable
+        cls, options: Options, corr: xr.DataArray, E: xr.Variable, E_th: xr.Variable
     ) -> "Statements | None":
         """Match the options to a correlator's labels. There are none without `Delta`."""
         if options.Delta is None:
@@ -134,7 +134,7 @@ class Statements:
         shapes = spectra_for("shape", given, corr, E_th)
         if any(map(spectra.is_complex, shapes.values.flat)):
             raise InputError("`shape` must be real. The factor on it may have any phase.")
-        smoothness = _smoothness_for(options.Delta, corr, np.abs(E), options.ordering == "first")
+        smoothness = _smoothness_for(options.Delta, corr, abs(E), options.ordering == "first")
         return cls(_each(lambda x, y: Statement(x, y, bool(options.box)), smoothness, shapes))
 
     @cached_property
@@ -193,7 +193,7 @@ def require_box(L: float, where: str = "") -> float:
     return L
 
 
-def _smoothness_for(given: Any, corr: xr.DataArray, E: np.ndarray, first: bool) -> xr.Variable:
+def _smoothness_for(given: Any, corr: xr.DataArray, E: xr.Variable, first: bool) -> xr.Variable:
     """Match Δ to the cases. Along E it has its own labels, or else those of the grid."""
     dims = other_dims(corr)
     if isinstance(given, xr.DataArray) and isinstance(given.values.flat[0], Smoothness):
@@ -202,7 +202,9 @@ def _smoothness_for(given: Any, corr: xr.DataArray, E: np.ndarray, first: bool) 
         given = _tabulated(given, corr)
     omega = np.zeros(1)
     if isinstance(given, xr.DataArray) and "E" in given.dims:
-        omega = energies("E", given["E"], corr) if "E" in given.coords else E
+        if "E" not in given.coords and E.dims != ("E",):
+            raise InputError("This grid has no dimension `E`. Give `Delta` its own labels along E.")
+        omega = energies("E", given["E"], corr) if "E" in given.coords else E.values
         omega, given = np.abs(omega) if first else omega, given.drop_vars("E", errors="ignore")
     onto = corr.expand_dims(E=omega.size)
     Delta = in_units_of(corr, along("Delta", given, onto, ("E", *dims), infinite=True), "`Delta`")

@@ -1,5 +1,6 @@
 """`bounds`: what positivity alone says about a smeared amplitude or density."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,17 +9,18 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from spectralx.analyses.plan import Goal, Plan, Report, too_narrow, volume_warning
+from spectralx.analyses.plan import Goal, Plan, Report, volume_warning
 from spectralx.analyses.tasks import Case, on_all_slices
 from spectralx.correlators.energies import real_valued
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import is_exact
 from spectralx.errors import InputError
-from spectralx.estimate.shifts import in_quadrature
+from spectralx.estimate.shifts import Shifts, in_quadrature
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Doubts, Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.interfaces.arguments import number
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.kernels.goals import Smearing
 from spectralx.interfaces.kernels.piecewise import Piecewise
 from spectralx.interfaces.options import Options
@@ -52,8 +54,7 @@ class _Prepared:
 def bounds(
     corr: xr.DataArray,
     goal: Goal,
-    E: Any,
-    eps: Any,
+    grid: Grid,
     options: Options,
     level: Level,
     report: Report,
@@ -67,7 +68,7 @@ def bounds(
     )
     if is_exact(corr):
         raise InputError("Bounds need errors. For a mean, use sx.correlator(mean, covariance=...).")
-    plan = Plan(corr, goal, E, eps, replace(options, profile="flat"), {})
+    plan = Plan(corr, goal, grid, replace(options, profile="flat"), {})
     if plan.basis.staggered:
         raise InputError(
             "The oscillating states of a staggered correlator have weights of no known sign, so "
@@ -79,28 +80,33 @@ def bounds(
             "there are no bounds. If ρ vanishes below some energy, give that as `threshold`. If "
             "not, use `smear`, `density` or `integral`."
         )
-    if (
-        isinstance(goal, Smearing)
-        and (plan.eps == 0).any()
-        and plan.kernel_E.max() >= plan.settings["E_th"].values.min()
-    ):
+    is_unsmeared = (grid.eps == 0) & (plan.kernel_E >= plan.settings["E_th"])
+    if isinstance(goal, Smearing) and is_unsmeared.any():
         raise InputError("With eps=0, E must lie below E_th. Use eps > 0.")
-    parts = ("part",) * (goal.parts - 1)
+    points = ("part",) * (goal.parts - 1) + grid.dims
 
-    variables: dict[str, Any] = dict.fromkeys(("lower", "upper", "flags"), (*parts, "E", "eps"))
-    variables |= dict.fromkeys(("g_lower", "g_upper"), (*parts, "E", "eps", "t"))
+    variables: dict[str, Any] = dict.fromkeys(("lower", "upper", "flags"), points)
+    variables |= dict.fromkeys(("g_lower", "g_upper"), (*points, "t"))
     variables |= dict.fromkeys(("chi2", "radius", "sign"), ())
 
     def solved(plan: Plan, report: Report) -> dict[str, Any]:
-        job = plan.gate.job(variables, partial(_tasks, plan, level), grid=plan.grid, cost=_COST)
+        job = plan.gate.job(variables, partial(_tasks, plan, level), grid=grid.sizes, cost=_COST)
         return execute(job, options.chunks, report)
 
-    arrays, moved = solved(plan, report), plan.at_larger_spacing(corr)
-    arrays |= _widened(arrays, solved(moved, None) if moved else None, corr, level)
-    if report and (message := volume_warning(plan.eps, plan.smallest_box, options)):
+    result, moved = plan.labelled(solved(plan, report)), plan.at_larger_spacing(corr)
+    at_larger_spacing = solved(moved, None) if moved else None
+
+    def of_the_lattice(name: str) -> Shifts:
+        finite = result.variables[name].where(np.isfinite(result.variables[name]))
+        shifts = factor_shifts(corr) * finite
+        if at_larger_spacing:
+            shifts += scale_shifts(corr, xr.Variable(*at_larger_spacing[name]) - finite)
+        return shifts
+
+    if report and (message := volume_warning(grid, plan.smallest_box, options)):
         report(message)
     return plan.described(
-        plan.labelled(arrays),
+        widened(result, of_the_lattice, level.confidence),
         "bounds",
         covariance=options.recorded()["covariance"],
         automatic=options.recorded()["automatic"],
@@ -110,31 +116,22 @@ def bounds(
 
 
 def _tasks(plan: Plan, level: Level, index: Index, region: Region) -> Tasks:
-    case, (E, eps) = plan.cases[index], plan.in_lattice_units(index, region)
-    points = np.repeat(E, eps.size), np.tile(eps, E.size)
-    narrow = np.tile(too_narrow(plan.eps[region["eps"]], case.unit * case.L, plan.options), E.size)
+    case, points = plan.cases[index], plan.points(index, region).flat()
+    narrow = plan.narrow_points(index, region)
     block = partial(_block, case, level, plan.goal.parts, *points, narrow, plan.gate.times)
     return Tasks(Stage(index, partial(_prepare, case, level)), block)
 
 
-def _widened(
-    arrays: dict[str, Any],
-    at_larger_spacing: dict[str, Any] | None,
-    corr: xr.DataArray,
-    level: Level,
-) -> dict[str, Any]:
-    """Move each bound out by the errors of the scale and the normalisation, at its confidence."""
-    sigmas, widened = ndtri((1 + level.confidence) / 2), {}
+def widened(
+    result: xr.Dataset, shifts_of: Callable[[str], Shifts], confidence: float
+) -> xr.Dataset:
+    """Move each bound out by the error that its shifts give it, at its confidence."""
+    sigmas = ndtri((1 + confidence) / 2)
     for name, outward in (("lower", -sigmas), ("upper", sigmas)):
-        bound = xr.Variable(*arrays[name])
-        finite = bound.where(np.isfinite(bound))
-        shifts = factor_shifts(corr) * finite
-        if at_larger_spacing:
-            shifts += scale_shifts(corr, xr.Variable(*at_larger_spacing[name]) - finite)
-        if shifts:
-            moved = bound + outward * in_quadrature(x.fillna(0) for x in shifts.lines.values())
-            widened[name] = moved.dims, moved.data
-    return widened
+        if shifts := shifts_of(name):
+            error = in_quadrature(x.fillna(0) for x in shifts.lines.values())
+            result = result.assign({name: result.variables[name] + outward * error})
+    return result
 
 
 def _prepare(case: Case, level: Level, values: np.ndarray) -> _Prepared:

@@ -11,8 +11,10 @@ from spectralx.correlators.model import is_exact, other_dims
 from spectralx.errors import InputError
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import along
+from spectralx.interfaces.grid import Points
 from spectralx.interfaces.kernels.parameters import coordinate, named_by
 from spectralx.results.held import by_case
+from spectralx.results.variables import KNOWN
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.covariance import Samples
 from spectralx.solver.quadrature import Target
@@ -37,19 +39,20 @@ class Known:
         C = weight @ basis(omega * self.unit) * basis.signs[0]
         return np.array([C.real, C.imag] if self.is_complex else [C.real])
 
-    def smeared(
-        self, target: Target, E: np.ndarray, eps: np.ndarray, basis: NormedBasis
-    ) -> dict[str, np.ndarray]:
-        """Return ∫Kρ₀ as (part, E, eps), and the same at ε = 0 as (part, E)."""
-        widths = eps if target.of_weight else np.r_[eps, 0]
-        points = np.repeat(E, widths.size), np.tile(widths, E.size)
-        by_part = spectra.against(self.spectrum, target, *points, self.unit, basis)
-        H = by_part[0] + 1j * by_part[1] if len(by_part) == 2 else by_part[0]
-        parts = [H.real, H.imag] if self.is_complex or len(by_part) == 2 else [H.real]
-        values = np.reshape(parts, (-1, E.size, widths.size))
-        if not np.isfinite(values[..., : eps.size]).all():
+    def smeared(self, target: Target, points: Points, basis: NormedBasis) -> dict[str, np.ndarray]:
+        """Return ∫Kρ₀ as (part, point), and the same at ε = 0."""
+
+        def at(points: Points) -> np.ndarray:
+            by_part = spectra.against(self.spectrum, target, *points.flat(), self.unit, basis)
+            H = by_part[0] + 1j * by_part[1] if len(by_part) == 2 else by_part[0]
+            parts = [H.real, H.imag] if self.is_complex or len(by_part) == 2 else [H.real]
+            return np.reshape(parts, (-1, *np.broadcast_shapes(*map(np.shape, points))))
+
+        if not np.isfinite(value := at(points)).all():
             raise InputError(f"{target.name!r} is not finite where `known` has weight. Set E_max.")
-        return {"known_value": values[..., : eps.size], "known_limit": values[..., -1]}
+        limit = value if target.of_weight else at(Points(points.E, np.zeros_like(points.E)))
+        limit = np.broadcast_to(limit, value.shape)
+        return {name: x.reshape(len(x), -1) for name, x in zip(KNOWN, (value, limit), strict=True)}
 
 
 def sign_doubt(C_0: np.ndarray, samples: Samples) -> dict[Flag, str]:

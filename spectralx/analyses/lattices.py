@@ -18,12 +18,12 @@ from spectralx.interfaces.dimensions import Data, label_of, sample_dim
 from spectralx.interfaces.units import per_user_unit
 from spectralx.results.independence import Fluctuations
 from spectralx.results.result import Result
-from spectralx.results.variables import SETTINGS, TEXTS, THRESHOLDS
+from spectralx.results.variables import E_CHANGES, SETTINGS, TEXTS, THRESHOLDS
 
 #: The labels that may differ between ensembles, besides the energies that were measured on them.
 OF_THE_LATTICE = {
     *("a", "L", "period", "parity", "t_W"),
-    *(*THRESHOLDS, *LATTICE_ERRORS, *SETTINGS, *TEXTS, *OF_SAMPLES),
+    *(*THRESHOLDS, *LATTICE_ERRORS, *SETTINGS, *TEXTS, *OF_SAMPLES, E_CHANGES),
 }
 Content = TypeVar("Content", Result, xr.DataArray)
 

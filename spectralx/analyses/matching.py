@@ -15,6 +15,7 @@ from spectralx.correlators.series import Series
 from spectralx.errors import InputError
 from spectralx.interfaces.arguments import Labelled, along, reals
 from spectralx.interfaces.dimensions import PARTS, sample_dim
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.notation import with_error
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import energy_attrs, in_units_of
@@ -117,21 +118,22 @@ def _columns_like_rows(matrix: xr.DataArray) -> xr.DataArray:
 def lam_for(
     corr: xr.DataArray,
     given: Any,
-    E: np.ndarray,
-    eps: np.ndarray,
+    grid: Grid,
     case_sizes: dict[Hashable, int],
     scanned: dict[str, np.ndarray],
     density: bool,
 ) -> str | np.ndarray:
     if isinstance(given, str):
         return given
-    sizes = {**case_sizes, "part": 1 if density else 2, "E": E.size, "eps": eps.size}
+    sizes = {**case_sizes, "part": 1 if density else 2, **grid.sizes}
     if "lam" in scanned:
         lam = xr.Variable("lam", scanned["lam"])
     else:
-        labels = {dim: corr[dim].values for dim in other_dims(corr)} | {"E": E, "eps": eps}
-        grid = xr.Dataset(coords=labels | ({} if density else {"part": PARTS}))
-        lam = along("lam", given, grid, grid.dims)
+        of_grid = xr.Dataset(coords=grid.coords(corr))
+        labels = {dim: corr[dim].values for dim in other_dims(corr)}
+        labels |= {dim: of_grid[dim].values for dim in grid.dims}
+        points = xr.Dataset(coords=labels | ({} if density else {"part": PARTS}))
+        lam = along("lam", given, points, points.dims)
     if (lam.values < 0).any():
         raise InputError(f"`lam` must not be negative, and it has {lam.values.min():g}.")
     return lam.set_dims(sizes).values

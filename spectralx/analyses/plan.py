@@ -22,9 +22,10 @@ from spectralx.correlators.model import fact, require_few_enough
 from spectralx.errors import InputError
 from spectralx.execution.job import Index, Region
 from spectralx.interfaces import registry
-from spectralx.interfaces.arguments import axes_in_lattice_units, grid, require_free
+from spectralx.interfaces.arguments import require_free
 from spectralx.interfaces.bases import as_basis, as_family
 from spectralx.interfaces.dimensions import PARTS
+from spectralx.interfaces.grid import Grid, Points
 from spectralx.interfaces.kernels.goals import UNIT, Smearing, Weighting, stays_bounded
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import energy_attrs, to_lattice
@@ -51,17 +52,16 @@ class Plan:
         self,
         corr: xr.DataArray,
         goal: Goal,
-        E: Any,
-        eps: Any,
+        grid: Grid,
         options: Options,
         scanned: dict[str, np.ndarray],
     ) -> None:
         require_free(corr, RESERVED | {*SETTINGS, "threshold"}.intersection(corr.dims))
-        (self.E, self.eps), self.options, self.scanned = grid(E, eps, corr), options, scanned
-        self._fixed_axes = axes_in_lattice_units(corr, E=E, eps=eps)
+        require_free(xr.Dataset(coords=grid.labels), RESERVED | {*SETTINGS, "threshold", "a"})
+        self.grid, self.options, self.scanned = grid, options, scanned
         self.goal, self.first = goal, is_first(options.ordering)
         #: Where the kernel is taken.
-        self.kernel_E = kernel_energy(self.E, options.ordering)
+        self.kernel_E = kernel_energy(grid.E, options.ordering)
         corr = by_distance(corr, options.ordering)
         self.slice_zero = slice_zero(corr) if owns_slice_zero(options.ordering, goal) else None
         if (
@@ -73,7 +73,6 @@ class Plan:
                 'contact term. Use kernel="cauchy", which needs no such slice.'
             )
         corr = corr.sel(t=slice(1, None)) if self.first and corr["t"].values[-1] > 0 else corr
-        self.grid: dict[Hashable, int] = {"E": self.E.size, "eps": self.eps.size}
         self.extra: dict[Hashable, int] = {name: x.size for name, x in scanned.items()}
         require_few_enough(corr, math.prod(self.extra.values()))
         self.gate = Gate(corr, partial(slices_in_use, options.t_range))
@@ -84,9 +83,10 @@ class Plan:
         self.case_sizes = self.extra | self.gate.cases
         self.settings = settings_for(corr, options, scanned)
         facts = {"unit": to_lattice(corr), "L": fact(corr, "L", np.inf)}
-        if ((self.eps > 0) & (self.eps * facts["unit"].values.min() < limits.SMALLEST_EPS)).any():
+        widths = grid.eps.values[grid.eps.values > 0]
+        if (widths * facts["unit"].values.min() < limits.SMALLEST_EPS).any():
             raise InputError(
-                f"eps={self.eps[self.eps > 0].min():g} is below the limit of "
+                f"eps={widths.min():g} is below the limit of "
                 f"{limits.SMALLEST_EPS:g} in lattice units. No data resolve that: use a larger "
                 "eps, or eps=0 below threshold."
             )
@@ -94,7 +94,7 @@ class Plan:
         if options.known is not None:
             self.known = facts["known"] = known_for(options.known, corr, self.settings["E_th"])
         with_threshold = corr.assign_coords(threshold=self.settings["threshold"])
-        self.statements = Statements.of(options, with_threshold, self.E, self.settings["E_th"])
+        self.statements = Statements.of(options, with_threshold, grid.E, self.settings["E_th"])
         if self.statements:
             facts["stated"] = self.statements.of_cases
         self.arguments = goal.arguments(with_threshold)
@@ -108,13 +108,23 @@ class Plan:
         }
         self._units = {index: case.unit for index, case in self.cases.items()}  # at the true `a`
 
-    def in_lattice_units(self, index: Index, region: Region) -> tuple[np.ndarray, ...]:
-        """Return the kernel's E and ε in one block of one case."""
-        return tuple(
-            axis[region[name]]
-            * (self._units[index] if name in self._fixed_axes else self.cases[index].unit)
-            for name, axis in (("E", self.kernel_E), ("eps", self.eps))
+    def points(self, index: Index, region: Region) -> Points:
+        """Return the kernel's E and ε in one block of one case, in lattice units."""
+        E, eps = self.grid.points(self.by_dim(index), region)
+        E_unit, eps_unit = (
+            self._units[index] if name in self.grid.in_lattice_units else self.cases[index].unit
+            for name in Points._fields
         )
+        return Points(kernel_energy(E, self.options.ordering) * E_unit, eps * eps_unit)
+
+    def narrow_points(self, index: Index, region: Region) -> np.ndarray:
+        """Return which points of that block may resolve the levels of the box."""
+        eps, case = self.grid.points(self.by_dim(index), region).flat().eps, self.cases[index]
+        return too_narrow(eps, case.unit * case.L, self.options)
+
+    def by_dim(self, index: Index) -> dict[Hashable, int]:
+        """Name the dimensions of a case's index."""
+        return dict(zip(self.case_sizes, index, strict=True))
 
     def in_correlator(self, index: Index) -> Index:
         """Return a case's position in the correlator."""
@@ -204,7 +214,7 @@ class Plan:
         """Give a result its record. `recipe` holds the options that the plan does not know."""
         gate, case = self.gate, next(iter(self.cases.values()))
         # Its largest E may lie below the first case's threshold, and above another's.
-        E = max(self.kernel_E.max() * case.unit, case.bins[2] + 0.1)
+        E = max(self.kernel_E.values.max() * case.unit, case.bins[2] + 0.1)
         quantity = quantity_of_goal(self.goal, case.target, E, case.basis.E_th)
         if gate.is_complex and quantity.eps_parity:  # a complex ρ mixes the parts of K
             quantity = replace(quantity, eps_parity=False)
@@ -213,7 +223,7 @@ class Plan:
             complex_correlator=gate.is_complex,
             basis=registry.recorded_name("basis", self.basis),
             oscillating=self.options.oscillating or None,
-            in_lattice_units=" ".join(self._fixed_axes) or None,
+            **self.grid.recorded,
         )
         quantity = quantity.of_first_ordering() if self.first else quantity
         if isinstance(self.goal, Weighting):
@@ -236,8 +246,7 @@ class Plan:
             attrs = energy_attrs(used, "lower edge of the profile's bin")
             variables["profile_omega"] = (("bin", *self.case_sizes), edges, attrs)
         coords: dict[Any, Any] = {
-            "E": ("E", self.E, energy_attrs(used, "energy")),
-            "eps": ("eps", self.eps, energy_attrs(used, "smearing width")),
+            **self.grid.coords(used),
             **({"part": PARTS} if "part" in variables["flags"][0] else {}),
             **({"lam": self.scanned["lam"]} if "lam" in self.scanned else {}),
             **(
@@ -271,9 +280,9 @@ def too_narrow(eps: np.ndarray, L: float, options: Options) -> np.ndarray:
     return reaches_levels & (eps < _SMALLEST_EPS_L / L) & (not options.box)
 
 
-def volume_warning(eps: np.ndarray, L: float, options: Options) -> str | None:
+def volume_warning(grid: Grid, L: float, options: Options) -> str | None:
     """Word the warning about such widths, if there are any."""
-    if not too_narrow(eps, L, options).any():
+    if not too_narrow(eps := grid.eps.values, L, options).any():
         return None
     if options.Delta is not None:
         return (

@@ -14,7 +14,7 @@ from spectralx.analyses import tasks
 from spectralx.analyses.assumption import UNKNOWN, shape_shifts
 from spectralx.analyses.matching import lam_for
 from spectralx.analyses.orderings import with_slice_zero
-from spectralx.analyses.plan import Goal, Plan, Report, too_narrow, volume_warning
+from spectralx.analyses.plan import Goal, Plan, Report, volume_warning
 from spectralx.analyses.weight_tables import TABLE, tables_of
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import require_few_enough
@@ -26,6 +26,7 @@ from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import axis, energies
 from spectralx.interfaces.dimensions import label_of
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.kernels.goals import Weighting
 from spectralx.interfaces.options import Options
 from spectralx.results.held import applied_to_mean, with_ids
@@ -46,16 +47,15 @@ _MULTIPRECISION_COST = 512  # a guess at how many float64 points one in mpmath i
 def reconstruct(
     corr: xr.DataArray,
     goal: Goal,
-    E: Any,
-    eps: Any,
+    grid: Grid,
     options: Options,
     report: Report,
     scanned: Mapping[str, np.ndarray] = {},
 ) -> xr.Dataset:
     """Integrate ρ against a kernel or a weight. `scanned` has options that become dimensions."""
-    plan = Plan(corr, goal, E, eps, options, dict(scanned))
+    plan = Plan(corr, goal, grid, options, dict(scanned))
     variables = execute(_job(plan, corr), options.chunks, report)
-    if report and (message := volume_warning(plan.eps, plan.smallest_box, options)):
+    if report and (message := volume_warning(grid, plan.smallest_box, options)):
         report(message)
     of_prior = {
         x: xr.Variable(*variables.pop(x)) for x in ("draws", "by_unknown") if x in variables
@@ -108,29 +108,30 @@ def _of_the_scale(plan: Plan, corr: xr.DataArray, result: xr.Dataset) -> Shifts:
 def _job(plan: Plan, corr: xr.DataArray) -> Job:
     """List the work: a task to factorise each case, to project each block, and to combine both."""
     options, gate, density = plan.options, plan.gate, plan.goal.parts == 1
-    lam = lam_for(corr, options.lam, plan.E, plan.eps, plan.case_sizes, plan.scanned, density)
+    lam = lam_for(corr, options.lam, plan.grid, plan.case_sizes, plan.scanned, density)
 
-    users = Counter((case.basis, case.unit, id(case.target)) for case in plan.cases.values())
+    def projection_of(index: Index) -> Hashable:
+        """Return what cases must have in common to share the work on their kernels."""
+        case = plan.cases[index]
+        return case.basis, case.unit, id(case.target), plan.grid.position(plan.by_dim(index))
+
+    users = Counter(map(projection_of, plan.cases))
 
     def work(index: Index, region: Region) -> Tasks:
-        case, rows, columns = plan.cases[index], region["E"], region["eps"]
-        E, eps = plan.in_lattice_units(index, region)
-        lams = (
-            lam
-            if isinstance(lam, str)
-            else lam[index][:, rows, columns].reshape(-1, E.size * eps.size)
-        )
-        narrow = np.tile(too_narrow(plan.eps[columns], case.unit * case.L, options), E.size)
+        case, points = plan.cases[index], plan.points(index, region)
+        narrow, lams = plan.narrow_points(index, region), lam
+        if not isinstance(lam, str):
+            lams = lam[index][:, *region.values()].reshape(-1, narrow.size)
         bins = None if plan.profile == "flat" else case.bins
         rule, target, basis = Rule(lams, float(options.kappa)), case.target, case.basis
         block = tasks.Block(target, rule, options.digits, gate.times, narrow, bins)
-        alike, points = (basis, case.unit, id(target)), (rows.start, columns.start)
+        alike, start = projection_of(index), tuple(x.start for x in region.values())
         is_shared = users[alike] > 1 and not plan.statements  # a smooth prior has its own mesh
-        project = partial(tasks.project_block, target, basis, E, eps, is_shared)
-        stages = [Stage((*alike, *points), project)]
+        project = partial(tasks.project_block, target, basis, points, is_shared)
+        stages = [Stage((alike, start), project)]
         if case.known:
-            smeared = partial(case.known.smeared, target, E, eps, basis)
-            stages.append(Stage((case.known, id(target), basis, *points), smeared))
+            smeared = partial(case.known.smeared, target, points, basis)
+            stages.append(Stage((case.known, alike, start), smeared))
         problem = Stage((plan.in_correlator(index), basis), partial(tasks.analyse_series, case))
         return Tasks(problem, partial(tasks.solve_block, block), tuple(stages))
 
@@ -140,7 +141,7 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
     return gate.job(
         _variables(plan, density),
         work,
-        grid=plan.grid,
+        grid=plan.grid.sizes,
         sizes={"bin": BINS, "sector": 2, DRAW: DRAWS, UNKNOWN: len(unknowns)},
         scanned=plan.extra,
         cost=cost,
@@ -149,15 +150,15 @@ def _job(plan: Plan, corr: xr.DataArray) -> Job:
 
 def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
     """Name the variables that the tasks return, each with its dimensions before the cases'."""
-    of_kernel: tuple[Hashable, ...] = ("E", "eps") if density else ("part", "E", "eps")
-    of_result: tuple[Hashable, ...] = ("part", "E", "eps") if plan.gate.is_complex else of_kernel
+    of_kernel = plan.grid.dims if density else ("part", *plan.grid.dims)
+    of_result = ("part", *plan.grid.dims) if plan.gate.is_complex else of_kernel
     variables: dict[str, tuple[Hashable, ...]] = {
         "samples": (plan.gate.dim, *of_result),
         "g": (*of_kernel, "t"),
     }
     variables |= dict.fromkeys(["value", "stat", "syst", "error", "flags"], of_result)
     if plan.known is not None:
-        variables |= {"known_value": of_result, "known_limit": of_result[:-1]}
+        variables |= dict.fromkeys(KNOWN, of_result)
     if plan.statements:
         variables["draws"] = (DRAW, *of_result)
         variables |= {"by_unknown": (UNKNOWN, *of_result)} if plan.statements.unknowns else {}
@@ -169,9 +170,7 @@ def _variables(plan: Plan, density: bool) -> dict[str, tuple[Hashable, ...]]:
     return variables | dict.fromkeys(names, of_kernel)
 
 
-def scan(
-    corr: xr.DataArray, goal: Goal, E: Any, eps: Any, options: Options, lam: Any
-) -> xr.Dataset:
+def scan(corr: xr.DataArray, goal: Goal, grid: Grid, options: Options, lam: Any) -> xr.Dataset:
     """Reconstruct at each λ, beside what the stability analysis chooses."""
     if isinstance(goal, Weighting):
         raise InputError("An integral has no scan. Compute it with several values of `lam`.")
@@ -181,7 +180,7 @@ def scan(
         if np.ndim(given) and not (isinstance(given, xr.DataArray) and name not in given.dims)
     }
     with_lam = {"lam": axis("lam", _DEFAULT_SCAN if lam is None else lam), **scanned}
-    analyse = partial(reconstruct, corr, goal, E, eps)
+    analyse = partial(reconstruct, corr, goal, grid)
     require_few_enough(corr, math.prod(values.size for values in with_lam.values()))
     chosen = analyse(replace(options, lam="stability"), warn, scanned)
     result = analyse(replace(options, lam=1.0), None, with_lam)

@@ -15,7 +15,7 @@ from spectralx.correlators.lattice_errors import (
 from spectralx.execution.labelled import Arrays, Output, casewise
 from spectralx.execution.memory import require_memory
 from spectralx.flags import Flag
-from spectralx.interfaces.arguments import axes_in_lattice_units, grid, require_free
+from spectralx.interfaces.arguments import axes_in_lattice_units, listed_axes, require_free
 from spectralx.interfaces.dimensions import PARTS, label_of, sample_dim
 from spectralx.interfaces.kernels.goals import KernelLike, Smearing, as_kernel
 from spectralx.interfaces.units import energy_attrs, to_lattice
@@ -40,7 +40,7 @@ def smeared_states(
     """Return Σ_n A_n K(E_n, E, ε) of fitted states, as a result."""
     fit, smearing = states.dataset, Smearing(as_kernel(kernel), density)
     fixed_axes = axes_in_lattice_units(fit, E=E, eps=eps)
-    unit, (E, eps) = to_lattice(fit), grid(E, eps, fit)
+    unit, (E, eps) = to_lattice(fit), listed_axes(E, eps, fit)
     require_free(fit, ["E", "eps", "part", *ESTIMATE[:-1]])
     if not fit["weight"].chunks:
         needed = _TEMPORARIES * 8.0 * fit["weight"].size * E.size * eps.size

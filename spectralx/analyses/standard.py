@@ -13,20 +13,18 @@ from spectralx.correlators.folding import Fold
 from spectralx.correlators.gate import Gate
 from spectralx.correlators.lattice_errors import factor_shifts, relative_scale_error, scale_shifts
 from spectralx.correlators.series import Admitted, Series
-from spectralx.errors import InputError, warn
+from spectralx.errors import InputError
 from spectralx.execution.blocks import execute
 from spectralx.execution.job import Index, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE, Flag
 from spectralx.interfaces.arguments import (
     Labelled,
-    axes_in_lattice_units,
-    energies,
     require_free,
-    require_small_grid,
     window,
 )
 from spectralx.interfaces.dimensions import PARTS
-from spectralx.interfaces.units import energy_attrs, to_lattice
+from spectralx.interfaces.grid import Grid
+from spectralx.interfaces.units import to_lattice
 from spectralx.results.held import held, kernel_energy, with_ids
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record
@@ -38,23 +36,23 @@ from spectralx.solver.time_sum import outlasts_threshold, time_sum
 
 def standard(
     corr: xr.DataArray,
-    E: Any,
+    grid: Grid,
     threshold: Labelled | None,
     ordering: str,
     t_max: int | None,
-    report: Report = warn,
+    report: Report,
 ) -> xr.Dataset:
-    is_fixed = bool(axes_in_lattice_units(corr, E=E))
-    first, E = is_first(ordering), energies("E", E, corr)
-    require_small_grid(E)
+    """Sum e^{Et} C(t) over the time slices."""
+    first, is_fixed = is_first(ordering), "E" in grid.in_lattice_units
     require_free(corr, ["E", "correlator"])
     corr = by_distance(corr, ordering)
     gate = Gate(corr, partial(_every_slice, 0 if first else 1, t_max))
-    signed, lowest = kernel_energy(E, ordering), threshold_for(corr, threshold)
-    if signed.max() >= lowest.values.min():
+    signed, lowest = kernel_energy(grid.E, ordering), threshold_for(corr, threshold)
+    if (diverges := signed >= lowest).any():
+        E, limit = (x.where(diverges).max().item() for x in (signed, lowest))
         raise InputError(
-            f"The standard approach diverges at or above the threshold {lowest.values.min():g}, "
-            f"and {'-E' if first else 'E'} reaches {signed.max():g}. Use `smear` there."
+            f"The standard approach diverges at or above the threshold {limit:g}, "
+            f"and {'-E' if first else 'E'} reaches {E:g}. Use `smear` there."
         )
 
     def summed(unit: xr.Variable, report: Report) -> xr.Dataset:
@@ -62,14 +60,14 @@ def standard(
 
         def tasks(index: Index, region: Region) -> Tasks:
             series, at = gate.series[index], table[index]
-            block = partial(
-                _sum, series, signed[region["E"]] * at["unit"], at["threshold"] * at["unit"]
-            )
+            E = grid.points(dict(zip(gate.cases, index, strict=True)), region).flat().E
+            signed = kernel_energy(E, ordering) * at["unit"]
+            block = partial(_sum, series, signed, at["threshold"] * at["unit"])
             return Tasks(Stage(index, series.admit), block)
 
-        variables: dict[str, Any] = dict.fromkeys(ESTIMATE, ("part", "E"))
-        variables["samples"] = (gate.dim, "part", "E")
-        return xr.Dataset(execute(gate.job(variables, tasks, grid={"E": E.size}), report=report))
+        variables: dict[str, Any] = dict.fromkeys(ESTIMATE, ("part", *grid.dims))
+        variables["samples"] = (gate.dim, "part", *grid.dims)
+        return xr.Dataset(execute(gate.job(variables, tasks, grid=grid.sizes), report=report))
 
     result = summed(to_lattice(corr), report)
     shifts = factor_shifts(corr) * result.variables["value"]
@@ -80,12 +78,13 @@ def standard(
     result = (
         result.assign(correlator=held(used))
         .assign_coords(used.coords)
-        .assign_coords(E=("E", E, energy_attrs(corr, "energy")), part=PARTS, threshold=lowest)
+        .assign_coords(grid.labels | {"E": grid.coords(corr)["E"]})
+        .assign_coords(part=PARTS, threshold=lowest)
     )
     quantity = Quantity(
         ordering=ordering,
         complex_correlator=gate.is_complex,
-        in_lattice_units="E" if is_fixed else None,
+        **grid.recorded,
     )
     record = Record.of_analysis(result, "standard", quantity, **gate.recipe)
     return described(with_lattice_errors(with_ids(result), shifts, None), record)

@@ -11,6 +11,7 @@ from spectralx.correlators.missing import Presence
 from spectralx.correlators.series import Admitted, Series
 from spectralx.errors import InputError
 from spectralx.flags import Flag
+from spectralx.interfaces.grid import Points
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.frame import frame
 from spectralx.solver.quadrature import Target
@@ -56,10 +57,10 @@ class Block:
 
 
 def project_block(
-    target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray, shared: bool
+    target: Target, basis: NormedBasis, points: Points, shared: bool
 ) -> Projection | Kernels:
     """Project the kernels as far as is possible without the correlators, and worth sharing."""
-    kernels = Kernels(target, basis, np.repeat(E, eps.size), np.tile(eps, E.size))
+    kernels = Kernels(target, basis, *points.flat())
     if not basis.breaks:
         return kernels.onto(frame(basis))
     return kernels.keep() if shared else kernels

@@ -187,6 +187,6 @@ def _require_checkable(result: Result) -> None:
 def _largest_sound_pull(result: Result) -> float:
     """Return Bonferroni's limit. The points of one correlator share few modes, and count as few."""
     points, samples = result.points, result.dataset.sizes[sample_dim(result.dataset)]
-    grid = math.prod([points.sizes.get(dim, 1) for dim in ("E", "eps", "part")])
+    grid = math.prod([points.sizes.get(dim, 1) for dim in (*result.quantity.grid_dims, "part")])
     tests = min(grid, _INDEPENDENT_POINTS) * points.size / grid
     return float(-stdtrit(samples - 1, _FALSE_ALARM / tests / 2))

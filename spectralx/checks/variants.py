@@ -13,6 +13,7 @@ from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.assumption import scaled_Delta
 from spectralx.checks.subject import NotApplicable, Outcome, Subject, compared, ratio
 from spectralx.errors import InputError, SpectralWarning
+from spectralx.interfaces.grid import POINTWISE
 from spectralx.interfaces.notation import span
 from spectralx.interfaces.units import to_lattice
 from spectralx.results.held import kernel_energy, reconstructed_slices
@@ -61,7 +62,8 @@ def E_th(subject: Subject) -> Outcome:
     if not lower.any():
         raise NotApplicable("E_th is zero")
     if (grid["eps"] == 0).any():  # then E must stay below it
-        highest = kernel_energy(grid["E"], subject.options.ordering).values.max()
+        E = kernel_energy(grid["E"], subject.options.ordering)
+        highest = xr.DataArray(E.max({*E.dims} & {*subject.result.quantity.grid_dims}))
         lower = np.maximum(lower, (subject.options.E_th + highest) / 2)
     return subject.varied(f"E_th lowered to {span(lower)}", E_th=lower)
 
@@ -195,25 +197,26 @@ def standard(subject: Subject) -> Outcome:
     _require_same_volume(subject)
     if options.constant:
         raise NotApplicable("the sum over time slices would hold the constant")
-    E = xr.Variable(["E"] * analysis.E.ndim, analysis.E.values)
-    below = kernel_energy(E, options.ordering) < _FAR_BELOW * options.E_th.values.min()
+    E, reach = analysis.E, _FAR_BELOW * options.E_th.variable
+    is_pointwise = E.attrs.get(POINTWISE)
+    below = kernel_energy(E.variable, options.ordering) < (reach if is_pointwise else reach.min())
     if not below.any():
         raise NotApplicable("no energy lies well below the threshold")
+    # The other points take an energy at which any sum converges, and are then left out.
+    harmless = kernel_energy(reach.values.min() - 1, options.ordering)
+    E = E.where(xr.DataArray(below), harmless).assign_attrs(E.attrs)
     lam = options.lam
     if not isinstance(lam, str):
-        lam = lam.isel(eps=0, missing_dims="ignore").drop_vars("eps", errors="ignore")
+        of_widths = {*analysis.eps.dims} & {*quantity.grid_dims} - {*E.dims}
+        lam = lam.isel(dict.fromkeys(of_widths & {*lam.dims}, 0))
+        lam = lam.drop_vars(["E", "eps", *of_widths], errors="ignore")
     selection = {**analysis.selection, "eps": 0} | ({} if quantity.has_parts else {"part": 0})
-    at_zero = analysis.changed(E=E.values[below.values], eps=0, selection=selection, density=False)
+    at_zero = analysis.changed(E=E, eps=0, selection=selection, density=False)
     smeared = at_zero.run(kernel="lattice_cauchy", lam=lam, constraint=None)
     summed = at_zero.run(method="standard", t_range=None)
     outcome = compared(smeared.compute().estimate, summed.compute().estimate, "")
-
-    def on_the_grid(values: xr.Variable) -> xr.Variable:
-        position = np.maximum(np.cumsum(below.values) - 1, 0)
-        return values.isel(E=position, missing_dims="ignore").where(below)
-
     change = "the sum over time slices, at eps = 0 below threshold"
-    return Outcome(change, on_the_grid(outcome.pull), on_the_grid(outcome.shift))
+    return Outcome(change, outcome.pull.where(below), outcome.shift.where(below))
 
 
 def _require_same_volume(subject: Subject) -> None:

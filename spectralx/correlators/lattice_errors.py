@@ -78,27 +78,14 @@ def factor_shifts(data: Data) -> Shifts:
     norm_error, texts = label_of(data, "norm_error").fillna(0), label_of(data, RENORMALISATION, "")
     unknowns = _pointwise(normalisation, norm_error, label_of(data, "a"))
     shifts = Shifts.by_point(unknowns, norm_error * xr.Variable(NODE, NODES))
-    by_case, applied_factors = list(map(_factors_in, texts.values.astype(str).flat)), {}
-    for unknown in dict.fromkeys(unknown for factors in by_case for unknown in factors):
-        changes = [factors.get(unknown, [0] * NODES.size) for factors in by_case]
-        at_nodes = np.reshape(changes, (*texts.shape, NODES.size))
-        applied_factors[unknown] = xr.Variable((*texts.dims, NODE), at_nodes)
-    return on_their_ensembles(shifts.compounded(Shifts(applied_factors)), data)
+    factors = Shifts.from_texts(_pointwise(_in_format_5, texts))
+    return on_their_ensembles(shifts.compounded(factors), data)
 
 
 def with_factors(corr: xr.DataArray, *more: Shifts) -> xr.DataArray:
     """Note in a correlator's labels that factors with these relative changes have multiplied it."""
-    relative = reduce(Shifts.compounded, more, factor_shifts(corr)).by_unknown
-    sizes = {d: n for x in relative.values() for d, n in x.sizes.items() if d != NODE}
-    # Rounded, so that the terms of a sum agree. An exact term has the label too, and differs.
-    changes = {
-        astuple(unknown): np.round(x.set_dims({**sizes, NODE: NODES.size}).values, 12) + 0.0
-        for unknown, x in relative.items()
-    }
-    texts = np.empty(tuple(sizes.values()), object)
-    for index in np.ndindex(texts.shape):
-        texts[index] = json.dumps([[fields, x[index].tolist()] for fields, x in changes.items()])
-    labels = {RENORMALISATION: (tuple(sizes), texts.astype(str)), NORM_WITNESS: RENORMALISATION}
+    relative = reduce(Shifts.compounded, more, factor_shifts(corr))
+    labels = {RENORMALISATION: relative.as_texts(), NORM_WITNESS: RENORMALISATION}
     return corr.drop_vars("norm_error", errors="ignore").assign_coords(labels)
 
 
@@ -124,12 +111,11 @@ def unknown_of_format_4(name: str) -> Unknown:
     return Unknown(line, detail, owner)
 
 
-def _factors_in(text: str) -> dict[Unknown, list[float]]:
-    """Read the relative changes that `with_factors` has noted."""
-    noted = json.loads(text or "[]")
-    if isinstance(noted, dict):
-        return {unknown_of_format_4(name): change for name, change in noted.items()}
-    return {Unknown.from_fields(fields): change for fields, change in noted}
+def _in_format_5(text: Any) -> str:
+    """Rewrite the factors that format 4 has noted, by the names of their unknowns."""
+    if not isinstance(noted := json.loads(str(text) or "[]"), dict):
+        return str(text)
+    return json.dumps([[astuple(unknown_of_format_4(name)), x] for name, x in noted.items()])
 
 
 def _pointwise(function: Callable[..., Any], *labels: xr.Variable) -> xr.Variable:

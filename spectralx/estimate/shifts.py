@@ -5,9 +5,10 @@ values of z, the *nodes*. Unlike a derivative, those go through any function, an
 mean square is the variance, exactly so up to z³.
 """
 
+import json
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property, reduce
 from typing import Any
 
@@ -31,6 +32,12 @@ def polynomials(z: np.ndarray) -> np.ndarray:
 
 #: From the changes at the nodes to the coefficients of those polynomials.
 TO_POLYNOMIALS = WEIGHTS[:, None] * polynomials(NODES)
+
+
+def at_any_z(change: xr.Variable, z: float) -> xr.Variable:
+    """Interpolate a change between its nodes, such that it vanishes at z = 0."""
+    at_z, at_zero = polynomials(np.array([z, 0.0])) @ TO_POLYNOMIALS.T
+    return (change * xr.Variable(NODE, at_z - at_zero)).sum(NODE)
 
 
 @dataclass(frozen=True, order=True)
@@ -117,6 +124,30 @@ class Shifts:
             for mover, change in apart.changes.items():
                 total[mover] = total[mover] + change if mover in total else change
         return cls(total)
+
+    @classmethod
+    def from_texts(cls, texts: xr.Variable) -> "Shifts":
+        """Read what `as_texts` has written. An empty text has no changes."""
+        by_point = [json.loads(text or "[]") for text in texts.values.astype(str).flat]
+        changes: dict[Unknown, np.ndarray] = defaultdict(lambda: np.zeros((texts.size, NODES.size)))
+        for position, pairs in enumerate(by_point):
+            for fields, change in pairs:
+                changes[Unknown.from_fields(fields)][position] = change
+        dims, shape = (*texts.dims, NODE), (*texts.shape, NODES.size)
+        return cls({unknown: xr.Variable(dims, x.reshape(shape)) for unknown, x in changes.items()})
+
+    def as_texts(self) -> xr.Variable:
+        """Write the changes at each point as JSON, so that a coordinate can carry them."""
+        sizes = {d: n for x in self.by_unknown.values() for d, n in x.sizes.items() if d != NODE}
+        # Rounded, so that the terms of a sum agree. An exact term has the label too, and differs.
+        changes = {
+            astuple(unknown): np.round(x.set_dims({**sizes, NODE: NODES.size}).values, 12) + 0.0
+            for unknown, x in self.by_unknown.items()
+        }
+        texts = np.empty(tuple(sizes.values()), object)
+        for at in np.ndindex(texts.shape):
+            texts[at] = json.dumps([[fields, x[at].tolist()] for fields, x in changes.items()])
+        return xr.Variable(tuple(sizes), texts.astype(str))
 
     def __bool__(self) -> bool:
         return bool(self.changes)

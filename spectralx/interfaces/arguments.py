@@ -1,6 +1,5 @@
 """Checks of plain and labelled arguments, shared by the front doors."""
 
-import math
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -82,23 +81,24 @@ def axes_in_lattice_units(data: xr.DataArray | xr.Dataset, **axes: Any) -> list[
     return fixed
 
 
-def require_small_grid(*axes: np.ndarray) -> None:
-    if (points := math.prod(values.size for values in axes)) > limits.GRID_POINTS:
+def listed_axes(
+    E: Any, eps: Any, data: xr.DataArray | xr.Dataset | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Convert lists of energies and of widths to the units of `data`."""
+    E, eps = energies("E", E, data), energies("eps", eps, data)
+    require_usable_grid(E.size * eps.size, eps)
+    return E, eps
+
+
+def require_usable_grid(points: int, eps: np.ndarray) -> None:
+    """Refuse a negative width, or too many points."""
+    if eps.min() < 0:
+        raise InputError(f"`eps` must not be negative, and it has {eps.min():g}. Use eps ≥ 0.")
+    if points > limits.GRID_POINTS:
         raise InputError(
             f"{points:,} grid points are past the limit of {limits.GRID_POINTS:,} in one call. "
             "Split it."
         )
-
-
-def grid(
-    E: Any, eps: Any, data: xr.DataArray | xr.Dataset | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Convert the energies and the widths to the units of `data`."""
-    E, eps = energies("E", E, data), energies("eps", eps, data)
-    if eps.min() < 0:
-        raise InputError(f"`eps` must not be negative, and it has {eps.min():g}. Use eps ≥ 0.")
-    require_small_grid(E, eps)
-    return E, eps
 
 
 def require_free(data: xr.DataArray | xr.Dataset, needed: Iterable[Hashable]) -> None:
@@ -137,10 +137,11 @@ def along(
         return xr.Variable((), reals(name, given, infinite))
     for dim in given.dims:
         if dim in given.indexes and dim in onto.coords and (dim in dims or dim not in onto.dims):
-            wanted = onto.coords[dim].values
-            if not np.array_equal(given[dim].values, wanted):
+            label = onto.coords[dim].variable
+            wanted = label.values
+            if label.dims != (dim,) or not np.array_equal(given[dim].values, wanted):
                 try:
-                    given = given.sel({dim: wanted})
+                    given = given.sel({dim: xr.Variable(label.dims, wanted)})
                 except (KeyError, ValueError):
                     raise InputError(
                         f"`{name}` has the {dim} labels {given[dim].values}, but {wanted} are "

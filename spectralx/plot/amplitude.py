@@ -35,7 +35,7 @@ def plot_result(
 ) -> Any:
     """Plot a result against E, over any models and the standard approach."""
     if "E" not in given.points.dims:
-        return _plot_numbers(given, ax, model)
+        return _plot_numbers(given, ax, [*as_list(model), *as_list(standard)])
     given = Result(common.drawn(given).dataset.sortby("E"))
     result, extrapolated = given.dataset, given.quantity.extrapolated
     resonances = energies("resonances", resonances, result).tolist() if len(resonances) else []
@@ -181,10 +181,17 @@ def plot_model(amplitude: Callable[..., Any], E: np.ndarray, eps: np.ndarray, ax
 
 
 def _plot_numbers(given: Result, ax: Any, model: Any) -> Any:
-    """Plot a result without E, such as a rate, against any dimension it has, or as one point."""
+    """Plot a result without a dimension E, such as a rate, against any other, or as one point."""
     result = common.drawn(given).dataset
     dims = [dim for dim in result["flags"].dims if dim != "part"]
-    along = max(dims, key=lambda d: (result[d].dtype.kind in "iuf", result.sizes[d]), default=None)
+    if any("energy" in getattr(x, "data_vars", ()) for x in as_list(model)):
+        raise InputError("Fitted states need a dimension `E`. Plot their .hlt.smear(E, eps) apart.")
+    moves_E = [dim for dim in given.label("E").dims if result.sizes[dim] > 1]
+
+    def fitness(dim: Any) -> tuple[bool, bool, int]:
+        return dim in moves_E, result[dim].dtype.kind in "iuf", result.sizes[dim]
+
+    along = max(dims, key=fitness, default=None)
     others = [dim for dim in dims if dim != along]
     panels, ax = common.panels(
         common.parts_of(result), ax, common.value_label(given), common.axis_label(along, result)

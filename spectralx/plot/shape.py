@@ -21,12 +21,12 @@ def plot_shape(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
     """Plot ρ at ε = 0, less any known part, over its shape at the size that fits it best."""
     if "Delta" not in given.recipe:
         raise InputError("Only a result of one analysis with `Delta` has a shape to show.")
-    selected = common.select(given, point, ("E", "eps")).compute()
+    selected = common.select(given, point, given.quantity.grid_dims).compute()
     analysis = Analysis.of(selected).on_exact_lattices()
     shape, threshold = analysis.options.shape.item(), analysis.options.threshold.values.min()
     sign = -1 if analysis.options.ordering == "first" else 1
     peaks = [energy for energy, _ in spectra.peaks(shape)]
-    highest = max([np.max(sign * np.asarray(analysis.E)), *peaks, 2 * threshold])
+    highest = max([np.max(sign * analysis.grid.E.values), *peaks, 2 * threshold])
     omega = np.linspace(threshold, threshold + _REACH * (highest - threshold), _ENERGIES)[1:]
     as_density: Any = {"weight": None, "kernel": "gaussian", "density": True, "selection": {}}
     density = analysis.run(E=sign * omega, eps=0, **as_density)

@@ -26,11 +26,12 @@ Given = Mapping[str, xr.Dataset] | Sequence[xr.Dataset]
 def thinned(result: Result, energies: int, widths: int, cases: int) -> Result:
     """Select evenly spaced points. `cases` counts all the other dimensions together."""
     positions = {}
+    most = dict.fromkeys(result.quantity.grid_dims, energies) | {"eps": widths}
     for dim, size in result.points.sizes.items():
         if dim not in _WHOLE:
-            count = min(size, {"E": energies, "eps": widths}.get(str(dim), cases))
+            count = min(size, most.get(str(dim), cases))
             positions[dim] = np.linspace(0, size - 1, count).round().astype(int)
-            cases //= 1 if dim in ("E", "eps") else count
+            cases //= 1 if dim in most else count
     return result.isel(positions)
 
 
@@ -48,7 +49,8 @@ def computed_once(result: Result) -> tuple[Result, np.ndarray]:
 def middle(result: Result, *free: str) -> Result:
     """Select one point, but for these dimensions."""
     sizes = {dim: n for dim, n in result.points.sizes.items() if dim not in (*_WHOLE, *free)}
-    return result.isel({dim: size // 2 * (dim in ("E", "eps")) for dim, size in sizes.items()})
+    of_grid = result.quantity.grid_dims
+    return result.isel({dim: size // 2 * (dim in of_grid) for dim, size in sizes.items()})
 
 
 def reconstruction(result: Result) -> Result:

@@ -1,5 +1,6 @@
 """What the result of an analysis holds of its input: the correlator, the settings and the basis."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -109,9 +110,8 @@ def identify_profile(profile: xr.Variable) -> xr.Variable:
 def by_case(dataset: xr.Dataset, name: str) -> xr.DataArray:
     """Return a setting of one call, without the dimensions that a join along the grid gave it."""
     setting = dataset[name].reset_coords(drop=True)
-    repeated = [
-        d for d in ("E", "eps", "part") if d in setting.dims and (setting == setting[{d: 0}]).all()
-    ]
+    of_grid = ("E", "eps", "part", *json.loads(dataset.attrs.get("pointwise", "[]")))
+    repeated = [d for d in of_grid if d in setting.dims and (setting == setting[{d: 0}]).all()]
     return setting.isel(dict.fromkeys(repeated, 0), drop=True)
 
 

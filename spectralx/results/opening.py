@@ -20,6 +20,7 @@ from spectralx.results.record import KINDS, Record, format_of, notes_of
 from spectralx.results.variables import (
     CONSTANT,
     CORRELATOR_ID,
+    E_CHANGES,
     HOLDING_ERRORS,
     KNOWN,
     PROFILE_ID,
@@ -35,18 +36,16 @@ from spectralx.results.variables import (
 
 #: Labels that only an analysis can give. Where a point has none, another's is not its own.
 _FROM_ANALYSIS = {
-    *("period", "parity", "exact_covariance", SEGMENTS),
+    *("period", "parity", "exact_covariance", SEGMENTS, E_CHANGES),
     *(*TEXTS, *SETTINGS, *THRESHOLDS[1:], *NAMES, *LATTICE_ERRORS),
 }
 #: The labels that later steps need, and which come back if a selection has dropped them.
-_RESTORED = {"threshold", "a", "ensemble", *_FROM_ANALYSIS} - set(NAMES)
+_RESTORED = {"threshold", "a", "ensemble", *_FROM_ANALYSIS} - {*NAMES, E_CHANGES}
 #: The labels that an analysis gives `units`. Without those, the user has assigned them since.
 _WITH_UNITS = {"E", "eps", "threshold"}
-#: The dimensions of the grid that each of these variables lacks, but `where` would give it.
-_WITHOUT = dict.fromkeys(
-    ("correlator", "ensemble_correlator", "covariance", "profile", "profile_omega"),
-    ("E", "eps", "part"),
-) | dict.fromkeys((CONSTANT, "constant_syst"), ("eps",))
+#: The variables that lack the dimensions of the grid, or `eps`, but which `where` would give them.
+_OF_THE_CASE = ("correlator", "ensemble_correlator", "covariance", "profile", "profile_omega")
+_WITHOUT_EPS = (CONSTANT, "constant_syst")
 #: How the names of the variables begin without which a later step would go wrong in silence.
 _INDISPENSABLE = (STORED_SHIFTS, STORED_UNKNOWNS, CONSTANT, SIZE, KNOWN[0])
 _ALTERED = (
@@ -154,10 +153,12 @@ def mended(dataset: xr.Dataset, ledger: Ledger, record: Record, tell: bool = Fal
         changed["method"] = variables["method"].fillna("none").astype("U32")
     if is_joined:  # a point that was joined to others may lack these terms
         changed |= {x: variables[x].fillna(0) for x in (*KNOWN, CONSTANT) if x in dataset}
-    for name in _WITHOUT.keys() & dataset.data_vars.keys():
+    without = dict.fromkeys(_OF_THE_CASE, (*record.quantity.grid_dims, "part"))
+    without |= dict.fromkeys(_WITHOUT_EPS, ("eps",))
+    for name in without.keys() & dataset.data_vars.keys():
         variable = changed.get(name, variables[name])
         rightful = {"part"} if name == "correlator" and record.quantity.is_complex else set()
-        if extra := [dim for dim in _WITHOUT[name] if dim in variable.dims and dim not in rightful]:
+        if extra := [dim for dim in without[name] if dim in variable.dims and dim not in rightful]:
             changed[name] = _without(variable, extra, is_joined)
     return dataset.assign(changed) if changed else dataset
 

@@ -223,6 +223,12 @@ class Result:
         pattern = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
         groups = [np.flatnonzero(pattern == i) for i in dict.fromkeys(pattern)]
         outputs = [self.isel({dim: group}).by_piece(step, uncut, each_call) for group in groups]
+        return self.rejoined(outputs, dim, groups)
+
+    def rejoined(
+        self, outputs: Sequence[xr.Dataset], dim: Hashable, groups: Sequence[Any]
+    ) -> xr.Dataset:
+        """Join what a step has made of these groups of positions along `dim`."""
         # xarray cannot join a label that some lack. The ledger has it, and brings it back.
         common = set.intersection(*(set(x.coords) for x in outputs))
         outputs = [x.drop_vars(set(x.coords) - common - set(x.dims)) for x in outputs]

@@ -151,6 +151,13 @@ def with_lattice_errors(dataset: xr.Dataset, shifts: Shifts, draws: Draws | None
     return dataset.assign(as_dataset(estimate, with_draws=bool(draws)).data_vars.variables)
 
 
+def with_more_shifts(dataset: xr.Dataset, estimate: Estimate, shifts: Shifts) -> xr.Dataset:
+    """Add shifts to a result and its estimate. Any stored draws keep their shapes."""
+    outdated = [x for x in map(str, dataset) if x.startswith((STORED_SHIFTS, STORED_UNKNOWNS))]
+    shifted = as_dataset(estimate.with_errors(shifts=shifts), with_draws=False)
+    return dataset.drop_vars(outdated).assign(shifted.data_vars.variables)
+
+
 def stand_in(dataset: xr.Dataset) -> xr.Variable:
     """Return a source for each point alone, for where its true correlations are not known."""
     return -source_for(dataset.variables["value"], dataset.variables["syst"])

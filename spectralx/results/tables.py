@@ -14,6 +14,7 @@ from spectralx.results.variables import (
     BUDGET,
     BUDGET_SOURCE,
     CORRELATOR_ID,
+    E_CHANGES,
     PROFILE_ID,
     SERIAL,
     SIZE,
@@ -35,7 +36,7 @@ def settings(result: xr.Dataset) -> dict[str, str]:
     facts: dict = {name: x.values for name, x in result.coords.items() if name not in result.dims}
     facts |= {
         name: "held in this archive"
-        for name in (*TEXTS, SEGMENTS, RENORMALISATION, "ensemble_labels")
+        for name in (*TEXTS, E_CHANGES, SEGMENTS, RENORMALISATION, "ensemble_labels")
         if name in facts
     }
     return {printable(name): brief(value) for name, value in (result.attrs | facts).items()}
@@ -51,9 +52,10 @@ def rows_of(result: Result) -> pd.DataFrame:
         for name in ("channel", "k", *last)
         if name in dataset.coords and {*dataset[name].dims} <= {*dims}
     ]
-    columns = {
-        name: dataset[name].variable for name in [*(x for x in scalars if x not in dims), *dims]
-    }
+    labels = [*(x for x in scalars if x not in dims), *dims]
+    if result.quantity.pointwise:  # E and ε follow from the other labels, and so stand after them
+        labels.sort(key=lambda name: last.index(name) if name in last else -1)
+    columns = {name: dataset[name].variable for name in labels}
     for name, variable in dataset.data_vars.items():
         if name in ("energy", "weight"):
             variable = variable.mean(sample_dim(variable), skipna=False)

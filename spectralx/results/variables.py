@@ -23,6 +23,7 @@ STAT_SAMPLES = {"energy": "energy_stat_samples", "weight": "weight_stat_samples"
 SETTINGS = ("E_th", "E_max", "alpha")
 THRESHOLDS = ("threshold", "smeared_threshold", "first_threshold")
 ASSUMPTION = "rho_assumption"
+E_CHANGES = "E_changes"  # how an E with an error moves under each of its unknowns, as text
 #: The coordinates that hold an analysis's inputs as text. What is made from a result drops them.
 TEXTS = ("known", "weight_table", ASSUMPTION)
 
@@ -69,7 +70,7 @@ _IN_VALUE_UNITS = {
 RESERVED = {
     *MEANINGS.keys() - {"weight", "lower", "upper"},
     *("E", "eps", "part", "flags", "t2", "bin", "sector", "profile_omega"),
-    *(SERIAL, BUDGET_SOURCE, TERM, DRAW, NODE, *TEXTS, *HOLDING_ERRORS),
+    *(SERIAL, BUDGET_SOURCE, TERM, DRAW, NODE, E_CHANGES, *TEXTS, *HOLDING_ERRORS),
 }
 
 

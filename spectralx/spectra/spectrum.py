@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from spectralx.errors import InputError
 from spectralx.estimate.shifts import Unknown
-from spectralx.interfaces.arguments import axis, grid, number
+from spectralx.interfaces.arguments import axis, number
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.kernels.goals import KernelLike, as_kernel, as_target
 from spectralx.interfaces.kernels.parameters import bound_arguments
 from spectralx.interfaces.units import HBAR_C, per_user_unit
@@ -137,13 +138,14 @@ class Spectrum:
         `coordinates` are those that the kernel names, such as `k`.
         """
         smearing, unit = as_kernel(kernel), per_user_unit(a)
-        labels = xr.Dataset(coords=coordinates | ({} if a is None else {"a": a}))
-        energies, widths = grid(E, eps, labels)
+        labels = xr.DataArray(0, coordinates | ({} if a is None else {"a": a}))
+        grid = Grid.of(E, eps, labels)
         arguments = {name: x.values.item() for name, x in bound_arguments(smearing, labels).items()}
-        points = np.repeat(energies, widths.size) * unit, np.tile(widths, energies.size) * unit
-        real, imag = against(self, as_target(smearing, False, arguments), *points, unit)
-        H = (real + 1j * imag).reshape(energies.size, widths.size)
-        return xr.DataArray(H, {"E": energies, "eps": widths}, ("E", "eps"), "amplitude")
+        energies, widths = grid.points({}, dict.fromkeys(grid.dims, slice(None))).flat()
+        target = as_target(smearing, False, arguments)
+        real, imag = against(self, target, energies * unit, widths * unit, unit)
+        H = (real + 1j * imag).reshape(*grid.sizes.values())
+        return xr.DataArray(H, grid.coords(labels), grid.dims, "amplitude")
 
     def integral(self, weight: Callable[[np.ndarray], Any]) -> float:
         """The exact Σ_n A_n·weight(E_n), as `corr.hlt.integral` estimates it."""

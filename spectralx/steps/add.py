@@ -51,7 +51,7 @@ def _common_samples(x: Result, y: Result) -> CommonSamples:
         raise InputError("One is an amplitude with parts and one is not, so they cannot be added.")
     for name in ("E", "eps", "part"):
         both = name in x.points.coords and name in y.points.coords
-        if both and not np.array_equal(x.label(name), y.label(name)):
+        if both and not _same_label(x, y, name):
             raise InputError(f"The results have different {name}. Compute both on one grid.")
     common = CommonSamples.of([term.estimate.labelled(term.estimate.samples) for term in (x, y)])
     try:
@@ -60,6 +60,17 @@ def _common_samples(x: Result, y: Result) -> CommonSamples:
         raise InputError(f"The results' labels differ: {error}. Select the same ones.") from None
     warn_of_doubtful_meeting([x, y])
     return common
+
+
+def _same_label(x: Result, y: Result, name: str) -> bool:
+    """Return whether two terms have the same E, ε or parts, point by point."""
+    first, second = x.label(name), y.label(name)
+    if name in (*first.dims, *second.dims):
+        return np.array_equal(first, second)
+    try:
+        return first.broadcast_equals(second)
+    except ValueError:  # their sizes differ
+        return False
 
 
 def _record(step: Step, has_eps: list[bool], factors: np.ndarray, *terms: Record) -> Record:

@@ -21,7 +21,7 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record, Step
 from spectralx.results.result import close
 from spectralx.results.terms import Terms, Thresholds
-from spectralx.results.variables import RESERVED, TEXTS
+from spectralx.results.variables import E_CHANGES, RESERVED, TEXTS
 from spectralx.solver.sampling import MIN_SAMPLES
 
 
@@ -80,7 +80,7 @@ def _checked(samples: Any) -> xr.DataArray:
         )
     if (count := samples.sizes[sample_dim(samples)]) < MIN_SAMPLES:
         raise InputError(f"An error needs {MIN_SAMPLES} samples or more, and these are {count}.")
-    require_free(samples, RESERVED - {"E", "eps", "part", *TEXTS})
+    require_free(samples, RESERVED - {"E", "eps", "part", E_CHANGES, *TEXTS})
     if "part" in samples.dims and (
         samples.dtype.kind == "c" or {*samples["part"].values} - {*PARTS}
     ):

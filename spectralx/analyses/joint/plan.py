@@ -25,9 +25,11 @@ from spectralx.errors import InputError
 from spectralx.estimate.draws import DRAW
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
-from spectralx.interfaces.arguments import grid, require_free, window
+from spectralx.interfaces.arguments import require_free, window
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import HBAR_C
+from spectralx.results.variables import KNOWN
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.smooth.assumption import Assumption
 from spectralx.solver.white_noise import DRAWS
@@ -49,11 +51,11 @@ _COST = 2  # of a point, in those of `smear`
 class JointPlan:
     """A `Plan` for each ensemble, and the settings that hold at a = 0."""
 
-    def __init__(self, data: JointData, goal: Goal, E: Any, eps: Any, options: Options) -> None:
+    def __init__(self, data: JointData, goal: Goal, grid: Grid, options: Options) -> None:
         _require_supported(options)
         self.data, self.goal, self.options, self.labels = data, goal, options, data.labels()
         require_free(self.labels, ["ensemble_sample", "ensemble_labels"])
-        (self.E, self.eps), self.cases = grid(E, eps, self.labels), dict(self.labels.sizes)
+        self.grid, self.cases = grid, dict(self.labels.sizes)
         by_member = [settings_for(x.content, options, {}) for x in data.members]
         self.settings = {
             name: self._over_all([x[name] for x in by_member], extreme)
@@ -63,7 +65,7 @@ class JointPlan:
         self.arguments, self.known = goal.arguments(with_threshold), None
         if options.known is not None:
             self.known = known_for(options.known, with_threshold, self.settings["E_th"])
-        self.statements = Statements.of(options, with_threshold, self.E, self.settings["E_th"])
+        self.statements = Statements.of(options, with_threshold, grid.E, self.settings["E_th"])
         self.plans = {x.name: self._plan_of(x) for x in data.members}
         self._target = cache(lambda arguments: goal.target(dict(arguments)))
 
@@ -87,7 +89,7 @@ class JointPlan:
         if known is not None:  # it may begin below this ensemble's own threshold
             options = replace(options, E_th=xr.DataArray(self.settings["E_th"]))
         try:
-            return Plan(member.content, self.goal, self.E, self.eps, options, {})
+            return Plan(member.content, self.goal, self.grid, options, {})
         except InputError as error:
             raise InputError(f"On {member.name!r}: {error}") from None
 
@@ -105,14 +107,13 @@ class JointPlan:
         cases, shared = self._joint_cases(), self.data.shared
 
         def work(index: Index, region: Region) -> Tasks:
-            case, E, eps = cases[index], self.E[region["E"]], self.eps[region["eps"]]
-            narrow = too_narrow(eps, self.smallest_box, self.options)
-            block = partial(tasks.solve_block, case, E, eps, narrow)
+            case = cases[index]
+            points = self.grid.points(dict(zip(self.cases, index, strict=True)), region)
+            narrow = too_narrow(points.flat().eps, self.smallest_box, self.options)
+            block = partial(tasks.solve_block, case, points, narrow)
             return Tasks(Stage(index, partial(tasks.learn, case)), block)
 
-        points: tuple[Hashable, ...] = (
-            ("E", "eps") if self.goal.parts == 1 else ("part", "E", "eps")
-        )
+        points = ("part",) * (self.goal.parts - 1) + self.grid.dims
         variables = dict.fromkeys(("value", "stat", "flags", "reconstruction", "continuum"), points)
         variables |= dict.fromkeys(("reconstruction_draws", "continuum_draws"), (DRAW, *points))
         variables |= {
@@ -123,7 +124,7 @@ class JointPlan:
             "profile_omega": ("bin",),
         }
         if self.known is not None:
-            variables |= {"known_value": points, "known_limit": points[:-1]}
+            variables |= dict.fromkeys(KNOWN, points)
         if unknowns := self.statements.unknowns if self.statements else []:
             variables["by_unknown"] = (UNKNOWN, *points)
         sizes: dict[Hashable, int] = {
@@ -140,7 +141,7 @@ class JointPlan:
             data=np.concatenate(flattened, axis=-1),
             data_cases=len(self.cases),
             cases=self.cases,
-            grid={"E": self.E.size, "eps": self.eps.size},
+            grid=self.grid.sizes,
             sizes=sizes,
             variables=variables,
             tasks=work,

@@ -27,6 +27,7 @@ from spectralx.estimate.segments import CommonSamples
 from spectralx.estimate.shifts import Shifts
 from spectralx.execution.blocks import execute
 from spectralx.interfaces.dimensions import PARTS
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.kernels.builtin import LatticeCauchy
 from spectralx.interfaces.kernels.goals import Smearing, Weighting, as_kernel, mass_dimension
 from spectralx.interfaces.options import Options
@@ -44,14 +45,14 @@ JOINT = "ensembles"  # the kind of its results
 
 
 def reconstruct_jointly(
-    data: JointData, goal: Goal, E: Any, eps: Any, options: Options, report: Report
+    data: JointData, goal: Goal, grid: Grid, options: Options, report: Report
 ) -> xr.Dataset:
     """Integrate the continuum's ρ against a kernel or a weight, from all ensembles at once."""
     if isinstance(goal, Smearing) and type(goal.kernel) is LatticeCauchy:
         goal = replace(goal, kernel=as_kernel("cauchy"))  # its limit a → 0
-    plan = JointPlan(data, goal, E, eps, options)
+    plan = JointPlan(data, goal, grid, options)
     solved = {k: xr.Variable(*x) for k, x in execute(plan.job(), options.chunks, report).items()}
-    if report and (message := volume_warning(plan.eps, plan.smallest_box, options)):
+    if report and (message := volume_warning(grid, plan.smallest_box, options)):
         report(message)
     used = {name: x.gate.used() for name, x in plan.plans.items()}
     first_variant = {data.shared: 0} if data.shared else {}
@@ -84,8 +85,7 @@ def _labels(plan: JointPlan, inputs: Mapping[str, tuple[float, xr.DataArray]]) -
     labels, samples = plan.labels, {name: (a, x.isel(t=0)) for name, (a, x) in inputs.items()}
     return {
         **labels.coords.variables,
-        "E": ("E", plan.E, energy_attrs(labels, "energy")),
-        "eps": ("eps", plan.eps, energy_attrs(labels, "smearing width")),
+        **plan.grid.coords(labels),
         **({"part": PARTS} if plan.goal.parts == 2 else {}),
         **plan.settings,
         **({} if plan.known is None else {"known": known_as_text(plan.known)}),
@@ -131,7 +131,7 @@ def _of_the_volumes(plan: JointPlan) -> Shifts:
     """Return the shift between two volumes, each of which is analysed alone."""
 
     def alone(member: Ensemble) -> Ensemble[Result]:
-        arguments = plan.goal, plan.E, plan.eps, plan.options, None
+        arguments = plan.goal, plan.grid, plan.options, None
         return replace(
             member, content=Result(reconstruct_jointly(plan.data.alone(member), *arguments))
         )
@@ -156,10 +156,12 @@ def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
     }
     target = goal.target({name: x.values.item(0) for name, x in plan.arguments.items()})
     lowest = float(plan.settings["E_th"].min())
-    above = max(plan.E.max(), 1.2 * lowest + 0.1)  # the threshold, where the kernel is tested
+    above = max(
+        plan.grid.E.values.max(), 1.2 * lowest + 0.1
+    )  # the threshold, where the kernel is tested
     of_kernel = mass_dimension(target, above) if isinstance(goal, Smearing) else 0
     quantity = quantity_of_goal(goal, target, above, lowest)
-    quantity = replace(quantity, dimension=data.dimension + of_kernel)
+    quantity = replace(quantity, dimension=data.dimension + of_kernel, **plan.grid.recorded)
     if isinstance(goal, Weighting):
         recipe |= recipe_of_weight(goal, plan.arguments)
         reach = NormedBasis((data.members[0].a / HBAR_C, 1 / max(lowest, 0.1)), lowest)  # type: ignore[arg-type]

@@ -12,6 +12,7 @@ from spectralx.correlators.missing import Presence, in_any
 from spectralx.estimate.segments import stretch
 from spectralx.execution.job import Doubts
 from spectralx.flags import Flag
+from spectralx.interfaces.grid import Points
 from spectralx.solver.ansatz import Hypothesis
 from spectralx.solver.covariance import shrunk_noise, variance_factor
 from spectralx.solver.joint import one_theory
@@ -165,13 +166,13 @@ def _directions(ensembles: Sequence[OnEnsemble], lattices: Sequence[Lattice]) ->
 
 
 def solve_block(
-    case: JointCase, E: np.ndarray, eps: np.ndarray, too_narrow: np.ndarray, learned: Learned
+    case: JointCase, points: Points, too_narrow: np.ndarray, learned: Learned
 ) -> dict[str, Any]:
-    """Return the result's variables on the grid of these E and ε, and their `doubts`."""
-    model, solution = learned.prior.model, _solve_with_known(case, case.target, E, eps, learned)
+    """Return the result's variables at these points, and their `doubts`."""
+    model, solution = learned.prior.model, _solve_with_known(case, case.target, points, learned)
     if case.at_larger_spacing:
         # The kernel's own momentum or threshold moves too, on each ensemble by its share.
-        moved = _solve_with_known(case, case.at_larger_spacing, E, eps, learned)
+        moved = _solve_with_known(case, case.at_larger_spacing, points, learned)
         shares = (moved["by_factor"] - solution["by_factor"]).sum(axis=1)
         shares[0] += moved["value"] - solution["value"] - shares.sum(axis=0)
         solution["by_scale"] += shares / SCALE_STEP
@@ -187,13 +188,13 @@ def solve_block(
         ]
     )
     solution["flags"] |= sum(learned.doubts)
-    solution["flags"][..., np.tile(too_narrow, E.size)] |= Flag.FINITE_VOLUME
+    solution["flags"][..., too_narrow] |= Flag.FINITE_VOLUME
     stat = np.sqrt(
         variance_factor(total, False) * np.einsum("i...,i...->...", deviations, deviations)
     )
     error = np.hypot.reduce([stat, solution["reconstruction"], solution["continuum"]])
     known = states(case.known.spectrum, np.inf) if case.known else None
-    unseen = beyond_the_cutoff(model, case.target, *_points(E, eps), known) > error
+    unseen = beyond_the_cutoff(model, case.target, *points.flat(), known) > error
     solution["flags"][unseen] |= Flag.UNRESOLVED
     doubts = learned.doubts | ({Flag.UNRESOLVED: _BEYOND_THE_CUTOFF} if unseen.any() else {})
     return solution | {
@@ -205,17 +206,12 @@ def solve_block(
     }
 
 
-def _points(E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Flatten the grid of E and ε, with ε running fastest."""
-    return np.repeat(E, eps.size), np.tile(eps, E.size)
-
-
 def _solve_with_known(
-    case: JointCase, target: Target, E: np.ndarray, eps: np.ndarray, learned: Learned
+    case: JointCase, target: Target, points: Points, learned: Learned
 ) -> dict[str, Any]:
     """Solve for one target, and add the smeared known part if there is one."""
-    solution = solve(learned.prior, learned.estimator, target, *_points(E, eps))
+    solution = solve(learned.prior, learned.estimator, target, *points.flat())
     if case.known:
-        solution |= case.known.smeared(target, E, eps, learned.prior.model.basis)
+        solution |= case.known.smeared(target, points, learned.prior.model.basis)
         solution["value"] += solution["known_value"].reshape(solution["value"].shape)
     return solution

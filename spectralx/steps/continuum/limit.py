@@ -12,6 +12,7 @@ from spectralx.analyses.lattices import (
     labels_at_zero,
     largest_volumes,
     mean_energies,
+    same_labels_along,
     volume_shifts,
 )
 from spectralx.errors import InputError, warn
@@ -20,14 +21,16 @@ from spectralx.estimate.shifts import SCALE, VOLUME
 from spectralx.execution.labelled import Output, applied
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import number, require_free
+from spectralx.interfaces.dimensions import label_of
 from spectralx.results.ingredients import step_on
 from spectralx.results.record import Patchwork, Record
 from spectralx.results.result import Result, close
 from spectralx.results.terms import KnownPart, Terms
+from spectralx.results.variables import E_CHANGES
 from spectralx.steps.continuum.ansatz import DEFAULT_POWERS, Ansatz
 from spectralx.steps.continuum.data import SpacingData, through_the_fits
 from spectralx.steps.continuum.fits import Model, is_poor
-from spectralx.steps.continuum.one_quantity import ensembles_of
+from spectralx.steps.continuum.one_quantity import ensembles_of, moving_axes
 from spectralx.steps.continuum.scale import in_physical_units
 
 _NAMES = ("chi2", "dof", "fit", "term", "datum", "other", "given_term")
@@ -87,7 +90,7 @@ def limit_of(
     limit = through_the_fits(data, fitted).with_errors(
         shifts=volume_shifts(volumes, dimension, shared), flags=poor * Flag.POOR_FIT.value
     )
-    limit = replace(limit, labels=limit.labels.assign_coords(_labels(used, shared, ansatz.named)))
+    limit = replace(limit, labels=limit.labels.assign_coords(_labels(used, shared, ansatz)))
 
     nothing = 0 * limit.stat
     variables = {
@@ -121,13 +124,32 @@ def _by_ensemble(given: list[Ensemble[Result]], name: str, dimension: float) -> 
     return xr.Variable.concat([x.transpose(*given[0].points.dims) for x in numbers], "ensemble")
 
 
-def _labels(used: list[Ensemble], shared: str | None, mistuned: list[str]) -> dict[Any, Any]:
+def _labels(used: list[Ensemble], shared: str | None, ansatz: Ansatz) -> dict[Any, Any]:
     """Return the limit's labels. It lies where the terms vanish, so it has no mistuned ones."""
-    first = used[0].points
-    kept = {*first.dims, "E", "eps", "part"} | ({"k", "channel"} - {*mistuned})
+    first, mistuned = used[0].points, ansatz.named
+    kept = {*first.dims, *used[0].content.quantity.grid_dims, "part"}
+    kept |= {"k", "channel"} - {*mistuned}
+    if all(same_labels_along(first, x.points, E_CHANGES) for x in used):
+        kept.add(E_CHANGES)
     labels: dict[Any, Any] = {k: x for k, x in first.coords.variables.items() if k in kept}
+    labels |= {name: _at_zero_spacing(used, name, ansatz) for name in moving_axes(used[0])}
+    if shared and (varying := [x for x in ("E", "eps") if shared in label_of(first, x).dims]):
+        raise InputError(f"At a = 0 there is no {shared!r}. Give all the same {varying[0]}.")
     measured = mean_energies(used).items()
     return labels | {k: x for k, x in measured if k not in mistuned and shared not in x.dims}
+
+
+def _at_zero_spacing(used: list[Ensemble], name: str, ansatz: Ansatz) -> xr.Variable:
+    """Extrapolate an E or ε that follows each ensemble's masses, by the ansatz's leading terms."""
+    a = np.array([[x.a] for x in used])
+    terms = ansatz.terms(used) if ansatz.function else a ** ansatz.powers[0]
+    weights = np.linalg.pinv(np.c_[np.ones_like(a), terms])[0]
+    finest = label_of(used[0].points, name)
+    limit = finest + sum(
+        weight * (label_of(x.points, name) - finest)
+        for weight, x in zip(weights, used, strict=True)
+    )
+    return xr.Variable(limit.dims, limit.values, finest.attrs)
 
 
 def _terms(used: list[Ensemble[Result]], dimension: float, shared: str | None) -> Terms:

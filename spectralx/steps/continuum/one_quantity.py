@@ -22,6 +22,12 @@ from spectralx.results.quantity import Traits, differing_trait
 from spectralx.results.record import KINDS, Patchwork, Record
 from spectralx.results.result import Result
 
+_MOST_MISTUNED = 0.1  # of the largest E. Masses are tuned to a few per cent
+_BY_OTHER_LABELS = (
+    " If E follows each ensemble's own mass, give it along two dimensions, such as x and k, or "
+    "along one of the correlator's. The limit then goes by those labels."
+)
+
 
 class _Input(NamedTuple):
     """Some traits of one ensemble's result."""
@@ -43,7 +49,7 @@ def ensembles_of(
     for other in ensembles[1:]:
         require_same_grid(ensembles[0], other)
     require_one_quantity(ensembles, shared, warn)
-    require_same_labels(ensembles, free)
+    require_same_labels(ensembles, [*free, *moving_axes(ensembles[0])])
     _warn_of_namesakes(ensembles)
     require_independent(ensembles, (Fluctuations.of(x.content) for x in ensembles))
     return ensembles
@@ -60,6 +66,12 @@ def open_ensemble(name: str, dataset: xr.Dataset) -> Ensemble[Result]:
     return Ensemble.of(name, Result.open(dataset, "samples", "value", "stat", "syst"))
 
 
+def moving_axes(ensemble: Ensemble[Result]) -> list[str]:
+    """Name those of E and ε that were given point by point, and may follow an ensemble's masses."""
+    points, is_pointwise = ensemble.points, ensemble.content.quantity.pointwise
+    return [x for x in ("E", "eps") if is_pointwise and x in points.coords and x not in points.dims]
+
+
 def require_same_grid(first: Ensemble[Result], other: Ensemble[Result]) -> None:
     """Refuse two results whose points do not correspond."""
     names = f"{first.name!r} and {other.name!r}"
@@ -68,10 +80,22 @@ def require_same_grid(first: Ensemble[Result], other: Ensemble[Result]) -> None:
         cause = differing_trait(*(x.content.quantity.definition for x in (first, other)))
         cause = cause or f"different dimensions, {dims[0]} and {dims[1]}"
         raise InputError(f"{names} have {cause}. Compute both alike.")
-    for dim in {*first.points.dims, "E", "eps", "part"}:
+    moving = moving_axes(first)
+    for dim in {*first.points.dims, *first.content.quantity.grid_dims, "part"} - {*moving}:
         if not same_labels_along(first.points, other.points, dim):
-            raise InputError(f"{names} have different {dim}. Compute all on one grid, in GeV.")
-    for name in {"E", "eps"} - set(first.points.coords):  # a selection may have dropped it
+            raise InputError(
+                f"{names} have different {dim}. Compute all on one grid, in GeV."
+                + _BY_OTHER_LABELS * (dim == "E")
+            )
+    for name in moving:
+        label, others = (x.content.label(name) for x in (first, other))
+        if not (abs(label - others) <= _MOST_MISTUNED * abs(label).max()).all():
+            raise InputError(
+                f"{names} differ in {name} by over {_MOST_MISTUNED:.0%} at the same labels, so "
+                "they are not one quantity. Check its units, and the masses that it is made of."
+            )
+    dropped = {"E", "eps"} - set(first.points.coords)  # by a selection
+    for name in () if first.content.quantity.pointwise else dropped:
         x, y = (z.content.grid[name].values for z in (first, other))
         if x.size == y.size and not np.allclose(x, y, 1e-9, 0, equal_nan=True):
             warn(f"{names} were selected at different {name}, {x} and {y}. Select the same.")

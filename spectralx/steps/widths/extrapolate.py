@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from spectralx.correlators.lattice_errors import relative_scale_error
-from spectralx.errors import SpectralWarning, warn
+from spectralx.errors import InputError, SpectralWarning, warn
 from spectralx.estimate.draws import (
     DRAW,
     RECONSTRUCTION,
@@ -82,7 +82,33 @@ def extrapolate(
     uncertain = UncertainOptions(options, result)
     labelled = Result(result.dataset.assign_coords(unlabelled), result.given_kernel)
     of_piece = partial(_limit, prepared_with=prepared_with, options=uncertain)
-    return labelled.by_piece(of_piece, uncut=AT_ONE_E).drop_vars(unlabelled)
+    limit = _along_eps(labelled, lambda x: x.by_piece(of_piece, uncut=AT_ONE_E))
+    return limit.drop_vars(unlabelled, errors="ignore")
+
+
+def _along_eps(result: Result, step: Callable[[Result], xr.Dataset]) -> xr.Dataset:
+    """Apply a step that needs a dimension `eps`, also to widths that were given point by point.
+
+    Those must have one dimension of their own. Along any other, each position is taken alone.
+    """
+    eps = result.label("eps")
+    own = {*eps.dims} & {*result.quantity.grid_dims} - {*result.label("E").dims}
+    if result.has_widths or len(own) != 1:
+        return step(result)
+    if result.quantity.is_combined:
+        raise InputError(
+            "A sum or a function of widths that were given point by point has no limit here. "
+            "Extrapolate its inputs, or give `eps` as a list."
+        )
+    (widths,) = own
+    if dim := next((dim for dim in eps.dims if dim != widths and eps.sizes[dim] > 1), None):
+        groups = [[i] for i in range(eps.sizes[dim])]
+        return result.rejoined(
+            [_along_eps(result.isel({dim: x}), step) for x in groups], dim, groups
+        )
+    listed = result.dataset.drop_vars(["eps", widths], errors="ignore").rename({widths: "eps"})
+    listed = listed.assign_coords(eps=("eps", eps.values.ravel(), eps.attrs))
+    return step(Result(listed, result.given_kernel))
 
 
 def with_energies_converted(points: xr.DataArray, Delta: Any, options: dict) -> tuple[Any, dict]:
@@ -270,6 +296,7 @@ def _of_the_fit(prepared: PreparedLimit, fit: Mapping[str, xr.Variable], record:
     # Sums and functions of one ρ may have any sign, so their values must tell them apart.
     value, content = result.estimate.value, xr.Variable((), 0.0)
     if result.terms.size is not None:
-        content = value.sum([dim for dim in ("part", "eps", "E") if dim in value.dims])
+        of_grid = {"part", "eps", *result.label("E").dims}
+        content = value.sum([dim for dim in value.dims if dim in of_grid])
     source = source_for(of_rho, way, content.astype("float32").astype(float))
     return Draws.of_one_source(fit["syst"].fillna(0) * shape, source)
