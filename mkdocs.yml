@@ -19,6 +19,7 @@ nav:
   - bounds.md
   - states.md
   - amplitude.md
+  - kinematics.md
   - extrapolation.md
   - continuum.md
   - ensembles.md

@@ -6,7 +6,7 @@
 import argparse
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +30,7 @@ class Channel:
     seed: int
     mistuning: float = 0.0  # the scatter of the masses between the ensembles
     signed: bool = False
+    kind: str = "plain"  # or "complex", "staggered" or "thermal"
 
     @property
     def peak(self) -> np.ndarray:
@@ -43,6 +44,8 @@ class Channel:
         second = rng.uniform(-0.4, 0.8) * np.exp(-(((omega - bump) / 0.2) ** 2))
         tail = 1.5 * rng.uniform(1.02, 1.12) * expit((omega - onset) / 0.1)
         R = peak + tail * (1 + second)
+        if self.kind == "complex":  # with a phase that turns by up to a radian per GeV
+            R = R * np.exp(1j * (rng.uniform(0, 6) + rng.uniform(-1, 1) * np.tanh(omega / 2) * 2))
         if self.signed:  # as in the paper, it falls at high energies
             R = (peak - 8 * abs(second) - tail / omega**2) / (1 + omega**2 / 4)
         return omega**2 * R * np.maximum(1 - (THRESHOLD / omega) ** 2, 0) ** 1.5 / (12 * np.pi**2)
@@ -57,12 +60,24 @@ class Channel:
         weights = self.density(OMEGA) * np.gradient(OMEGA) * np.exp(factor - (x / 3.4) ** 6)
         moved = 0.1 * c[3] * unit**2 + self.mistuning * rng.standard_normal()
         energies = OMEGA + moved * (OMEGA - THRESHOLD) / (1 + OMEGA**2 / 2)
-        t = np.arange(1, round(2.6 / a))
+        t, period = np.arange(1, round(2.6 / a)), None
         decay = np.exp(-np.outer(t, energies) * unit) * unit**3
+        if self.kind == "thermal":  # the density is ρ/ω, and 1/T is 1.8 fm
+            period = round(1.8 / a)
+            t, back = np.arange(1, period // 2 + 1), np.exp(-period * energies * unit)
+            forward = np.exp(-np.outer(t, energies) * unit)
+            decay = forward + np.exp(-np.outer(period - t, energies) * unit)
+            decay *= energies / (1 - back) * unit**4
+        mean, size = decay @ weights, decay @ abs(weights)
+        if self.kind == "staggered":  # the partners lie higher, and change with the spacing
+            partners = np.exp(-np.outer(t, energies + 0.45 + 2 * a) * unit) * unit**3 @ weights
+            mean = mean - (-1) ** t * partners * (0.5 + 0.2 * rng.standard_normal())
         mixing = np.linalg.cholesky(np.exp(-abs(t - t[:, None]) * a / 2))
-        noise = rng.standard_normal((n, t.size)) @ mixing.T * 1e-4 * np.exp(2.4 * a * t)
-        values = decay @ weights + np.sqrt(n) * noise * (decay @ abs(weights))
-        return sx.correlator(values, t=t, a=a, coords={"threshold": THRESHOLD})
+        noise = rng.standard_normal((n, t.size))
+        if self.kind == "complex":
+            noise = noise + 1j * rng.standard_normal((n, t.size))
+        values = mean + np.sqrt(n) * (noise @ mixing.T * 1e-4 * np.exp(2.4 * a * t)) * size
+        return sx.correlator(values, t=t, a=a, period=period, coords={"threshold": THRESHOLD})
 
 
 @dataclass(frozen=True)
@@ -73,6 +88,7 @@ class Row:
     weight: Callable[[int], np.ndarray]
     dimension: int
     channel: Callable[[int], Channel] = Channel
+    spacings: tuple[float, ...] = SPACINGS
 
 
 def integral(weight_for: Callable[[int], Any], known: Any = lambda a: None, **channel: Any) -> Row:
@@ -99,8 +115,11 @@ def smeared(kernel: str, part: str | None, **channel: Any) -> Row:
     }
 
     def analyse(hlt: Any, *_: Any) -> xr.Dataset:
-        return hlt.smear(E, eps, kernel=kernel).sel(part=part) if part else hlt.density(E, eps)
+        if part:
+            return hlt.smear(E, eps, kernel=kernel).sel(part=part)
+        return hlt.density(E, eps, basis=basis)
 
+    basis = channel["kind"] if channel.get("kind") in ("staggered", "thermal") else "exponential"
     return Row(analyse, lambda _: weights[part], 2, partial(Channel, **channel))
 
 
@@ -118,23 +137,43 @@ ROWS = {
     "Gaussians of 0.3 GeV": smeared("gaussian", None),
     "Re H, with ρ of either sign": smeared("cauchy", "real", signed=True),
     "Im H, with ρ of either sign": smeared("cauchy", "imag", signed=True),
+    "Gaussians, complex": smeared("gaussian", None, kind="complex"),
+    "Gaussians, staggered": smeared("gaussian", None, kind="staggered"),
+    "Gaussians, thermal": replace(
+        smeared("gaussian", None, kind="thermal"), spacings=(0.075, 0.06, 0.05, 0.045)
+    ),
+    "Gaussians, 16 mistuned ensembles": replace(
+        smeared("gaussian", None, mistuning=0.008), spacings=tuple(np.linspace(0.05, 0.09, 16))
+    ),
+    "g − 2, at 0.15, 0.12 and 0.09 fm": replace(
+        integral(lambda _: VacuumPolarisation()), spacings=(0.15, 0.12, 0.09)
+    ),
+    "its window, at 0.12, 0.1 and 0.08 fm": replace(
+        integral(lambda _: VacuumPolarisation("intermediate")), spacings=(0.12, 0.1, 0.08)
+    ),
+    "its window, at 0.09, 0.07 and 0.05 fm": replace(
+        integral(lambda _: VacuumPolarisation("intermediate")), spacings=(0.09, 0.07, 0.05)
+    ),
 }
 
 
 def both_ways(row: Row, seed: int) -> np.ndarray:
     """The pulls and the relative errors, as (way, 2, point)."""
     channel = row.channel(seed)
-    each = {str(a): channel.correlator(a) for a in SPACINGS}
+    each = {str(a): channel.correlator(a) for a in row.spacings}
     own_results = {name: row.analyse(x.hlt, seed, float(name)) for name, x in each.items()}
     results = [
         sx.continuum_limit(own_results, dimension=row.dimension),
-        row.analyse(sx.ensembles(each, dimension=3).hlt, seed, 0),
+        row.analyse(sx.ensembles(each, dimension=3 + (channel.kind == "thermal")).hlt, seed, 0),
     ]
     truth = np.ravel(channel.truth(row.weight(seed)))
+    size = abs(truth)
+    if channel.kind == "complex":
+        truth, size = np.r_[truth.real, truth.imag], np.r_[size, size]
     value, error = (
         np.array([x[name].values.ravel() for x in results]) for name in ("value", "error")
     )
-    return np.stack([(value - truth) / error, error / abs(truth)], axis=1)
+    return np.stack([(value - truth) / error, error / size], axis=1)
 
 
 def cell(pulls: np.ndarray, errors: np.ndarray) -> str:
@@ -188,6 +227,7 @@ def cost() -> None:
     jobs = {
         "4 ensembles": four,
         "20 ensembles": {str(a): Channel(0).correlator(a) for a in np.linspace(0.05, 0.09, 20)},
+        "100 ensembles": {str(a): Channel(0).correlator(a) for a in np.linspace(0.05, 0.09, 100)},
         "4 ensembles, 10 channels": {k: xr.concat([x] * 10, "channel") for k, x in four.items()},
     }
     for name, each in jobs.items():
@@ -200,6 +240,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=30)
     parser.add_argument("--first-seed", type=int, default=8000)
+    parser.add_argument("--rows", default="", help="only those whose name has this text")
     parser.add_argument("--cost", action="store_true")
     parser.add_argument("--o3", metavar="FILE", help="an .npz with current_1.3 to current_1.6")
     args = parser.parse_args()
@@ -208,7 +249,7 @@ def main() -> None:
         return o3(args.o3)
     if args.cost:
         return cost()
-    for name, row in ROWS.items():
+    for name, row in ((name, row) for name, row in ROWS.items() if args.rows in name):
         seeds = range(args.first_seed, args.first_seed + args.trials)
         by_way = np.concatenate([both_ways(row, seed) for seed in seeds], axis=-1)
         print(f"| {name} | {' | '.join(cell(*x) for x in by_way)} |", flush=True)

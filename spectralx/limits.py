@@ -4,6 +4,7 @@ TIME_SLICES = 1024
 TIME_SLICES_MULTIPRECISION = 128
 DIGITS = 300
 GRID_POINTS = 10_000_000
+ENSEMBLES = 100  # in one reconstruction
 BLOCKS = 200_000
 SMALLEST_EPS = 1e-7  # lattice units; below it, rounding of omega - E blurs the kernel
 PANELS_PER_POINT = 2000

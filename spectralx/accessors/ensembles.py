@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.joint.data import JointData
 from spectralx.errors import warn
+from spectralx.estimate.inputs import InputLike
 from spectralx.interfaces.kernels.goals import KernelLike, Weighting, WeightLike
 from spectralx.interfaces.options import Options
 
@@ -17,8 +18,8 @@ class Ensembles:
     """The correlators of several ensembles. Their results are at a = 0, and in GeV.
 
     Each method takes these options of `corr.hlt.smear`: `threshold`, `known`, `Delta`, `shape`,
-    `E_th` and `E_max`, all in GeV; `box`, `profile`, `covariance` and `chunks`; and `t_range`,
-    which may be a dict by name.
+    `E_th` and `E_max`, all in GeV; `ordering`, `basis`, `oscillating`, `constant`, `box`,
+    `profile`, `covariance` and `chunks`; and `t_range`, which may be a dict by name.
     """
 
     def __init__(self, data: JointData) -> None:
@@ -34,13 +35,23 @@ class Ensembles:
         return self
 
     def smear(
-        self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "cauchy", **options: Any
+        self,
+        E: ArrayLike | InputLike,
+        eps: ArrayLike,
+        *,
+        kernel: KernelLike = "cauchy",
+        **options: Any,
     ) -> xr.Dataset:
         """Compute the smeared amplitude. At a = 0 the kernel `lattice_cauchy` is `cauchy`."""
         return self._run(options | {"kernel": kernel}, E=E, eps=eps)
 
     def density(
-        self, E: ArrayLike, eps: ArrayLike, *, kernel: KernelLike = "gaussian", **options: Any
+        self,
+        E: ArrayLike | InputLike,
+        eps: ArrayLike,
+        *,
+        kernel: KernelLike = "gaussian",
+        **options: Any,
     ) -> xr.Dataset:
         """Compute the smeared spectral density, normalised as in C(t) = ∫dω ρ(ω) b_t(ω) in GeV."""
         return self._run(options | {"kernel": kernel}, E=E, eps=eps, density=True)
@@ -60,7 +71,7 @@ def ensembles(
     """Gather correlators on independent ensembles, for one reconstruction at a = 0.
 
     Args:
-        correlators: By the ensembles' names. Each is real and renormalised, and has its `a`.
+        correlators: By the ensembles' names. Each is renormalised, and has its `a`.
             Ensembles with the same `a` and different `L` give a finite-volume error.
         dimension: The mass dimension D of C: in GeV^D it is its value times (ħc/a)^D.
         shared: A dimension, such as one of regularisations, whose entries have one limit.

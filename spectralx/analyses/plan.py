@@ -216,16 +216,7 @@ class Plan:
         # Its largest E may lie below the first case's threshold, and above another's.
         E = max(self.kernel_E.values.max() * case.unit, case.bins[2] + 0.1)
         quantity = quantity_of_goal(self.goal, case.target, E, case.basis.E_th)
-        if gate.is_complex and quantity.eps_parity:  # a complex ρ mixes the parts of K
-            quantity = replace(quantity, eps_parity=False)
-        quantity = replace(
-            quantity,
-            complex_correlator=gate.is_complex,
-            basis=registry.recorded_name("basis", self.basis),
-            oscillating=self.options.oscillating or None,
-            **self.grid.recorded,
-        )
-        quantity = quantity.of_first_ordering() if self.first else quantity
+        quantity = self.of_these_data(quantity)
         if isinstance(self.goal, Weighting):
             recipe |= recipe_of_weight(self.goal, self.arguments)
             result = without_grid(result)
@@ -233,6 +224,19 @@ class Plan:
         recipe |= {"constant": bool(self.options.constant) or None}
         recipe |= self.statements.recipe if self.statements else {}
         return described(result, Record.of_analysis(result, kind, quantity, **recipe))
+
+    def of_these_data(self, quantity: Quantity) -> Quantity:
+        """Add to a goal's quantity what the correlator, the basis and the grid say of it."""
+        if self.gate.is_complex and quantity.eps_parity:  # a complex ρ mixes the parts of K
+            quantity = replace(quantity, eps_parity=False)
+        quantity = replace(
+            quantity,
+            complex_correlator=self.gate.is_complex,
+            basis=registry.recorded_name("basis", self.basis),
+            oscillating=self.options.oscillating or None,
+            **self.grid.recorded,
+        )
+        return quantity.of_first_ordering() if self.first else quantity
 
     def labelled(self, variables: dict[str, Any]) -> xr.Dataset:
         """Label the computed variables, and add the input as it was used."""

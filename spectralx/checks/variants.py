@@ -13,6 +13,7 @@ from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.assumption import scaled_Delta
 from spectralx.checks.subject import NotApplicable, Outcome, Subject, compared, ratio
 from spectralx.errors import InputError, SpectralWarning
+from spectralx.flags import Flag
 from spectralx.interfaces.grid import POINTWISE
 from spectralx.interfaces.notation import span
 from spectralx.interfaces.units import to_lattice
@@ -29,11 +30,12 @@ _BEYOND_ANY_STATE = 10.0  # an energy in lattice units, where e^{-ω} is lost in
 _FAR_ABOVE = 1e4  # an energy beyond any cutoff, in GeV or in lattice units
 _FEWEST_SLICES = 4  # so that a variant keeps two
 _CONFIDENCE = 0.9545  # 2σ
+_MUCH_BETTER = 2  # the ratio of the errors from which the other way to a = 0 is recommended
 _FAR_BELOW = 0.9  # of E_th; nearer to it, the sum over t hardly converges
 
 
 def profile(subject: Subject) -> Outcome:
-    if subject.result.recipe.get("profile") == "learned":
+    if subject.result.recipe.get("profile") in ("learned", "auto"):
         return subject.varied("a flat profile", profile="flat")
     return subject.against(subject.learned, "a learned profile")
 
@@ -230,4 +232,12 @@ def stepwise(subject: Subject) -> Outcome:
     with warnings.catch_warnings(action="ignore", category=SpectralWarning):
         limit = limit_of(alone, 0, Ansatz.of(DEFAULT_POWERS, None), shared, None)
     change = "each ensemble alone, and then the fits of continuum_limit"
-    return subject.against(Result(limit).compute().estimate, change)
+    other = Result(limit).compute().estimate
+    gain = float(ratio(subject.estimate.error, other.error).median())
+    # On three spacings its small error does not cover.
+    is_trusted = (
+        len(subject.analysis.data.by_volume) > 3 and not (other.flags & Flag.POOR_FIT).any()
+    )
+    if gain > _MUCH_BETTER and is_trusted:
+        change += f", whose error is {gain:.2g} times smaller: prefer that way here"
+    return subject.against(other, change)

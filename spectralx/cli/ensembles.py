@@ -32,6 +32,7 @@ _for_each = shared.together(
 _SOLVING = (
     *("threshold", "covariance", "E_th", "E_max", "t_range"),
     *("known", "Delta", "shape", "box", "profile", "constant"),
+    *("ordering", "basis", "oscillating"),
 )
 
 

@@ -24,15 +24,19 @@ def log_decay(energy: Any, t: Any, period: Any, parity: Any) -> Any:
     return -energy * t + np.log1p(backward)
 
 
+def has_imaginary_part(corr: xr.DataArray) -> xr.Variable:
+    """Return whether each case of a complex correlator has more of one than rounding gives."""
+    real, imaginary = (
+        abs(x).max(sample_dim(corr)) for x in (corr.variable.real, corr.variable.imag)
+    )
+    return (imaginary > _SINGLE_ROUNDING * real + _DOUBLE_ROUNDING * real.max("t")).any("t")
+
+
 def real_valued(corr: xr.DataArray, refusal: str) -> xr.DataArray:
     """Drop an imaginary part that is zero or mere rounding, and refuse any other."""
     if corr.dtype.kind != "c":
         return corr
-    real, imaginary = (
-        abs(x).max(sample_dim(corr)) for x in (corr.variable.real, corr.variable.imag)
-    )
-    rounding = _SINGLE_ROUNDING * real + _DOUBLE_ROUNDING * real.max("t")
-    zero = refused_where((imaginary > rounding).any("t"), refusal)
+    zero = refused_where(has_imaginary_part(corr), refusal)
     return corr.copy(deep=False, data=(corr.variable.real + zero).data)
 
 

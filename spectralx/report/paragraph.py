@@ -13,6 +13,7 @@ from spectralx.results.tables import assumed_by
 
 _PROFILES = {
     "learned": "a piecewise constant weight that was learned from the data by their evidence",
+    "auto": "a piecewise constant weight that was learned from eight of the ensembles",
     "flat": "a flat weight",
     "function": "a weight fixed beforehand",
 }

@@ -32,6 +32,14 @@ class Family:
     def is_exponential(self) -> bool:
         return self.values is exponentials
 
+    @property
+    def dimension(self) -> int:
+        """The mass dimension d of b_t. On a lattice that is twice as fine, it is 2^-d as large."""
+        coarse, fine = (
+            self.values(np.array([[0.02 / x]]), np.array([32 * x]), 128 * x, 1, 0.0) for x in (1, 2)
+        )
+        return round(np.log2(abs(coarse / fine)).item())
+
 
 @dataclass(frozen=True, eq=False)
 class ProfileFunction:

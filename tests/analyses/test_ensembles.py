@@ -181,9 +181,8 @@ def test_ensembles_of_different_theories_are_noticed():
     ("call", "words"),
     [
         (lambda: joint().density(E, EPS, lam=1.0), "`lam`"),
-        (lambda: joint().density(E, EPS, basis="thermal"), "`basis`"),
+        (lambda: joint(dict.fromkeys(range(101), EACH["0.08"])), "limit of 100"),
         (lambda: joint().density(E, EPS, t_range={"B": (1, 9)}), "none of the ensembles"),
-        (lambda: joint(changed(lambda x: x * 1j)), "corr.real"),
         (lambda: joint(changed(lambda x: x.drop_vars("a"))), "no lattice spacing"),
         (lambda: joint(EACH | {"again": EACH["0.08"]}), "same ensemble"),
         (lambda: joint({"A": RHO}), "sx.continuum_limit"),

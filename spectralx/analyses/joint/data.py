@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx import limits
 from spectralx.analyses.lattices import (
     OF_THE_LATTICE,
     Ensemble,
@@ -24,7 +25,7 @@ from spectralx.analyses.lattices import (
     same_labels_along,
 )
 from spectralx.correlators import model
-from spectralx.correlators.energies import real_valued
+from spectralx.correlators.energies import has_imaginary_part
 from spectralx.correlators.model import checked, other_dims
 from spectralx.correlators.resampling import resampled
 from spectralx.errors import InputError, warn
@@ -38,6 +39,7 @@ from spectralx.results.result import Result
 _SAME_MASS = 1e-4  # relative; a decay rate goes as its sixth power or more
 CORRELATORS, LABELS, SAMPLE = "ensemble_correlator", "ensemble_labels", "ensemble_sample"
 _ROWS = "rows"  # among the labels: the kind of samples, the first, their number, and the slices
+_COMPLEX = "complex"  # among them too: whether Im C follows Re C, in as many rows
 
 
 @dataclass(frozen=True)
@@ -67,12 +69,21 @@ class JointData:
                 'Give the correlators by name, as in {"A": corr_A, "B": corr_B}. For results, use '
                 "sx.continuum_limit."
             )
+        if len(correlators) > limits.ENSEMBLES:
+            raise InputError(
+                f"{len(correlators)} ensembles are past the limit of {limits.ENSEMBLES} at once. "
+                "Analyse each, and use sx.continuum_limit."
+            )
         named = ((str(name), corr) for name, corr in correlators.items())
-        members = by_spacing(Ensemble.of(name, _checked(name, corr)) for name, corr in named)
+        by_name = {name: _checked(name, corr) for name, corr in named}
+        if any(corr.dtype.kind == "c" for corr in by_name.values()):
+            by_name = {name: corr.astype(complex) for name, corr in by_name.items()}
+        members = by_spacing(Ensemble.of(name, corr) for name, corr in by_name.items())
         dims = _common_dims(members, shared)
         require_same_labels(members)
         first_cases = (resampled(x.content.isel(dict.fromkeys(dims, 0))) for x in members)
-        require_independent(members, (Fluctuations(x, x) for x in first_cases))
+        as_real = (x.real + x.imag for x in first_cases)
+        require_independent(members, (Fluctuations(x, x) for x in as_real))
         if len({x.a for x in members}) == 2:
             warn(
                 "With 2 spacings nothing tests the model of the artefacts, so the error rests on "
@@ -82,6 +93,10 @@ class JointData:
             origin.require_one_origin(member.content, [shared])
         members = [replace(x, content=x.content.transpose(*dims, ...)) for x in members]
         return cls(members, number("dimension", dimension), shared)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.members[0].content.dtype.kind == "c"
 
     @property
     def by_volume(self) -> list[list[Ensemble]]:
@@ -128,12 +143,10 @@ class JointData:
 
 
 def _checked(name: str, corr: xr.DataArray) -> xr.DataArray:
-    """Check that a correlator is real and noisy, and put its `k` in GeV."""
-    corr = real_valued(
-        model.checked(corr),
-        f"{name!r} is complex, and sx.ensembles takes real correlators. Analyse corr.real and "
-        "corr.imag one by one.",
-    )
+    """Check that a correlator is noisy, and put its `k` in GeV. Rounding is no imaginary part."""
+    corr = model.checked(corr)
+    if corr.dtype.kind == "c" and not has_imaginary_part(corr).any():
+        corr = corr.real
     if model.is_exact(corr):
         raise InputError(f"{name!r} has no noise, by which to weigh it. Use sx.continuum_limit.")
     if "k" in corr.coords and has_units(corr["k"]):
@@ -164,9 +177,11 @@ def with_correlators(dataset: xr.Dataset, used: dict[str, xr.DataArray]) -> xr.D
     for corr in used.values():
         dim = sample_dim(corr)
         padded = xr.DataArray(corr.variable, {"t": corr["t"].values}).reindex(t=t)
-        values.append(padded.rename({dim: SAMPLE}).variable)
+        rows = padded.rename({dim: SAMPLE}).variable
+        components = [rows.real, rows.imag] if corr.dtype.kind == "c" else [rows]
+        values += components
         texts.append(_texts(corr, [dim, start, corr.sizes[dim], corr["t"].values.tolist()]))
-        start += corr.sizes[dim]
+        start += corr.sizes[dim] * len(components)
     first = next(iter(used.values()))
     labels = {dim: first[dim].variable for dim in other_dims(first) if dim in first.coords}
     dataset = dataset.assign_coords(
@@ -189,7 +204,9 @@ def _texts(corr: xr.DataArray, rows: list[Any]) -> xr.Variable:
         here = {
             name: [x.item(index), labels[name].attrs.get("units")] for name, x in columns.items()
         }
-        texts[index] = json.dumps({_ROWS: rows, "cases": list(sizes), "labels": here}, default=str)
+        content: dict[str, Any] = {_ROWS: rows, "cases": list(sizes), "labels": here}
+        content |= {_COMPLEX: True} if corr.dtype.kind == "c" else {}
+        texts[index] = json.dumps(content, default=str)
     return xr.Variable(tuple(sizes), texts)
 
 
@@ -221,9 +238,10 @@ def _correlator(dataset: xr.Dataset, position: int) -> xr.DataArray:
     texts = dataset.variables[LABELS].isel(ensemble=position).set_dims(sizes)
     by_position = [json.loads(text) for text in texts.values.flat]
     dim, start, count, t = by_position[0][_ROWS]
-    values = samples.isel(
-        {SAMPLE: slice(start, start + count), "t": dataset.indexes["t"].get_indexer(t)}
-    )
+    samples = samples.isel(t=dataset.indexes["t"].get_indexer(t))
+    values = samples[{SAMPLE: slice(start, start + count)}]
+    if by_position[0].get(_COMPLEX):
+        values = values + 1j * samples[{SAMPLE: slice(start + count, start + 2 * count)}]
     labels: dict[Any, Any] = {"t": t}
     for name, (_, units) in by_position[0]["labels"].items():
         values_of_label = np.reshape([x["labels"][name][0] for x in by_position], texts.shape)

@@ -14,6 +14,7 @@ from spectralx.analyses.joint.data import JointData
 from spectralx.analyses.known import Known, known_for
 from spectralx.analyses.lattices import Ensemble
 from spectralx.analyses.matching import settings_for
+from spectralx.analyses.orderings import by_distance
 from spectralx.analyses.plan import Goal, Plan, too_narrow
 from spectralx.correlators.gate import tabulate
 from spectralx.correlators.lattice_errors import (
@@ -26,10 +27,15 @@ from spectralx.estimate.draws import DRAW
 from spectralx.execution.job import Index, Job, Region, Stage, Tasks
 from spectralx.flags import FLAG_DTYPE
 from spectralx.interfaces.arguments import require_free, window
-from spectralx.interfaces.grid import Grid
+from spectralx.interfaces.bases import Thermal, as_basis
+from spectralx.interfaces.dimensions import label_of
+from spectralx.interfaces.grid import Grid, Points
+from spectralx.interfaces.notation import span
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import HBAR_C
+from spectralx.results.held import kernel_energy
 from spectralx.results.variables import KNOWN
+from spectralx.solver.joint.model import MOST_TEACHERS
 from spectralx.solver.ridge.profile import BINS
 from spectralx.solver.smooth.assumption import Assumption
 from spectralx.solver.white_noise import DRAWS
@@ -38,13 +44,11 @@ USED, REGULARISATION = "ensemble in use", "its regularisation"  # dimensions of 
 #: The options that must have their defaults, each with the reason.
 _FIXED = {
     "lam": "λ follows from the learned profiles",
-    "basis": "its model is for exponentials",
-    "oscillating": "its model is for exponentials",
     "constraint": "no one lattice has the kernel's area",
-    "ordering": "its kernels are the continuum's, whose first ordering is the second at -E",
     "alpha": "the profiles take the place of e^(alpha ω)",
     "precision": "noise keeps it within float64",
 }
+_SAME_TEMPERATURE = 0.03  # relative; about as well as spacings are tuned
 _COST = 2  # of a point, in those of `smear`
 
 
@@ -67,6 +71,14 @@ class JointPlan:
             self.known = known_for(options.known, with_threshold, self.settings["E_th"])
         self.statements = Statements.of(options, with_threshold, grid.E, self.settings["E_th"])
         self.plans = {x.name: self._plan_of(x) for x in data.members}
+        family = next(iter(self.plans.values())).family
+        #: The mass dimension of ∫dω ρ.
+        self.dimension = data.dimension - family.dimension
+        if isinstance(as_basis(options.basis), Thermal):
+            _require_one_temperature(data)
+        # More ensembles would cost much, and tell little more of the profiles.
+        is_chosen = options.profile != "auto" and options.Delta is None
+        self.teachers = len(data.used) if is_chosen else MOST_TEACHERS
         self._target = cache(lambda arguments: goal.target(dict(arguments)))
 
     def _over_all(self, settings: list[xr.Variable], extreme: Any) -> xr.Variable:
@@ -81,7 +93,8 @@ class JointPlan:
         if isinstance(t_range, Mapping):
             t_range = {str(name): x for name, x in t_range.items()}.get(member.name)
         elif t_range is not None:  # one range for all may reach past the shorter ones
-            (first, last), end = window(t_range), int(member.content["t"].max())
+            first, last = window(t_range)
+            end = int(by_distance(member.content, self.options.ordering)["t"].max())
             t_range = first, min(last, max(first, end))
         known = None if self.known is None else xr.DataArray(self.known)
         options = replace(self.options, t_range=t_range, known=known, profile="learned")
@@ -92,6 +105,10 @@ class JointPlan:
             return Plan(member.content, self.goal, self.grid, options, {})
         except InputError as error:
             raise InputError(f"On {member.name!r}: {error}") from None
+
+    @property
+    def has_parts(self) -> bool:
+        return self.goal.parts == 2 or self.data.is_complex
 
     @property
     def smallest_box(self) -> float:
@@ -108,12 +125,13 @@ class JointPlan:
 
         def work(index: Index, region: Region) -> Tasks:
             case = cases[index]
-            points = self.grid.points(dict(zip(self.cases, index, strict=True)), region)
+            E, eps = self.grid.points(dict(zip(self.cases, index, strict=True)), region)
+            points = Points(kernel_energy(E, self.options.ordering), eps)
             narrow = too_narrow(points.flat().eps, self.smallest_box, self.options)
             block = partial(tasks.solve_block, case, points, narrow)
             return Tasks(Stage(index, partial(tasks.learn, case)), block)
 
-        points = ("part",) * (self.goal.parts - 1) + self.grid.dims
+        points = ("part",) * self.has_parts + self.grid.dims
         variables = dict.fromkeys(("value", "stat", "flags", "reconstruction", "continuum"), points)
         variables |= dict.fromkeys(("reconstruction_draws", "continuum_draws"), (DRAW, *points))
         variables |= {
@@ -165,13 +183,14 @@ class JointPlan:
         return {
             index: tasks.JointCase(
                 [x[index] for x in on_ensembles],
-                self.data.dimension,
+                self.dimension,
                 at["threshold"],
                 at["E_th"],
                 at["E_max"],
                 self.options.profile == "flat",
+                self.teachers,
                 self.target_with(arguments[index]),
-                Known(at["known"], 1.0, False) if known else None,
+                Known(at["known"], 1.0, self.data.is_complex) if known else None,
                 self._assumption(at["stated"], at["threshold"]) if stated else None,
                 self.target_with(moved[index])
                 if uncertain and moved[index] != arguments[index]
@@ -207,6 +226,17 @@ class JointPlan:
             )
             for index in np.ndindex(*self.cases.values())
         }
+
+
+def _require_one_temperature(data: JointData) -> None:
+    """Refuse thermal correlators whose densities differ by more than their artefacts."""
+    extents = [x.a * label_of(x.content, "period") for x in data.members]
+    if any((abs(x / extents[0] - 1) > _SAME_TEMPERATURE).any() for x in extents):
+        lengths = span(np.concatenate([x.values.ravel() for x in extents]))
+        raise InputError(
+            f"The ensembles have different temperatures: a·period is {lengths} "
+            "fm. Take the limit for one temperature at a time."
+        )
 
 
 def _require_supported(options: Options) -> None:

@@ -32,7 +32,7 @@ from spectralx.interfaces.kernels.builtin import LatticeCauchy
 from spectralx.interfaces.kernels.goals import Smearing, Weighting, as_kernel, mass_dimension
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import HBAR_C, energy_attrs
-from spectralx.results.held import identify
+from spectralx.results.held import held, identify, kernel_energy
 from spectralx.results.record import Record
 from spectralx.results.residuals import source_of_residuals
 from spectralx.results.result import Result, described
@@ -57,7 +57,7 @@ def reconstruct_jointly(
     used = {name: x.gate.used() for name, x in plan.plans.items()}
     first_variant = {data.shared: 0} if data.shared else {}
     inputs = {x.name: (x.a, used[x.name].isel(first_variant)) for x in data.used}
-    ids = [identify(corr.variable) for _, corr in inputs.values()]
+    ids = [identify(held(corr)) for _, corr in inputs.values()]
 
     details = xr.Dataset(
         {x: solved[x] for x in ("profile", "profile_omega")}, _labels(plan, inputs)
@@ -86,7 +86,7 @@ def _labels(plan: JointPlan, inputs: Mapping[str, tuple[float, xr.DataArray]]) -
     return {
         **labels.coords.variables,
         **plan.grid.coords(labels),
-        **({"part": PARTS} if plan.goal.parts == 2 else {}),
+        **({"part": PARTS} if plan.has_parts else {}),
         **plan.settings,
         **({} if plan.known is None else {"known": known_as_text(plan.known)}),
         **(plan.statements.labels if plan.statements else {}),
@@ -102,6 +102,8 @@ def _draws(
     slices = [x.gate.times.tolist() for x in plan.plans.values()]
     settings = slices, plan.options.profile == "flat", plan.options.covariance, plan.data.dimension
     settings += ("constant",) * plan.options.constant  # type: ignore[assignment]
+    if plan.options.oscillating:  # those states have another ρ
+        of_rho = source_for(of_rho, number_for("oscillating"))
     ends = (plan.settings[name] for name in ("E_th", "E_max"))
     sources = {
         RECONSTRUCTION: of_rho,
@@ -145,8 +147,9 @@ def _of_the_volumes(plan: JointPlan) -> Shifts:
 def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
     """Give the result its record, and an integral the table of its weight."""
     goal, data, options = plan.goal, plan.data, plan.options
+    from_some = plan.teachers < len(data.used)
     recipe = {
-        "profile": "flat" if options.profile == "flat" else "learned",
+        "profile": "auto" if from_some else "flat" if options.profile == "flat" else "learned",
         "covariance": options.covariance,
         "constant": bool(options.constant) or None,
         "shared": data.shared,
@@ -156,12 +159,12 @@ def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
     }
     target = goal.target({name: x.values.item(0) for name, x in plan.arguments.items()})
     lowest = float(plan.settings["E_th"].min())
-    above = max(
-        plan.grid.E.values.max(), 1.2 * lowest + 0.1
-    )  # the threshold, where the kernel is tested
+    highest = kernel_energy(plan.grid.E.values, options.ordering).max()
+    above = max(highest, 1.2 * lowest + 0.1)  # the threshold, where the kernel is tested
     of_kernel = mass_dimension(target, above) if isinstance(goal, Smearing) else 0
     quantity = quantity_of_goal(goal, target, above, lowest)
-    quantity = replace(quantity, dimension=data.dimension + of_kernel, **plan.grid.recorded)
+    quantity = next(iter(plan.plans.values())).of_these_data(quantity)
+    quantity = replace(quantity, dimension=plan.dimension + of_kernel)
     if isinstance(goal, Weighting):
         recipe |= recipe_of_weight(goal, plan.arguments)
         reach = NormedBasis((data.members[0].a / HBAR_C, 1 / max(lowest, 0.1)), lowest)  # type: ignore[arg-type]

@@ -50,11 +50,12 @@ class JointCase:
     """One case on all ensembles, with its settings in GeV."""
 
     ensembles: Sequence[OnEnsemble]
-    dimension: float  # D in C(τ) = a^-D C(τ/a)
+    dimension: float  # of ∫dω ρ
     threshold: float
     E_th: float
     E_max: float
     flat: bool  # whether the profile of ρ₀ is to be flat
+    teachers: int  # the most ensembles from which profiles are learned
     target: Target
     known: Known | None
     assumption: Assumption | None
@@ -84,7 +85,7 @@ def learn(case: JointCase, values: np.ndarray) -> Learned:
         strict=True,
     )
     basis = joint_basis(lattices, case.threshold, case.E_th, case.E_max)
-    model = Model(lattices, basis, _directions(case.ensembles, lattices))
+    model = Model(lattices, basis, _directions(case.ensembles, lattices), case.teachers)
     prior: JointPrior = (
         SmoothPrior.learned(model, case.assumption)
         if case.assumption
@@ -159,9 +160,8 @@ def _directions(ensembles: Sequence[OnEnsemble], lattices: Sequence[Lattice]) ->
             # The common part is the mean over the correlators, weighted by 1/variance.
             weights = 1 / (np.square(slopes).sum(axis=0) + 1e-12)
             differences = np.array(slopes) - np.average(slopes, 1, weights)[:, None]
-            directions.append(
-                differences[:, correlator] * np.concatenate(list(map(response, lattices)))
-            )
+            by_component = np.hstack(list(map(response, lattices)))
+            directions += [differences[:, correlator] * x for x in by_component]
     return np.vstack(directions)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -29,20 +30,45 @@ class Regularisation:
 
     @property
     def mean(self) -> np.ndarray:
-        return self.flat.samples.mean[0]
+        """C as (component, t)."""
+        return self.flat.samples.mean
 
+    @cached_property
     def states(self) -> tuple[np.ndarray, np.ndarray]:
-        """Energies and weights of the smooth curve that a flat profile lays through the data."""
-        basis, factors = self.flat.basis, self.flat.factors
-        in_frame = factors.modes.U @ (factors.modes.filter(1 / self.flat.tau) * factors.mean[0])
-        nodes = mesh(basis)
-        return nodes.omega, nodes.root_weights * (frame(basis).Q @ in_frame)
+        """The smooth curve that a flat profile lays through the data.
+
+        That is its energies, and its weights as (sector, component, energy).
+        """
+        basis, factors, nodes = self.flat.basis, self.flat.factors, mesh(self.flat.basis)
+        in_frame = factors.modes.U @ (factors.modes.filter(1 / self.flat.tau) * factors.mean).T
+        on_nodes = (frame(basis).Q @ in_frame).reshape(len(basis.signs), nodes.omega.size, -1)
+        return nodes.omega, nodes.root_weights * on_nodes.swapaxes(1, 2)
+
+    def smooth(self, t: np.ndarray) -> np.ndarray:
+        """Return that curve at any times, without the states that the kernel does not act on."""
+        (omega, weights), family = self.states, self.basis.family
+        # States that go around the lattice would make ensembles differ by their extents alone.
+        period = None if family.is_exponential else self.basis.period
+        return weights[0] @ family.values(omega[:, None], t, period, self.basis.parity, 0.0)
 
     def slope(self) -> np.ndarray:
-        """Return t·dC/dt of the smooth curve that `states` gives."""
-        omega, weights = self.states()
+        """Return the change of that curve when all energies grow by one e-fold: t·dC/dt."""
+        omega, weights = self.states
         later, earlier = (self.basis(omega * (1 + x)) for x in (_STEP, -_STEP))
-        return weights @ (later - earlier) / (2 * _STEP)
+        return (weights @ (later - earlier) * self.basis.signs[:, None]).sum(axis=0) / (2 * _STEP)
+
+    def other_states(self) -> np.ndarray:
+        """Return the root of the prior of a staggered correlator's other sector, as (row, t).
+
+        Nothing is said of it across ensembles, so its profile is learned from this one alone.
+        """
+        if len(self.basis.signs) == 1:
+            return np.zeros((0, len(self.basis.t)))
+        variance = profile.learn(self.basis, self.flat.factors, self.flat.tau)[1]
+        nodes = mesh(self.basis)
+        bins = np.searchsorted(self.basis.breaks, nodes.omega, side="right")
+        rows = np.sqrt(variance[bins, None]) * nodes.sampled * self.basis.signs[1]
+        return np.linalg.qr(rows).R
 
 
 @dataclass(frozen=True)
@@ -50,7 +76,7 @@ class Lattice:
     """One ensemble, whose *columns* are the time slices of each regularisation in turn."""
 
     a: float  # in 1/GeV
-    dimension: float
+    dimension: float  # of ∫dω ρ: that of C, less that of the basis
     regularisations: Sequence[Regularisation]
     samples: Samples  # less the known part, in lattice units
     noise: Noise
@@ -80,6 +106,15 @@ class Lattice:
         return float(self.a**-self.dimension)
 
     @property
+    def basis_dimension(self) -> int:
+        return self.regularisations[0].basis.family.dimension
+
+    @cached_property
+    def other_states(self) -> np.ndarray:
+        """The root of the covariance of a staggered correlator's other sector, in GeV."""
+        return self.to_physical * block_diag(*(x.other_states() for x in self.regularisations))
+
+    @property
     def regularisation(self) -> np.ndarray:
         """The index of each column's regularisation."""
         counts = [len(x.basis.t) for x in self.regularisations]
@@ -97,16 +132,17 @@ class Lattice:
 
     @property
     def mean(self) -> np.ndarray:
-        """The whole correlator, in GeV."""
-        return self.to_physical * np.concatenate([x.mean for x in self.regularisations])
+        """The whole correlator in GeV, as (component, column)."""
+        return self.to_physical * np.hstack([x.mean for x in self.regularisations])
 
     @property
     def unknown(self) -> np.ndarray:
-        return self.to_physical * self.samples.mean[0]
+        """The same, less the known part."""
+        return self.to_physical * self.samples.mean
 
     def response_to_scale(self) -> np.ndarray:
-        """d/d log a of C(τ) = a^-D C(τ/a), at fixed τ and fixed data."""
-        slope = self.to_physical * np.concatenate([x.slope() for x in self.regularisations])
+        """Return d/d log a of C(τ) = a^-D C(τ/a), at fixed τ and fixed data."""
+        slope = self.to_physical * np.hstack([x.slope() for x in self.regularisations])
         return -self.dimension * self.mean - slope
 
     def to_modes(self, modes: Modes, least: float = _VISIBLE) -> np.ndarray:
@@ -115,26 +151,27 @@ class Lattice:
         return modes.to_g[:, visible] / self.to_physical
 
     def growth(self) -> tuple[float, float] | None:
-        """(c, p) for ρ ≈ c·ω^(p - 1) in GeV, if C ≈ c·Γ(p)/τ^p from the second slice on.
+        """Return (c, p) for |ρ| ≈ c·ω^(p - 1) in GeV, if C is a power from the second slice on.
 
-        The effective p of a few states tends to zero with τ, and that of a power stays.
+        With exponentials, C ≈ c·Γ(p)/τ^p. The effective p of a few states tends to zero with τ,
+        and that of a power stays.
         """
         first = self.regularisations[0]
-        t, C = np.array(first.basis.t[1:4]), first.mean[1:4]
-        if t.size < 3 or t[0] > 6 or (C * C[0] <= 0).any():
+        t = np.array(first.basis.t[1:4])
+        C = first.smooth(t) if len(first.basis.signs) > 1 else first.mean[:, 1:4]
+        if t.size < 3 or t[0] > 6 or (C[:, 0] @ C <= 0).any():
             return None
-        effective, middle = (
-            -np.diff(np.log(np.abs(C))) / np.diff(np.log(t)),
-            np.sqrt(t[1:] * t[:-1]),
-        )
+        size, middle = np.linalg.norm(C, axis=0), np.sqrt(t[1:] * t[:-1])
+        effective = -np.diff(np.log(size)) / np.diff(np.log(t))
         at_zero = effective[0] - middle[0] * np.diff(effective)[0] / np.diff(middle)[0]
-        power = min(effective[0], self.dimension)
+        power = min(effective[0], self.dimension + self.basis_dimension)
         if power < 0.75 or at_zero < 0.4:
             return None
-        return self.to_physical * C[0] * (self.a * t[0]) ** power / gamma(power), power
+        in_GeV = size[0] * self.to_physical / self.a**self.basis_dimension
+        return in_GeV * (self.a * t[0]) ** power / gamma(power), power - self.basis_dimension
 
     def sign_excess(self) -> float:
-        """How clearly the whole ρ has both signs. Less a known part, the cutoff would give both."""
+        """Measure how clearly the whole ρ has both signs. Less a known part, it always would."""
         return max(
             profile.sign_excess(x.basis, x.flat.factors, x.flat.tau) for x in self.regularisations
         )

@@ -6,12 +6,13 @@ With x = a√(Λ² + ω²), the density on the ensemble e is
 
 Each of these is a noise, white or smooth, with a profile: one for the continuum's ρ₀, one for
 the artefacts ρ₂ and η_e, and one for the *strays* ζ_e, which stand for mistuned masses and volumes.
-Each regularisation has its own artefacts.
+Each regularisation has its own artefacts, and each staggered correlator its own other states.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import accumulate, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,8 +45,8 @@ class InformativeModes(NamedTuple):
     """The data from which profiles are learned. A flat profile gives each mode the variance 1."""
 
     to_modes: np.ndarray  # (column, mode)
-    data: np.ndarray  # (1, mode)
-    noise: np.ndarray  # with what the errors of the scale and the factors do
+    data: np.ndarray  # (component, mode)
+    noise: np.ndarray  # with the errors of the scale and the factors, and any other states
     same_ensemble: np.ndarray  # (mode, mode)
 
 
@@ -54,12 +55,14 @@ ARTEFACTS, STRAYS = Ratio(0, 2, 0.7), Ratio(-15, 4, 0.7)
 # ρ in GeV spans more decades than on one lattice, so the descent needs longer, and a lower floor.
 _ITERATIONS, _FLOOR = 24, 1e-13
 _INFORMATIVE = 1e-2  # the least signal-to-noise ratio, squared, of a mode that is learned from
+#: The ensembles from which profiles are learned by default. The cost goes as the cube of this.
+MOST_TEACHERS = 8
 
 
 def joint_basis(
     lattices: Sequence[Lattice], threshold: float, E_th: float, E_max: float
 ) -> NormedBasis:
-    """The columns of all ensembles, as functions of ω in GeV. The finest sets the bins."""
+    """Make all ensembles' columns functions of ω in GeV. The finest sets the bins."""
     a = min(x.a for x in lattices)
     edges = profile.lower_edges(threshold * a, E_th * a, E_max * a) / a
     bases = [(x.a, y.basis) for x in lattices for y in x.regularisations]
@@ -75,7 +78,9 @@ def joint_basis(
 
 
 def _columns(bases: list[tuple[float, NormedBasis]], omega: np.ndarray, *_: Any) -> np.ndarray:
-    return np.concatenate([basis(omega[..., 0] * a) for a, basis in bases], axis=-1)
+    return np.concatenate(
+        [basis(omega[..., 0] * a) * basis.signs[0] for a, basis in bases], axis=-1
+    )
 
 
 @dataclass(frozen=True)
@@ -84,6 +89,13 @@ class Model:
     basis: NormedBasis
     #: (direction, column): changes of the data by one σ of a scale or a normalisation
     directions: np.ndarray
+    teachers: int  # so many ensembles at most, spread over all spacings, set the profiles
+
+    @cached_property
+    def columns(self) -> list[slice]:
+        """The columns of each ensemble."""
+        edges = accumulate((x.times.size for x in self.lattices), initial=0)
+        return list(starmap(slice, pairwise(edges)))
 
     @cached_property
     def ensemble(self) -> np.ndarray:
@@ -108,9 +120,9 @@ class Model:
         """Return x^power/(1 + x^power) as (ω, column), or 1 for the power 0."""
         if not power:
             return 1.0
-        a = np.array([x.a for x in self.lattices])[self.ensemble]
+        a = np.array([x.a for x in self.lattices])
         x = np.outer(np.hypot(LAMBDA, omega), a) ** power
-        return x / (1 + x)
+        return (x / (1 + x))[:, self.ensemble]
 
     def functions(self, power: int) -> np.ndarray:
         """Return b_t times the `artefact` on the mesh, as (node, column)."""
@@ -120,15 +132,18 @@ class Model:
     @cached_property
     def informative_modes(self) -> InformativeModes:
         each = [x.to_modes(x.factors.modes, _INFORMATIVE) for x in self.lattices]
+        teachers = np.linspace(0, len(each) - 1, min(self.teachers, len(each))).round()
+        each = [x if i in teachers else x[:, :0] for i, x in enumerate(each)]
         to_modes = block_diag(*each)
         scale = 1 / np.sqrt(1 + self.variance * np.square(self.functions(0) @ to_modes).sum(axis=0))
         to_modes = to_modes * scale
         of_mode = np.concatenate([np.full(x.shape[1], i) for i, x in enumerate(each)])
-        directions = self.directions @ to_modes
+        other_states = block_diag(*(x.other_states for x in self.lattices))
+        disturbances = np.vstack([self.directions, other_states]) @ to_modes
         return InformativeModes(
             to_modes,
-            np.concatenate([x.unknown for x in self.lattices])[None] @ to_modes,
-            np.diag(scale**2) + directions.T @ directions,
+            np.hstack([x.unknown for x in self.lattices]) @ to_modes,
+            np.diag(scale**2) + disturbances.T @ disturbances,
             of_mode[:, None] == of_mode,
         )
 
@@ -178,7 +193,7 @@ def to_differences(count: int) -> np.ndarray:
 
 
 def _with_ratios(linear: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The prior of (u₀, u₁, u₂), from those of u₀ and of the differences u_i - u₀."""
+    """Make the prior of (u₀, u₁, u₂), from those of u₀ and of the differences u_i - u₀."""
     priors = [(linear, precision), ARTEFACTS.prior(), STRAYS.prior()]
     differences = to_differences(BINS - 1)
     linear, precision = np.concatenate([b for b, _ in priors]), block_diag(*(P for _, P in priors))

@@ -15,7 +15,7 @@ _LARGEST_SLOPE = 0.65  # d log C/d log a, which an artefact of half the correlat
 
 
 def doubt(lattices: Sequence[Lattice], names: Sequence[str]) -> str | None:
-    a = np.array([x.a for x in lattices])
+    """Word a warning if the correlators in GeV differ by more than artefacts would."""
     first, last = max(x.times.min() for x in lattices), min(x.times.max() for x in lattices)
     if len(lattices) < 2:
         return None
@@ -24,7 +24,7 @@ def doubt(lattices: Sequence[Lattice], names: Sequence[str]) -> str | None:
             "The ensembles have no distance in common, so nothing tests `dimension` and the "
             "renormalisations. Use ranges of t that overlap in fm."
         )
-    start = np.clip(_SLICES * a.max(), first, last)
+    start = np.clip(_SLICES * max(x.a for x in lattices), first, last)
     end = min(1.5 * start, last)
     distances = np.linspace(start, end, 4)
     each = (
@@ -51,9 +51,8 @@ def _of_regularisation(
     if (np.abs(ratio - 1) < allowed + _SIGMAS * error).all():
         return None
     power = round(slope)
-    other = f" They would agree better with dimension={lattices[0].dimension + power:g}." * bool(
-        power
-    )
+    dimension = lattices[0].dimension + lattices[0].basis_dimension + power
+    other = f" They would agree better with dimension={dimension:g}." * bool(power)
     return (
         f"The ensembles do not look like one theory. In GeV and at a short distance, their "
         f"correlators are as {_listed(names, ratio)}. Check `dimension`, which is that of C, and "
@@ -64,23 +63,21 @@ def _of_regularisation(
 def _ratios(
     lattices: Sequence[Lattice], which: int, distances: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """Each correlator over the finest, and the error of that."""
+    """Return each correlator over the finest, and the error of that."""
     values, errors = [], []
     for lattice in lattices:
-        correlator = lattice.regularisations[which]
-        omega, weights = correlator.states()
-        values.append(
-            lattice.to_physical * weights @ np.exp(-np.outer(omega, distances / lattice.a))
-        )
-        noise = np.interp(distances / lattice.a, correlator.basis.t, correlator.flat.samples.error)
-        errors.append(lattice.to_physical * noise)
+        correlator, t = lattice.regularisations[which], distances / lattice.a
+        to_GeV = lattice.to_physical / lattice.a**lattice.basis_dimension
+        values.append(to_GeV * correlator.smooth(t).ravel())
+        noise = np.interp(t, correlator.basis.t, correlator.flat.samples.error)
+        errors.append(to_GeV * np.tile(noise, len(correlator.mean)))
     finest = values[0] / np.square(values[0]).sum()
     error = np.array(errors) @ np.abs(finest)
     return np.array(values) @ finest, np.hypot(error, error[0])
 
 
 def _stray(a: np.ndarray, ratio: np.ndarray, error: np.ndarray) -> int | None:
-    """The ensemble without which the others lie on a line, if with it they do not."""
+    """Find the ensemble without which the others lie on a line, if with it they do not."""
 
     def misfit(kept: np.ndarray) -> np.ndarray:
         design = np.column_stack([np.ones(a.size), (a / a.max()) ** 2])[kept]

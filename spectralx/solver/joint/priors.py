@@ -28,9 +28,9 @@ from spectralx.solver.smooth.solve import drawn, projected, split_residuals
 # Of ρ₀'s amplitude, since the artefacts' profiles take up some of its variation. Closure tests set
 # it, on other seeds than those of docs/validation.md.
 _LEAST_ROOM = 1.3
-#: From g to the draws of what it misses, as (part, point, draw), and to the changes under the
-#: shape's unknowns, as (unknown, part, point).
-Missed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: From g to independent sets of draws of what it misses, as (component, part, point, draw), and to
+#: the changes under the shape's unknowns, as (unknown, component, part, point).
+Missed = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,9 @@ class WhitePrior:
         heights = replace(basis, steps=(tuple(self.steps),)).heights(mesh(basis).edges)
         relative = Kernels(target, basis, E, eps).onto(Frame(heights, Q, np.zeros(0)))
 
-        def missed(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            draws = Residuals(target).draws(basis, self.steps[None], E, eps, g, 1)[0][0]
-            return draws, np.zeros((0, *g.shape[:2]))
+        def missed(g: np.ndarray, components: int) -> tuple[np.ndarray, np.ndarray]:
+            draws = Residuals(target).draws(basis, self.steps[None], E, eps, g, components)[0]
+            return draws, np.zeros((0, components, *g.shape[:2]))
 
         coordinates = np.sqrt(variance) * relative.coordinates
         return Projection(E, eps, coordinates, variance * relative.remainder), missed
@@ -122,9 +122,9 @@ class SmoothPrior:
     ) -> tuple[Projection, Missed]:
         kernels = self.roots[0].of_kernels(target, E, eps)
 
-        def missed(g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def missed(g: np.ndarray, components: int) -> tuple[np.ndarray, np.ndarray]:
             by_unknown, rest = split_residuals(self.roots[0], kernels - g @ self.root(0, 0).T)
-            return drawn(rest), by_unknown[:, 0]
+            return np.array([drawn(rest, stream) for stream in range(components)]), by_unknown
 
         return projected(kernels, Q, E, eps), missed
 

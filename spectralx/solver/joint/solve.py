@@ -11,10 +11,10 @@ from spectralx.solver.joint.model import Model
 from spectralx.solver.joint.priors import JointPrior
 from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
-from spectralx.solver.ridge.combination import UNRESOLVED_MISFIT
+from spectralx.solver.ridge.combination import UNRESOLVED_MISFIT, amplitude, component_mixing
 
 _NOT_KNOWN = 0.1  # of ρ above the cutoff, even where a known part stands for it
-_STREAM = 6  # of the white noise; the residuals and the waves in E have those before it
+_STREAM = 6  # of the white noise, with the next. Those before are the residuals' and the waves'
 
 
 def solve(
@@ -25,36 +25,61 @@ def solve(
     p = projection.coordinates
     g, artefacts = p @ estimator.g.T, p @ estimator.artefacts.T
     missed = projection.remainder + squared_norms(p @ estimator.missed.T)
-    residuals, by_unknown = missed_by(g)
-    by_ensemble = [g[..., model.ensemble == i] for i in range(len(model.lattices))]
+    mixing = component_mixing(estimator.value)
+    residuals, by_unknown = missed_by(g, len(mixing))
+    of_rest = np.maximum(missed - np.square(by_unknown).sum(axis=(0, 1)), 0)
+    streams = np.array([white_noise.stream(_STREAM + i) for i in range(len(mixing))])
+    of_artefacts = artefacts[..., : streams.shape[1]] @ streams[:, None, : artefacts.shape[-1]]
     unresolved = missed > UNRESOLVED_MISFIT * projection.norm
-    modes = white_noise.stream(_STREAM)
-    return {
-        "value": p @ estimator.value,
+    if len(mixing) > 1:  # each part of H then has both parts of K
+        unresolved = np.repeat(unresolved.any(axis=0, keepdims=True), 2, axis=0)
+
+    each = [(lattice, g[..., x]) for lattice, x in zip(model.lattices, model.columns, strict=True)]
+    solution = {
+        "value": _applied(estimator.value, p),
         "deviations": [
             _deviations(lattice, its_g, held_out, p)
-            for lattice, its_g, held_out in zip(
-                model.lattices, by_ensemble, estimator.held_out, strict=True
-            )
+            for (lattice, its_g), held_out in zip(each, estimator.held_out, strict=True)
         ],
-        "reconstruction": np.sqrt(np.maximum(missed - np.square(by_unknown).sum(axis=0), 0)),
-        "by_unknown": by_unknown,
-        "continuum": np.sqrt(squared_norms(artefacts)),
-        "reconstruction_draws": np.moveaxis(residuals, -1, 0),
-        "continuum_draws": np.moveaxis(
-            artefacts[..., : len(modes)] @ modes[: artefacts.shape[-1]], -1, 0
-        ),
-        "by_scale": np.array(
-            [x @ y.response_to_scale() for x, y in zip(by_ensemble, model.lattices, strict=True)]
-        ),
-        "by_factor": np.array(
-            [
-                [x @ (y.mean * (y.regularisation == i)) for i in range(len(y.regularisations))]
-                for x, y in zip(by_ensemble, model.lattices, strict=True)
-            ]
-        ),
+        "by_unknown": amplitude(by_unknown),
+        "by_scale": np.array([_applied(x.response_to_scale(), its_g) for x, its_g in each]),
+        "by_factor": np.array([_applied(_by_regularisation(x), its_g) for x, its_g in each]),
         "flags": (unresolved * Flag.UNRESOLVED).astype(FLAG_DTYPE),
     }
+    for line, variance, draws in (
+        ("reconstruction", of_rest, residuals),
+        ("continuum", squared_norms(artefacts), of_artefacts),
+    ):
+        solution[line], solution[f"{line}_draws"] = _error_of_H(variance, draws, mixing)
+    return solution
+
+
+def _applied(data: np.ndarray, g: np.ndarray) -> np.ndarray:
+    """Apply g (part, point, column) to data (..., component, column), and return H's parts."""
+    return amplitude(np.tensordot(data, g, (-1, -1)))
+
+
+def _by_regularisation(lattice: Lattice) -> np.ndarray:
+    """Split the correlator into (regularisation, component, column), with zeros elsewhere."""
+    variants = np.arange(len(lattice.regularisations))
+    return lattice.mean * (lattice.regularisation == variants[:, None, None])
+
+
+def _error_of_H(
+    variance: np.ndarray, draws: np.ndarray, mixing: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return one line's error of H, and its draws with their axis first.
+
+    Args:
+        variance: That of each part of K against a real ρ, as (part, point).
+        draws: Independent sets of its draws, as (set, part, point, draw), of any size.
+        mixing: How much of each set Re ρ and Im ρ have, as (component, set).
+    """
+    if len(mixing) == 1:
+        return np.sqrt(variance), np.moveaxis(draws[0], -1, 0)
+    sized = draws * np.sqrt(variance / (np.square(draws).mean(axis=-1) + 1e-300))[..., None]
+    by_set = amplitude(np.einsum("cs,spqd->sdcpq", mixing, sized))
+    return np.sqrt(np.square(by_set).mean(axis=1).sum(axis=0)), by_set.sum(axis=0)
 
 
 def _deviations(
@@ -63,16 +88,16 @@ def _deviations(
     """Return the deviations of H on one ensemble's own samples, as (sample, part, point)."""
     samples = lattice.samples
 
-    def applied(rows: np.ndarray, to: np.ndarray) -> np.ndarray:
-        return np.tensordot(rows - rows.mean(axis=0), to, (1, -1))
+    def centred(rows: np.ndarray, to: np.ndarray) -> np.ndarray:
+        return _applied(rows - rows.mean(axis=0), to)
 
     if held_out is not None and not samples.bootstrap:
-        return applied(held_out, p)
-    in_sample = applied(lattice.to_physical * samples.deviations[:, 0], g)
+        return centred(held_out, p)
+    in_sample = centred(lattice.to_physical * samples.deviations, g)
     if held_out is None:
         return in_sample
     # The held-out rows only stand in for measurements: keep the bootstrap's own, at their size.
-    wanted = variance_factor(len(held_out), False) * np.square(applied(held_out, p)).sum(axis=0)
+    wanted = variance_factor(len(held_out), False) * np.square(centred(held_out, p)).sum(axis=0)
     present = samples.variance_factor * np.square(in_sample).sum(axis=0)
     return in_sample * np.sqrt(wanted / np.maximum(present, 1e-300))
 
@@ -84,7 +109,7 @@ def beyond_the_cutoff(
     eps: np.ndarray,
     known: tuple[np.ndarray, ...] | None,
 ) -> np.ndarray:
-    """|∫Kρ| over the two octaves above π/a, as (part, point), if ρ goes on growing as it does.
+    """Return |∫Kρ| over the two octaves above π/a, as (part, point), if ρ goes on growing.
 
     No lattice has any weight there, so the learned profile does not expect any. `known` holds the
     energies and the weights of a known part.
@@ -95,11 +120,9 @@ def beyond_the_cutoff(
         return np.zeros(1)
     omega = np.geomspace(start, end, 32)
     weights = growth[0] * omega ** (growth[1] - 1) * np.gradient(omega)
-    if (
-        known
-        and np.real(known[1][(known[0] > start) & (known[0] < end)].sum()) / weights.sum() > 0.5
-    ):
+    if known and abs(known[1][(known[0] > start) & (known[0] < end)].sum()) / weights.sum() > 0.5:
         weights *= _NOT_KNOWN
     with np.errstate(all="ignore"):
         K = np.array(target.parts(np.tile(omega, (E.size, 1)), E[:, None], eps[:, None], 0.0))
-    return np.abs(np.nan_to_num(K) @ weights)
+    by_part = np.abs(np.nan_to_num(K) @ weights)
+    return np.linalg.norm(by_part, axis=0) if len(finest.mean) > 1 else by_part

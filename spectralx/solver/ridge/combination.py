@@ -93,6 +93,16 @@ def amplitude(x: np.ndarray, sign: int = -1) -> np.ndarray:
     return np.stack([real, x[..., 0, 1, :] + x[..., 1, 0, :]], axis=-2)
 
 
+def component_mixing(reconstructed: np.ndarray) -> np.ndarray:
+    """Return M, as (component, set), for which M·ξ has the phase and the spread of (Re ρ, Im ρ).
+
+    They share the prior's variance, and are correlated as their reconstructions are.
+    """
+    reconstructed = reconstructed + 1e-150
+    padded = np.vstack([reconstructed.T, 0 * reconstructed.T])
+    return np.linalg.qr(padded).R.T / np.linalg.norm(reconstructed)
+
+
 def _spread(fluctuations: np.ndarray, factor: float) -> np.ndarray:
     return np.sqrt(factor * np.einsum("i...,i...->...", fluctuations, fluctuations))
 

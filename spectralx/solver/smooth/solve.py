@@ -14,7 +14,7 @@ from spectralx.solver.factorisation import factorise
 from spectralx.solver.frame import Frame, frame
 from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
-from spectralx.solver.ridge.combination import Solution, amplitude, combine
+from spectralx.solver.ridge.combination import Solution, amplitude, combine, component_mixing
 from spectralx.solver.ridge.problem import Problem
 from spectralx.solver.ridge.profile import middles, visible_modes
 from spectralx.solver.ridge.projection import Projection
@@ -113,11 +113,7 @@ def solve_smoothly(
     missed = kernels - np.moveaxis(solution["g"], 0, -1) @ problem.on_data.T
     by_unknown, missed = split_residuals(root, missed)
 
-    # Re ρ and Im ρ share the variance, and are correlated, as their reconstructions are.
-    reconstructed = factors.mean * factors.modes.filter(1.0) + 1e-150
-    mixing = np.linalg.qr(np.vstack([reconstructed.T, 0 * reconstructed.T])).R.T / np.linalg.norm(
-        reconstructed
-    )
+    mixing = component_mixing(factors.mean * factors.modes.filter(1.0))
     independent = [drawn(missed, stream) for stream in range(len(mixing))]
     draws = amplitude(np.einsum("ci,ipqd->dcpq", mixing, independent))
     variance = squared_norms(mixing)[:, None, None] * squared_norms(missed)

@@ -17,7 +17,8 @@ from spectralx.analyses.lattices import (
 )
 from spectralx.errors import InputError, warn
 from spectralx.estimate import origin
-from spectralx.estimate.shifts import SCALE, VOLUME
+from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.shifts import SCALE, VOLUME, Shifts
 from spectralx.execution.labelled import Output, applied
 from spectralx.flags import Flag
 from spectralx.interfaces.arguments import number, require_free
@@ -34,6 +35,9 @@ from spectralx.steps.continuum.one_quantity import ensembles_of, moving_axes
 from spectralx.steps.continuum.scale import in_physical_units
 
 _NAMES = ("chi2", "dof", "fit", "term", "datum", "other", "given_term")
+# On three spacings that reach beyond this many fm, the terms that no fit sees were a tenth to a
+# third of the way from the finest to the limit. So that way may be so many errors long at most.
+_COARSE, _LONGEST_WAY = 0.1, 4
 
 
 def continuum_limit(
@@ -90,6 +94,7 @@ def limit_of(
     limit = through_the_fits(data, fitted).with_errors(
         shifts=volume_shifts(volumes, dimension, shared), flags=poor * Flag.POOR_FIT.value
     )
+    limit = limit.with_errors(flags=_rests_on_the_ansatz(limit, data, used, ansatz))
     limit = replace(limit, labels=limit.labels.assign_coords(_labels(used, shared, ansatz)))
 
     nothing = 0 * limit.stat
@@ -116,6 +121,28 @@ def _warned_if_poor(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
             "`norm_error`, or name what is mistuned in `terms`."
         )
     return poor
+
+
+def _rests_on_the_ansatz(
+    limit: Estimate, data: SpacingData, used: list[Ensemble], ansatz: Ansatz
+) -> Any:
+    """Flag the points whose error is small only because few, coarse spacings hide a higher term."""
+    spacings = {x.a for x in used}
+    if ansatz.function or len(spacings) != len(ansatz.powers) + 2 or max(spacings) <= _COARSE:
+        return 0
+
+    def flags(way: np.ndarray, error: np.ndarray) -> np.ndarray:
+        if (is_far := way > _LONGEST_WAY * error).any():
+            warn(
+                f"At {is_far.sum()} of {is_far.size} points the limit lies over {_LONGEST_WAY} of "
+                f"its errors from the finest of {len(spacings)} coarse spacings. So few cannot "
+                "show the next power of a, and the error is likely too small. Add a finer spacing, "
+                "or use sx.ensembles, which allows for that power."
+            )
+        return is_far * Flag.MODEL_DEPENDENT.value
+
+    way = abs(data.column(lambda x: x.value)[{"datum": 0}] - limit.value)
+    return applied(flags, Output({}, int), way=way, error=replace(limit, shifts=Shifts()).error)
 
 
 def _by_ensemble(given: list[Ensemble[Result]], name: str, dimension: float) -> xr.Variable:
