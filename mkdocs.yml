@@ -22,7 +22,6 @@ nav:
   - kinematics.md
   - extrapolation.md
   - continuum.md
-  - ensembles.md
   - bases.md
   - validation.md
   - method.md
