@@ -15,11 +15,13 @@ from spectralx.analyses.plan import Report
 from spectralx.checks import samples, variants
 from spectralx.checks.subject import Outcome, Subject
 from spectralx.errors import InputError
+from spectralx.execution.blas import one_blas_thread
 from spectralx.execution.streaming import progress
 from spectralx.interfaces.dimensions import sample_dim
 from spectralx.results.record import KINDS, Patchwork
 from spectralx.results.result import Result, described
 from spectralx.results.variables import TEXTS
+from spectralx.solver.sharing import sharing_kernels
 
 # benchmarks/cross_checks.py measures the false alarms that these three give.
 _FALSE_ALARM = 0.005  # of one check over all points, if the pulls were Student's
@@ -142,8 +144,9 @@ def cross_check(result: Result, report: Report) -> xr.Dataset:
 
 
 def _outcomes(table: dict[str, Check], piece: Result) -> xr.Dataset:
-    subject, missing, outcomes = Subject(piece), xr.Variable((), np.nan), []
-    with progress(len(table), "check") as advance:
+    missing, outcomes = xr.Variable((), np.nan), []
+    with sharing_kernels(), one_blas_thread(), progress(len(table), "check") as advance:
+        subject = Subject(piece)
         for check in table.values():
             try:
                 outcomes.append(check.run(subject))

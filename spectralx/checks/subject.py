@@ -9,9 +9,10 @@ import xarray as xr
 
 from spectralx.analyses.analysis import Analysis
 from spectralx.errors import InputError
-from spectralx.estimate.draws import DRAW, RECONSTRUCTION, TERM
+from spectralx.estimate.draws import DRAW, RECONSTRUCTION, TERM, rms
 from spectralx.estimate.estimate import Estimate
 from spectralx.estimate.shifts import in_quadrature
+from spectralx.execution.labelled import Whole, applied
 from spectralx.interfaces.dimensions import spread
 from spectralx.results.result import Result
 from spectralx.solver.ridge.solve import ROUNDING_LIMIT
@@ -76,7 +77,7 @@ class Subject:
 def compared(estimate: Estimate, other: Estimate, change: str) -> Outcome:
     """Compare two estimates on the same samples and draws of ρ, whose errors mostly cancel."""
     mine, theirs = (x.draws[RECONSTRUCTION].values[{TERM: 0}] for x in (estimate, other))
-    of_draws = ((theirs - mine) ** 2).mean(DRAW, skipna=False) ** 0.5
+    of_draws = applied(rms, values=Whole(theirs - mine, [DRAW]))
     rounding = ROUNDING_LIMIT * estimate.error
     of_shape = (other.shifts + estimate.shifts * -1).lines.values()
     error = in_quadrature([spread(other.samples - estimate.samples), of_draws, rounding, *of_shape])

@@ -35,6 +35,8 @@ def powers_of_spacing(data: Data) -> dict[str, int]:
 
 def relative_scale_error(data: Data) -> xr.Variable | None:
     """Return δa/a, if there is any."""
+    if "a_error" not in data.coords:
+        return None
     a_error = label_of(data, "a_error").fillna(0)
     return a_error / label_of(data, "a") if a_error.any() else None
 
@@ -75,6 +77,8 @@ def factor_shifts(data: Data) -> Shifts:
         detail = f"± {error:.6g}" + f" at a = {a:.6g} fm" * bool(a > 0)
         return Unknown(NORMALISATION, detail) if error > 0 else None
 
+    if "norm_error" not in data.coords and RENORMALISATION not in data.coords:
+        return Shifts()
     norm_error, texts = label_of(data, "norm_error").fillna(0), label_of(data, RENORMALISATION, "")
     unknowns = _pointwise(normalisation, norm_error, label_of(data, "a"))
     shifts = Shifts.by_point(unknowns, norm_error * xr.Variable(NODE, NODES))

@@ -42,7 +42,13 @@ def as_complex(values: xr.DataArray, is_complex: bool) -> xr.DataArray:
         return values
     if values.sizes.get("part") != 2:
         raise InputError("A complex number needs both parts. Do not select along `part` first.")
-    return values.sel(part="real", drop=True) + 1j * values.sel(part="imag", drop=True)
+    real = values.sel(part="real", drop=True)
+    imag = values.variable[{"part": values.indexes["part"].get_loc("imag")}]
+    if real.chunks:
+        return real.copy(deep=False, data=real.data + 1j * imag.data)
+    joined = np.empty(real.shape, complex)
+    joined.real, joined.imag = real.values, imag.values
+    return real.copy(deep=False, data=joined)
 
 
 def label_of(data: Data, name: str, default: Any = np.nan) -> xr.Variable:

@@ -4,7 +4,7 @@ All points advance together, one level of bisection at a time, but no decision f
 looks at another. A panel with negative coordinates x is the mapped tail, ω = ω_last / |x|.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NoReturn
@@ -39,6 +39,7 @@ class Target:
     #: (context, omega, E, eps) -> each part, in mpmath
     precise_parts: Callable[[Any, Any, Any, Any], tuple[Any, ...]] | None
     of_weight: bool = False  # whether it is that of an integral, and so has no E and ε
+    identity: Hashable = None  # equal for equal functions, if that is known
 
     def sharpest(self, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The `feature` at each point, or E and ε where the kernel gives no hint."""

@@ -69,6 +69,7 @@ def as_target(
         parts.in_float,
         given_to(kernel.feature, 2, parts.arguments) if overrides("feature") else None,
         parts.in_mpmath if overrides("mp") else None,
+        identity=(id(kernel), density, repr(parts.arguments)),
     )
 
 

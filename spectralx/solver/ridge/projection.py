@@ -5,7 +5,7 @@ See docs/method.md#its-solution.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from spectralx.solver.frame import Frame, mesh
 from spectralx.solver.legendre import MERGE, ORDER, squared_norms
 from spectralx.solver.quadrature import Level, Target, refine, sum_by_owner
 from spectralx.solver.ridge import area
+from spectralx.solver.sharing import sampled_once
 
 # Points refined together. Few keep a small call's memory warm; many mean long array operations,
 # during which other threads can run.
@@ -65,11 +66,14 @@ class Kernels:
         return Projection(self.E, self.eps, coordinates, remainder, self.area)
 
     def _batches(self) -> Iterator["_Sampled"]:
+        basis = self.basis
+        mesh_of_kernel = mesh(basis).edges.tobytes(), basis.E_max, basis.alpha, basis.weight
         # Without a hint a point can have hundreds of panels, which bounds the batch.
         size = _LARGE_BATCH if self.E.size > _SMALL_CALL and self.target.feature else _SMALL_BATCH
         for start in range(0, self.E.size, size):
-            batch = slice(start, start + size)
-            yield _Sampled.of(self.target, self.basis, self.E[batch], self.eps[batch])
+            E, eps = self.E[start : start + size], self.eps[start : start + size]
+            where = mesh_of_kernel, E.tobytes(), eps.tobytes()
+            yield sampled_once(self.target, where, partial(_Sampled.of, self.target, basis, E, eps))
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,11 @@ import numpy as np
 
 from spectralx.solver import white_noise
 from spectralx.solver.basis import NormedBasis
+from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
+from spectralx.solver.sharing import sampled_once
 
-_POINTS_AT_ONCE = 64  # on the coarsest cells, so that they stay in the processor's cache
+_POINTS_AT_ONCE = 32  # on the coarsest cells, so that they stay in the processor's cache
 _KEPT_BATCHES = 64
 _CELLS_PER_BIN = 4  # at least, so that the narrow bin at threshold is resolved
 
@@ -54,7 +56,7 @@ class Residuals:
         g: np.ndarray,
         components: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """δH as (component of ρ, part, point, draw), and the A[g]/A[0] that they stand for.
+        """Draw δH as (component of ρ, part, point, draw), and the A[g]/A[0] that they stand for.
 
         `steps` is the profile as (sector, bin), and g is (part, point, t).
         """
@@ -68,28 +70,32 @@ class Residuals:
             w = steps[:, np.searchsorted(basis.breaks, cells.omega)] * cells.width
             weighted_noise = np.sqrt(w)[..., None] * cells.noise  # (sector, cell, mode)
             fitted = basis.signs[..., None] * (cells.functions.T @ weighted_noise)
+            wanted = np.empty((*g.shape[:2], cells.noise.shape[1]))
             size = max(_POINTS_AT_ONCE >> level, 1)
             for batch in np.split(points, range(size, points.size, size)):
                 K = self._kernel(basis, level, E[batch], eps[batch])
                 norm[:, batch] = np.square(K) @ w[0]
-                wanted = K @ weighted_noise[0]
-                for sector, sign in enumerate(basis.family.signs):
-                    modes = (wanted if sector == 0 else 0) - g[:, batch] @ fitted[sector]
-                    for component in range(components):
-                        draws[component][:, batch] += modes @ white_noise.stream(
-                            2 * component + (sign < 0)
-                        )
-        return draws, np.square(draws[0]).mean(axis=-1) / np.maximum(norm, 1e-300)
+                wanted[:, batch] = K @ weighted_noise[0]
+            for sector, sign in enumerate(basis.family.signs):
+                modes = (wanted[:, points] if sector == 0 else 0) - g[:, points] @ fitted[sector]
+                for component in range(components):
+                    stream = white_noise.stream(2 * component + (sign < 0))
+                    draws[component][:, points] += modes @ stream
+        return draws, squared_norms(draws[0]) / white_noise.DRAWS / np.maximum(norm, 1e-300)
 
     def _kernel(self, basis: NormedBasis, level: int, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        """e^{αω/2} K on the cells, as (part, point, cell). It serves every channel."""
-        key = basis, level, E.tobytes(), eps.tobytes()
-        if key not in self._sampled:
-            if len(self._sampled) == _KEPT_BATCHES:
-                self._sampled.popitem()
+        """Return e^{αω/2} K on the cells, as (part, point, cell). It serves every channel."""
+        cells = basis.E_th, basis.E_max, basis.breaks, level
+        key = cells, basis.alpha, E.tobytes(), eps.tobytes()
+
+        def sample() -> np.ndarray:
             omega = np.tile(_cells(basis, level).omega, (E.size, 1))
             with np.errstate(all="ignore"):
                 K = np.array(self.target.parts(omega, E[:, None], eps[:, None], basis.alpha / 2))
-            K[~np.isfinite(K)] = 0
-            self._sampled[key] = K
+                return K if np.isfinite(K.sum()) else np.where(np.isfinite(K), K, 0)
+
+        if key not in self._sampled:
+            if len(self._sampled) == _KEPT_BATCHES:
+                self._sampled.popitem()
+            self._sampled[key] = sampled_once(self.target, key, sample)
         return self._sampled[key]
