@@ -14,6 +14,7 @@ import spectralx as sx
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```(python|sh|toml)\n(.*?)^```$", re.S | re.M)
+FENCED = re.compile(r"^ *```(\w*)\n.*?^ *```$", re.S | re.M)
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -60,6 +61,17 @@ def test_examples_run_and_warn_only_where_they_say_so(page, tmp_path, monkeypatc
         else:
             exec(code, names)
         plt.close("all")
+
+
+def test_only_formulas_installation_and_the_cluster_example_are_not_run():
+    skipped = {
+        (page.name, language)
+        for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+        for language in FENCED.findall(BLOCK.sub("", page.read_text("utf-8")))
+        if language != "text"
+    }
+    # `make test-install` and `make test-cluster` cover these two.
+    assert skipped <= {("README.md", "console"), ("performance.md", "python")}
 
 
 def test_the_reference_lists_every_public_name():
