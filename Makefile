@@ -51,7 +51,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 
 $(VENV)/.test: pyproject.toml $(PLUGINS) | $(BIN)/python
 	$(PIP) $(CONSTRAINTS) -e ".[all,test]"
-	$(PIP) --no-deps plugins/codes plugins/inclusive plugins/pade
+	$(PIP) --no-deps plugins/codes plugins/inclusive plugins/pade plugins/radiative
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.test

@@ -9,6 +9,7 @@ nav:
   - r-ratio.md
   - tau.md
   - semileptonic.md
+  - radiative.md
   - data-model.md
   - formats.md
   - errors.md

@@ -21,26 +21,17 @@ _METRIC = np.array([1, -1, -1, -1])
 _PAULI_BAR = _PAULI * _METRIC[:, None, None]
 
 
-def amplitudes(
-    lepton: np.ndarray,
-    neutrino: np.ndarray,
-    plus: np.ndarray,
-    minus: np.ndarray,
-    masses: tuple[float, float],
-) -> np.ndarray:
+def amplitudes(momenta: np.ndarray, masses: tuple[float, float]) -> np.ndarray:
     """Return the coefficients of f, H1, H2, F_A and F_V in A/V, for a meson at rest.
 
     Args:
-        lepton: The momentum of the lepton from the weak current, as (μ, event).
-        neutrino: Likewise.
-        plus: That of the pair's positive lepton.
-        minus: That of its negative one.
+        momenta: As (particle, μ, event), for ℓ⁺, ν, ℓ'⁺ and ℓ'⁻.
         masses: Those of the lepton and of the pair's leptons.
 
     Returns:
-        (term, spin of `lepton`, spin of `minus`, spin of `plus`, event)
+        (term, spin of ℓ⁺, spin of ℓ'⁻, spin of ℓ'⁺, event)
     """
-    m, m_pair = masses
+    (lepton, neutrino, plus, minus), (m, m_pair) = momenta, masses
     k, q = plus + minus, lepton + neutrino
     M, k2, kq = k[0] + q[0], dot(k, k), dot(k, q)
     u_left, u_right = _spinors(minus, m_pair)

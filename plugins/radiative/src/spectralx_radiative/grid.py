@@ -17,7 +17,8 @@ from spectralx_radiative.labels import in_GeV, warn
 from spectralx_radiative.phase_space import Channel
 
 _FEWEST_NODES = 3  # for a parabola, and a line to compare it with
-_LARGEST_GAP = 0.02  # the share of the phase space that may lie over one step from the grid
+# The shares of a width that may rest on added nodes, and on nodes over one step away.
+_MOST_ADDED, _MOST_FAR = 0.1, 0.02
 _STRAY = 10  # a value outside that is so many times the largest inside continues nothing
 _FINE = (np.arange(8) + 0.5) / 8  # the places in a cell at which two polynomials are compared
 
@@ -57,7 +58,7 @@ class Axis(NamedTuple):
 
     @property
     def degree(self) -> int:
-        return min(3, np.count_nonzero(self.positions >= 0) - 1)
+        return min(3, int((self.positions >= 0).sum()) - 1)
 
     def stencils(self, at: np.ndarray, degree: int, lean: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Return the nearest nodes and their weights, as (point, node).
@@ -112,6 +113,7 @@ class Grid:
         rows, columns = np.meshgrid(self.x.positions, self.k.positions, indexing="ij")
         given = (rows >= 0) & (columns >= 0) & known[rows, columns]
         self._given = rows[given], columns[given]
+        self._mean_squares = np.square(abs(F[:, :, *self._given])).mean(axis=-1)
         self._filling, self._distance = self._continued(given, degrees=(2, 1))
         self._rougher_filling = self._continued(given, degrees=(1, 0))[0]
 
@@ -136,14 +138,15 @@ class Grid:
         return sparse.csr_array((weights.ravel(), nodes.ravel(), starts), shape)
 
     def require_coverage(self, form: Form) -> None:
-        """Refuse a grid from which too much of a bin lies over one step away."""
-        weights = form.weights.reshape(-1, 4, self._distance.size).sum(axis=1)
-        share = np.max(weights @ (self._distance > 1) / (weights.sum(axis=1) + 1e-300))
-        if share > _LARGEST_GAP:
-            raise sx.InputError(
-                f"The grid does not cover the phase space, which has {self._needs}: about "
-                f"{share:.0%} of it, or of a bin, lies over one step away. Add points, or cut."
-            )
+        """Refuse a grid if too much of a bin rests on nodes that were added, or lie far away."""
+        weights = self._mean_squares @ form.weights.reshape(-1, 4, self._distance.size)
+        is_added = np.logical_or.outer(self.x.positions < 0, self.k.positions < 0).ravel()
+        for missing, largest in ((is_added, _MOST_ADDED), (self._distance > 1, _MOST_FAR)):
+            if (weights @ missing > largest * weights.sum(axis=-1)).any():
+                raise sx.InputError(
+                    f"The grid does not cover the phase space, which has {self._needs}. Too much "
+                    "of the width, or of a bin, lies beyond it. Add points, or cut that part away."
+                )
 
     def error_of_gap(self, form: Form, f: float, rows: np.ndarray) -> np.ndarray:
         """Return the error of Γ/V² from the filled nodes, as (row, bin).

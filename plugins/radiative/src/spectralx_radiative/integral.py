@@ -43,17 +43,17 @@ class Integrand(NamedTuple):
         """Draw the events. Each `refinement` doubles their number."""
         # Either of two pairs may lie in a bin, so identical leptons need all of the phase space.
         limits = [channel.lightest, channel.heaviest]
-        strata = np.unique(np.clip([*edges, *limits * channel.is_identical], *limits))
-        count = max(_FIRST_COUNT >> (strata.size - 2).bit_length(), _LEAST_IN_BIN) << refinement
+        strata = np.unique(np.r_[edges, limits * channel.is_identical].clip(*limits))
+        count = max(_FIRST_COUNT << refinement >> (strata.size - 2).bit_length(), _LEAST_IN_BIN)
         momenta, weight = channel.points(strata, count, seed)
         photons, masses = [Photon.of(momenta)], (channel.lepton, channel.pair)
-        direct = amplitudes(*momenta, masses)
+        direct = amplitudes(momenta, masses)
         matrices = [weight * _over_spins(direct, direct)]
         if channel.is_identical:
             # ½∫|A - A'|² = ∫|A|² - Re∫A†A'. The interference is symmetric, so it may be moved to
             # where the first photon is the lighter one, whose peak the points follow.
             photons.append(Photon.of(exchanged(momenta)))
-            crossed = amplitudes(*exchanged(momenta), masses).swapaxes(1, 3)
+            crossed = amplitudes(exchanged(momenta), masses).swapaxes(1, 3)
             share = 2 / (1 + (photons[0].mass / photons[1].mass) ** 2)
             matrices.append(-weight * share * _over_spins(direct, crossed))
         return cls(photons, matrices, sum(_in_bins(x.mass, edges) for x in photons) / len(photons))

@@ -45,6 +45,21 @@ def _as_complex(data: xr.DataArray) -> xr.DataArray:
     return (data * xr.where(data["part"] == "imag", 1j, 1)).sum("part", skipna=False)
 
 
+def warn_if_unphysical(factors: xr.DataArray) -> None:
+    """Warn of form factors that are smeared, or whose momenta cannot be converted to GeV."""
+    if "eps" in factors.coords and (factors["eps"] > 0).any():
+        warn(
+            "These form factors are smeared, with ε > 0, so this is not yet the physical width. "
+            "Use eps=0 with `Delta`, or `extrapolate`."
+        )
+    units = [factors[name].attrs.get("units") for name in ("k", "E") if name in factors.coords]
+    if "1" in units and "a" not in factors.coords:
+        warn(
+            "These form factors are labelled in lattice units, but `k` and the meson's numbers are "
+            "read as GeV. Give the correlator its spacing `a`."
+        )
+
+
 def per_site(data: xr.DataArray) -> Any:
     """Return 1/a in GeV, or 1 for data without a lattice spacing."""
     if "a" not in data.coords:
@@ -57,7 +72,6 @@ def in_GeV(data: xr.DataArray, name: str) -> xr.DataArray:
     """Return a coordinate that is an energy, converted from its attribute `units`."""
     label = data[name].reset_coords(drop=True)
     units = str(label.attrs.get("units", "GeV")).lower()
-    # Without `a`, spectralx calls every energy one in lattice units, whatever the user means.
     factors = {"gev": 1.0, "mev": 1e-3, "1": per_site(data)}
     if label.dtype.kind not in "iuf" or units not in factors or not np.isfinite(label).all():
         raise sx.InputError(f'`{name}` must hold finite numbers, with the units "GeV" or "MeV".')

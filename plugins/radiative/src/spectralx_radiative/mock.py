@@ -19,6 +19,7 @@ from spectralx_radiative.meson import Meson
 
 M_PI = 0.14
 _OMEGA = 2 * M_PI + np.r_[np.arange(0, 1, 0.005), np.geomspace(1, 4, 60)]
+_MASSES = np.linspace(0, 0.6, 1201)  # the values of √k² between which the exact answer is linear
 _K1, _K_STAR = 1.27, 0.892
 _T_W, _AFTER = 2.4, 3.3  # in fm: from the source to the weak current, and from there to T/2
 
@@ -54,11 +55,8 @@ class World:
 
     def form_factors(self, k2: np.ndarray, q2: np.ndarray) -> np.ndarray:
         """Return the exact H1, H2, F_A and F_V, for `width`."""
-        masses, M = np.linspace(0, 0.6, 1201), self.meson.M
-        # 1/(ω² - m²) = [1/(ω - m) + 1/(ω + m)]/2ω, and the second term has no iε.
-        kernel = _hats(masses) + _hats(-masses).real
-        dispersive = kernel @ (self._densities / (2 * _OMEGA)).T
-        F = np.array([np.interp(np.sqrt(k2), masses, x) for x in dispersive.T])
+        M = self.meson.M
+        F = np.array([np.interp(np.sqrt(k2), _MASSES, x) for x in self._dispersive])
         F[1] *= (q2 - M**2) / M**2
         poles = [
             1 / (1 - q2 / _K1**2),
@@ -100,12 +98,18 @@ class World:
         states = sx.spectra.pole(M, weight) + sx.spectra.pole(1.46, 0.2 * weight)
         settings: dict[str, Any] = {"period": period, "a": a}
         two_point = sx.mock.ensemble(
-            states, range(period), n, noise=noise, growth=0, seed=rng.integers(2**31), **settings
+            states,
+            range(period),
+            n,
+            noise=noise,
+            growth=0,
+            seed=int(rng.integers(2**31)),
+            **settings,
         )
         overlap = np.sqrt(weight / (2 * M * unit)) * np.exp(-M * unit * t_W)
         three_point = sx.correlator(
             overlap * exact.values * (1 + relative),
-            ("config", *exact.dims),
+            ("config", "k", "mu", "nu", "t"),
             t=t.values + t_W,
             coords={"k": momenta.values, "mu": range(4), "nu": range(4)},
             **settings,
@@ -121,17 +125,21 @@ class World:
 
     @cached_property
     def _densities(self) -> np.ndarray:
-        """σ(ω) of each form factor's ∫dω σ/(ω² - k²): the ρ with a slow factor, and a second peak."""
+        """σ in each form factor's ∫dω σ/(ω² - k²): the ρ with a slow factor, and a second peak."""
         rng, (M, width) = np.random.default_rng([1, self.seed]), self.rho
         running = width * M**2 / _OMEGA * ((_OMEGA**2 / 4 - M_PI**2) / (M**2 / 4 - M_PI**2)) ** 1.5
         peak = 2 * _OMEGA / np.pi * running / ((_OMEGA**2 - M**2) ** 2 + running**2)
-        size, tilt, weight, position = rng.normal([1, 0, 0, 1.5], [0.15, 0.25, 0.2, 0.1], (4, 4)).T[
-            ..., None
-        ]
+        drawn = rng.normal([1, 0, 0, 1.5], [0.15, 0.25, 0.2, 0.1], (4, 4))
+        size, tilt, weight, position = drawn.T[..., None]
         second = 0.2 / np.pi / ((_OMEGA - position) ** 2 + 0.2**2) * expit((_OMEGA - 1.15) / 0.1)
         shape = peak * (1 + tilt * np.tanh((_OMEGA - M) / 0.6)) + weight * second * (peak > 0)
         sizes = np.array([[0.15], [-0.15], [0.025], [0.06]])
         return sizes * size * M**2 * shape * np.exp(-((_OMEGA / 2) ** 4))
+
+    @cached_property
+    def _dispersive(self) -> np.ndarray:
+        """That integral, as (form factor, mass): 1/(ω² - m²) = [1/(ω - m) + 1/(ω + m)]/2ω."""
+        return self._densities / (2 * _OMEGA) @ (_hats(_MASSES) + _hats(-_MASSES).real).T
 
     def _correlator(
         self, k: xr.DataArray, M: float, f: float, t: xr.DataArray, a: float, artefact: float

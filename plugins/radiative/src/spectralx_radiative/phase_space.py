@@ -68,7 +68,8 @@ class Channel:
 
     def __post_init__(self) -> None:
         for name in ("lepton", "pair", "above"):
-            if not isinstance(value := getattr(self, name), Real) or not 0 <= value < np.inf:
+            value = getattr(self, name)
+            if not isinstance(value, Real) or not 0 <= float(value) < np.inf:
                 raise sx.InputError(f"`{name}` must be a mass in GeV, and not {value!r}.")
         if self.cut is not None and not callable(self.cut):
             raise sx.InputError('`cut` must be a function, as lambda x: x.energy("lepton") > 0.02.')

@@ -81,11 +81,12 @@ def _of_correlator(corr: xr.DataArray, meson: Meson, x: ArrayLike | None) -> xr.
     M = without_errors(meson)["M"]
     corr = _without_singular_points(corr, M, "k")
     k, t, a = in_GeV(corr, "k"), corr["t"].reset_coords(drop=True), 1 / per_site(corr)
-    E = np.hypot(_checked_x(x) * M, k)
+    E = ((_checked_x(x) * M) ** 2 + k**2) ** 0.5
     mass, f = (_on_samples_of(corr, name, getattr(meson, name)) for name in ("M", "f"))
     structure = corr / a - tensor.point_like_in_time(k, mass, f, t, a)
     F = _projected(structure, E, k, M, _components(corr))
     _warn_if_imaginary(F)
+    _warn_of_uncertain_factors(corr)
     return F.real.assign_coords(photon_energy=E.variable).assign_attrs(corr.attrs)
 
 
@@ -183,7 +184,7 @@ def _warn_if_mislabelled(H: xr.DataArray, M: float) -> None:
 
 
 def _warn_if_imaginary(F: xr.DataArray) -> None:
-    """The combined correlators are real, by time reversal, but for their noise."""
+    """Test that the combined correlators are real but for their noise, as time reversal asks."""
     (samples,) = (SAMPLE_DIMS | {"config"}) & {*F.dims} or [None]
     mean, noise = F, xr.zeros_like(F.real)
     if samples:
@@ -195,6 +196,17 @@ def _warn_if_imaginary(F: xr.DataArray) -> None:
         warn(
             "The combined correlators have an imaginary part, which is dropped. With Minkowski "
             "currents C¹² is imaginary, and C¹¹, C³⁰ and C³³ are real: check the factors of i."
+        )
+
+
+def _warn_of_uncertain_factors(corr: xr.DataArray) -> None:
+    """Say that a factor's error will multiply what remains of C, and not its point-like part."""
+    has_norm_error = "norm_error" in corr.coords and (corr["norm_error"] > 0).any()
+    has_Z_error = "renormalisation" in corr.coords and (corr["renormalisation"] != "[]").any()
+    if has_norm_error or has_Z_error:
+        warn(
+            "The correlator's uncertain factor is taken to multiply f too, as Z_A does. If it does "
+            "not, its error is far larger: multiply the correlator by samples of that factor."
         )
 
 
@@ -221,6 +233,6 @@ def _on_samples_of(corr: xr.DataArray, name: str, number: Any) -> Any:
     origins = [x for x in ("origin", "ensemble") if x in number.coords and x in corr.coords]
     if corr.sizes.get(dim) != number.size or any((number[x] != corr[x]).any() for x in origins):
         raise sx.InputError(
-            f"The meson's `{name}` and the correlator are on different samples. Resample both alike."
+            f"The meson's `{name}` and the correlator have different samples. Resample them alike."
         )
     return xr.DataArray(number.values.ravel(), dims=dim)

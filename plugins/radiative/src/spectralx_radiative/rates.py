@@ -12,11 +12,12 @@ import spectralx as sx
 from spectralx_radiative.constants import FORM_FACTORS
 from spectralx_radiative.grid import Grid
 from spectralx_radiative.integral import Form, Integrand, Photon
-from spectralx_radiative.labels import value_and_error, warn
+from spectralx_radiative.labels import value_and_error, warn, warn_if_unphysical
 from spectralx_radiative.phase_space import Channel
 
 BIN, POWER = "m_pair", "power_of_f"
 _REPLICAS = 8  # independent sets of points, whose scatter is the error of the integral
+_HEDGE = 1.5  # on that scatter, which is itself uncertain. Without it 88% lay within 2σ
 _SMALL_BIN = 0.01  # of the largest; a smaller bin's error is compared with this
 
 
@@ -33,7 +34,7 @@ class Rate(ABC):
             self._replicas = self._integrated(channel)
             each = xr.concat([self._terms(x) for x in self._replicas], "replica")
             self.terms = each.mean("replica", skipna=False)
-            self._scatter = at_f(each, f).std("replica", ddof=1) / np.sqrt(_REPLICAS)
+            self._scatter = _HEDGE * at_f(each, f).std("replica", ddof=1) / np.sqrt(_REPLICAS)
             excess = (self._scatter / size_of(at_f(self.terms, f))).max().item() / self.tolerance
             if excess <= 1 or self._refinement == self.most_refinements:
                 break
@@ -73,7 +74,7 @@ class Rate(ABC):
 class OfFunction(Rate):
     """From a function of k² and q²."""
 
-    tolerance, most_refinements = 1e-3, 4
+    tolerance, most_refinements = 1.5e-3, 4
 
     def __init__(
         self, function: Callable[..., Any], channel: Channel, edges: np.ndarray, f: float
@@ -111,7 +112,7 @@ class OfFunction(Rate):
 class OfGrid(Rate):
     """From a result or an array along x and k."""
 
-    tolerance, most_refinements = 2e-3, 1  # each event costs ten times more, and the budget has it
+    tolerance, most_refinements = 3e-3, 1  # each event costs ten times more, and the budget has it
 
     def __init__(
         self, factors: xr.Dataset | xr.DataArray, channel: Channel, edges: np.ndarray, f: float
@@ -121,11 +122,7 @@ class OfGrid(Rate):
         super().__init__(channel, edges, f)
         self._form = Form.mean(self._replicas)
         self._grid.require_coverage(self._form)
-        if "eps" in self._value.coords and (self._value["eps"] > 0).any():
-            warn(
-                "These form factors are smeared, with ε > 0, so this is not yet the physical "
-                "width. Use eps=0 with `Delta`, or `extrapolate`."
-            )
+        warn_if_unphysical(self._value)
 
     def errors(self) -> dict[str, xr.DataArray]:
         estimates = {
@@ -175,5 +172,5 @@ def at_f(terms: xr.DataArray, f: float) -> xr.DataArray:
 
 
 def size_of(rate: xr.DataArray) -> xr.DataArray:
-    """Return what each bin's error is compared with."""
-    return abs(rate) + _SMALL_BIN * abs(rate).max(BIN) + 1e-300
+    """Return what each bin's error is compared with. Of n bins, each may be √n times rougher."""
+    return (abs(rate) + _SMALL_BIN * abs(rate).max(BIN)) * rate.sizes[BIN] ** 0.5 + 1e-300

@@ -26,7 +26,8 @@ def unit(mu: int, nu: int) -> xr.DataArray:
     return ((MU == mu) & (NU == nu)) * 1.0
 
 
-def by_form_factor(*terms: Any) -> xr.DataArray:
+def by_form_factor(*terms: Any) -> Any:
+    """Join four terms along `form_factor`."""
     return sum((_NAMES == name) * x for name, x in zip(FORM_FACTORS, terms, strict=True))
 
 
@@ -36,6 +37,7 @@ def meson_pole(E: Any, k: Any, M: Any) -> xr.DataArray:
 
 
 def point_like(E: Any, k: Any, M: Any, f: Any) -> xr.DataArray:
+    """Return the tensor of a meson without structure."""
     return f * (METRIC + meson_pole(E, k, M) / (2 * M * E - E**2 + k**2))
 
 

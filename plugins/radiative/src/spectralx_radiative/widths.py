@@ -52,9 +52,8 @@ def width(
         has errors, and else a float, or a DataArray along any further dimensions.
     """
     channel = _channel(meson, lepton, pair, above, cut)
-    total = _integrated(
-        factors, meson, channel, np.array([0, np.inf]), lambda x: x.sum(BIN, skipna=False)
-    )
+    one_bin = np.array([0, np.inf])
+    total = _integrated("width", factors, meson, channel, one_bin, lambda x: x.isel({BIN: 0}))
     return float(total) if isinstance(total, xr.DataArray) and not total.ndim else total
 
 
@@ -82,11 +81,8 @@ def spectrum(
             f"No bin meets the phase space, from {channel.lightest:.4g} to {channel.heaviest:.4g} "
             "GeV. Give `edges` in GeV."
         )
-    centres = xr.Variable(
-        BIN, (limits[1:] + limits[:-1]) / 2, {"long_name": "mass of the pair in GeV"}
-    )
-    sizes = xr.DataArray(np.diff(limits), {BIN: centres})
-    return _integrated(factors, meson, channel, limits, lambda x: x / sizes)
+    sizes = xr.DataArray(np.diff(limits), {BIN: (limits[1:] + limits[:-1]) / 2})
+    return _integrated("dΓ/dm", factors, meson, channel, limits, lambda x: x / sizes)
 
 
 def _channel(meson: Meson, lepton: float, pair: float, above: float, cut: Cut | None) -> Channel:
@@ -109,13 +105,14 @@ def _checked_edges(edges: Any) -> np.ndarray:
 
 
 def _integrated(
+    title: str,
     factors: FormFactors,
     meson: Meson,
     channel: Channel,
     edges: np.ndarray,
     labelled: Callable[[xr.DataArray], xr.DataArray],
 ) -> Any:
-    """Integrate in bins, with all errors. `labelled` makes of the bins what the user gets."""
+    """Integrate in bins, with all errors. `labelled` turns the bins into what the user gets."""
     centre, inputs = without_errors(meson), with_errors(meson)
     rate: Rate
     if callable(factors):
@@ -125,7 +122,7 @@ def _integrated(
         rate = OfGrid(inputs["factors"], channel, edges, centre["f"])
         if isinstance(inputs["factors"], xr.DataArray):
             del inputs["factors"]
-    errors = {name: x for name, x in rate.errors().items() if x.any()}
+    errors = rate.errors()
     if not inputs:
         _warn_if_imprecise(errors, at_f(rate.terms, centre["f"]))
         return labelled(centre["V"] ** 2 * at_f(rate.terms, centre["f"]))
@@ -134,9 +131,9 @@ def _integrated(
     inputs |= {name: sx.uncertain(f"{name}, {channel.name}", 0, 1) for name in errors}
     slope, curvature = _change_with_mass(rate, channel, error_of(meson.M), centre["f"])
 
-    def radiative_width(*arguments: Any, decay: str = _in_words(channel)) -> Any:
-        """`decay` lets a continuum limit notice results of different channels."""
-        given = centre | dict(zip(inputs, arguments, strict=True))
+    def function(*arguments: Any, decay: str = _in_words(channel)) -> Any:
+        """Evaluate Γ. `decay` is recorded, so that a continuum limit notices a mix of channels."""
+        given: dict[str, Any] = centre | dict(zip(inputs, arguments, strict=True))
         terms = rate.terms_of(given["factors"]) if "factors" in given else rate.terms
         f, dM = given["f"], given["M"] - centre["M"]
         summands = [(given[name], x) for name, x in errors.items()]
@@ -145,7 +142,8 @@ def _integrated(
         first, *others = (x * labelled(y) for x, y in summands)
         return sum(others, first) * given["V"] ** 2  # an uncertain input must come first
 
-    return propagated(radiative_width, *inputs.values())
+    function.__name__ = title
+    return propagated(function, *inputs.values())
 
 
 def _change_with_mass(rate: Rate, channel: Channel, error: float, f: float) -> list[xr.DataArray]:
