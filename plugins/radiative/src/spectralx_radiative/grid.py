@@ -17,7 +17,8 @@ from spectralx_radiative.labels import in_GeV, warn
 from spectralx_radiative.phase_space import Channel
 
 _FEWEST_NODES = 3  # for a parabola, and a line to compare it with
-# The shares of a width that may rest on added nodes, and on nodes over one step away.
+# The shares of a width that may rest on added values of x, among which a resonance may lie, and on
+# nodes over one step from the grid.
 _MOST_ADDED, _MOST_FAR = 0.1, 0.02
 _STRAY = 10  # a value outside that is so many times the largest inside continues nothing
 _FINE = (np.arange(8) + 0.5) / 8  # the places in a cell at which two polynomials are compared
@@ -140,7 +141,7 @@ class Grid:
     def require_coverage(self, form: Form) -> None:
         """Refuse a grid if too much of a bin rests on nodes that were added, or lie far away."""
         weights = self._mean_squares @ form.weights.reshape(-1, 4, self._distance.size)
-        is_added = np.logical_or.outer(self.x.positions < 0, self.k.positions < 0).ravel()
+        is_added = np.repeat(self.x.positions < 0, self.k.nodes.size)
         for missing, largest in ((is_added, _MOST_ADDED), (self._distance > 1, _MOST_FAR)):
             if (weights @ missing > largest * weights.sum(axis=-1)).any():
                 raise sx.InputError(
