@@ -251,14 +251,15 @@ def _grid_of(result: Result) -> dict[str, Any]:
     for name in () if quantity.integrand else ("E", "eps")[: 1 + bool(quantity.kernel)]:
         true, label = result.grid[name], result.label(name)
         is_fixed = name in (quantity.in_lattice_units or "").split()
+        is_pointwise = name in quantity.pointwise_axes
         attrs: dict[str, Any] = {GIVEN_IN: LATTICE} if is_fixed else {}
         if name == "eps" and quantity.extrapolated:
             true = xr.Variable(name, np.asarray(result.recipe[name]))
-        elif name not in points.coords or ({*true.dims} - {name} and not quantity.pointwise):
+        elif name not in points.coords or ({*true.dims} - {name} and not is_pointwise):
             raise NotRepeatable("This result has lost its E or eps. Select without drop=True.")
         elif name in points.dims:
             true = true.set_dims({name: points.sizes[name]})
-        elif quantity.pointwise:
+        elif is_pointwise:
             true, attrs = true.set_dims({**label.sizes, **true.sizes}), attrs | {POINTWISE: True}
         else:
             selection[name] = 0

@@ -1,5 +1,6 @@
 """What fitted states add to an amplitude or a density."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -12,13 +13,15 @@ from spectralx.correlators.lattice_errors import (
     scale_shifts,
     with_larger_spacing,
 )
+from spectralx.errors import InputError
 from spectralx.execution.labelled import Arrays, Output, casewise
 from spectralx.execution.memory import require_memory
 from spectralx.flags import Flag
-from spectralx.interfaces.arguments import axes_in_lattice_units, listed_axes, require_free
+from spectralx.interfaces.arguments import require_free
 from spectralx.interfaces.dimensions import PARTS, label_of, sample_dim
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.kernels.goals import KernelLike, Smearing, as_kernel
-from spectralx.interfaces.units import energy_attrs, to_lattice
+from spectralx.interfaces.units import to_lattice
 from spectralx.results.quantity import Quantity
 from spectralx.results.record import Record, Step
 from spectralx.results.result import Result, close
@@ -39,18 +42,14 @@ def smeared_states(
 ) -> xr.Dataset:
     """Return Σ_n A_n K(E_n, E, ε) of fitted states, as a result."""
     fit, smearing = states.dataset, Smearing(as_kernel(kernel), density)
-    fixed_axes = axes_in_lattice_units(fit, E=E, eps=eps)
-    unit, (E, eps) = to_lattice(fit), listed_axes(E, eps, fit)
     require_free(fit, ["E", "eps", "part", *ESTIMATE[:-1]])
+    unit, grid = to_lattice(fit), Grid.of(E, eps, fit["weight"])
+    if "state" in {*grid.E.dims, *grid.eps.dims}:
+        raise InputError("All states are summed at each E, so it must not vary along 'state'.")
     if not fit["weight"].chunks:
-        needed = _TEMPORARIES * 8.0 * fit["weight"].size * E.size * eps.size
+        needed = _TEMPORARIES * 8.0 * fit["weight"].size * math.prod(grid.sizes.values())
         require_memory(needed, "The states on this grid", "Use a smaller grid.")
-    points = xr.Dataset(
-        coords={
-            "E": ("E", E, energy_attrs(fit, "energy")),
-            "eps": ("eps", eps, energy_attrs(fit, "smearing width")),
-        }
-    )
+    points, fixed_axes = xr.Dataset(coords=grid.coords(fit)), grid.in_lattice_units
     in_lattice = {name: label_of(points, name) * unit for name in ("E", "eps")}
     whole, measured = (
         _summed(x, smearing, in_lattice, x["energy"].variable * unit).assign_coords(points.coords)
@@ -68,7 +67,7 @@ def smeared_states(
         flags |= fit["flags"].isel(state=0, drop=True, missing_dims="ignore").variable
     quantity = Quantity(
         energy_units=states.quantity.energy_units,
-        in_lattice_units=" ".join(fixed_axes) or None,
+        **grid.recorded,
         **smearing.recorded(),
     )
     choices = {"model": model, "quantity": quantity.name, "kernel": quantity.kernel}

@@ -65,6 +65,8 @@ def with_error_of_E(
 
 def with_its_error(E: xr.DataArray, result: Result) -> xr.DataArray | Uncertain:
     """Give a result's E the error that it was made with, if it had one."""
-    if not (shifts := Shifts.from_texts(result.label(E_CHANGES, ""))):
+    texts = result.label(E_CHANGES, "")
+    texts = texts[dict.fromkeys({*texts.dims} - {*E.dims}, 0)]  # which a join has added
+    if not (shifts := Shifts.from_texts(texts)):
         return E
     return Uncertain(E, shifts, tuple(result.record.history[0].facts.get("inputs", ())))

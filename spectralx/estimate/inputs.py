@@ -1,7 +1,7 @@
 """Inputs with errors, such as a renormalisation constant."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -72,11 +72,17 @@ class Uncertain(NDArrayOperatorsMixin):
             return NotImplemented
         operands = [as_input("operand", x) for x in given]
         with np.errstate(all="ignore"):
-            if ufunc(*_aligned(*(x.value for x in operands))).dtype.kind != "f":
-                raise InputError(f"An uncertain input has no {ufunc.__name__}. Use its `.value`.")
+            plain = ufunc(*_aligned(*(x.value for x in operands)))
+        if plain.dtype.kind != "f":
+            raise InputError(f"An uncertain input has no {ufunc.__name__}. Use its `.value`.")
         output = Estimate.apply(Function.of(ufunc, [x.estimate for x in operands]))
         shifts = output.shifts + _as_one_number(output.draws)
-        return Uncertain(output.labelled(output.value), shifts, quoted_by(operands))
+        value = output.labelled(output.value).assign_attrs(plain.attrs)  # such as its `units`
+        return Uncertain(value, shifts, quoted_by(operands))
+
+    def assign_attrs(self, **attrs: Any) -> "Uncertain":
+        """Return the input with these attributes, such as the `units` of an energy."""
+        return replace(self, value=self.value.assign_attrs(attrs))
 
     def matched(self, name: str, onto: Data, dims: Iterable[Hashable]) -> Estimate:
         """Match the value and the shifts to other labels, as `arguments.along` does a number."""

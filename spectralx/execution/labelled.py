@@ -14,7 +14,7 @@ import cloudpickle
 import numpy as np
 import xarray as xr
 
-from spectralx.errors import InputError
+from spectralx.errors import InputError, warn
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -89,6 +89,17 @@ def refused_where(wrong: xr.Variable, message: str) -> xr.Variable:
         return np.zeros(wrong.shape)
 
     return applied(checked, wrong=wrong)
+
+
+def warned_where(doubtful: Any, message: str) -> xr.Variable:
+    """Return this mask, and warn if it is set anywhere. A lazy one warns once it is computed."""
+
+    def checked(doubtful: np.ndarray) -> np.ndarray:
+        if doubtful.any():
+            warn(message)
+        return doubtful
+
+    return applied(checked, Output({}, bool), doubtful=doubtful)
 
 
 def as_leaves(result: xr.Dataset) -> xr.Dataset:

@@ -17,13 +17,14 @@ GIVEN_IN = "given_in"
 
 def reals(name: str, given: Any, infinite: bool = False) -> np.ndarray:
     """Convert an argument to an array of floats, which must be finite unless `infinite`."""
-    values = np.asarray(given)
     try:
+        values = np.asarray(given)
         if values.dtype.kind not in "iufO" or given is None:
             raise TypeError
         values = values.astype(float)
     except (TypeError, ValueError):
-        raise InputError(f"`{name}` must be real and numeric, not {given!r}.") from None
+        shown = "a Dataset" if isinstance(given, xr.Dataset) else repr(given)
+        raise InputError(f"`{name}` must be real and numeric, not {shown}.") from None
     if (np.isnan(values) if infinite else ~np.isfinite(values)).any():
         raise InputError(f"`{name}` contains NaN or inf. Give finite numbers.")
     return values

@@ -50,6 +50,7 @@ class Grid:
         sizes: The dimensions that the grid adds to the correlator's.
         labels: The user's labels along those.
         in_lattice_units: Which of E and ε were given so, and do not move with the scale.
+        pointwise: Which of them are taken point by point.
     """
 
     E: xr.Variable
@@ -57,6 +58,7 @@ class Grid:
     sizes: dict[Hashable, int]
     labels: dict[Hashable, xr.Variable]
     in_lattice_units: list[str]
+    pointwise: list[str]
 
     @classmethod
     def of(cls, E: Any, eps: Any, data: xr.DataArray) -> "Grid":
@@ -78,7 +80,8 @@ class Grid:
         }
         require_usable_grid(math.prod(sizes.values()), axes["eps"].values)
         named = {dim: x.variable for dim, x in labels.coords.items()}
-        return cls(axes["E"], axes["eps"], sizes, named, axes_in_lattice_units(data, **given))
+        fixed = axes_in_lattice_units(data, **given)
+        return cls(axes["E"], axes["eps"], sizes, named, fixed, list(arrays))
 
     @property
     def dims(self) -> tuple[Hashable, ...]:
@@ -87,11 +90,13 @@ class Grid:
     @property
     def recorded(self) -> dict[str, Any]:
         """The fields of a `Quantity` that describe the grid."""
-        is_pointwise = {*self.E.dims, *self.eps.dims} - {"E", "eps"} or not self.E.dims
-        own_dims = sorted(str(dim) for dim in self.sizes if dim not in _MEANINGS)
+        own_dims = {
+            name: sorted(str(dim) for dim in self.dims if dim in getattr(self, name).dims)
+            for name in self.pointwise
+        }
         return {
             "in_lattice_units": " ".join(self.in_lattice_units) or None,
-            "pointwise": json.dumps(own_dims) if is_pointwise else None,
+            "pointwise": json.dumps(own_dims) if own_dims else None,
         }
 
     def coords(self, data: xr.DataArray | xr.Dataset) -> dict[Hashable, xr.Variable]:

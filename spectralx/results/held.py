@@ -1,6 +1,5 @@
 """What the result of an analysis holds of its input: the correlator, the settings and the basis."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -110,7 +109,7 @@ def identify_profile(profile: xr.Variable) -> xr.Variable:
 def by_case(dataset: xr.Dataset, name: str) -> xr.DataArray:
     """Return a setting of one call, without the dimensions that a join along the grid gave it."""
     setting = dataset[name].reset_coords(drop=True)
-    of_grid = ("E", "eps", "part", *json.loads(dataset.attrs.get("pointwise", "[]")))
+    of_grid = (*Quantity(pointwise=dataset.attrs.get("pointwise")).grid_dims, "part")
     repeated = [d for d in of_grid if d in setting.dims and (setting == setting[{d: 0}]).all()]
     return setting.isel(dict.fromkeys(repeated, 0), drop=True)
 

@@ -48,11 +48,12 @@ class Entry:
         if len(records.records) > 1:
             hidden = {"record": records.number.fillna(0).astype(int), **hidden}
         sizes = result["flags"].sizes
+        noted_dims = (*records.records[0].quantity.grid_dims, "part", "k", "channel")
         labels = {
             name: x
             for name, x in result.coords.variables.items()
             if set(x.dims) <= set(sizes)
-            and (name not in result.dims or name in ("E", "eps", "part", "k", "channel"))
+            and (name not in result.dims or name in noted_dims)
             and (x.dtype.kind in "biufU" or all(isinstance(y, str) for y in x.values.flat))
         }
         content = {

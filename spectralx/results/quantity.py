@@ -36,7 +36,7 @@ class Quantity:
     extrapolated: bool | None = None
     keeps_kernel: bool | None = None  # of a function: whether a peak in ρ still shows as its kernel
     in_lattice_units: str | None = None  # the axes that were given so, as in "E eps"
-    pointwise: str | None = None  # if E or ε was given so: the grid's own dimensions, as JSON
+    pointwise: str | None = None  # JSON: for an E or ε that was given so, the dimensions it added
     # What has been made of it.
     function: str | None = None
     terms: int | None = None
@@ -51,7 +51,7 @@ class Quantity:
         smeared = list(compress(inputs, has_eps))
         kernels = [name for x in smeared or inputs for name in x.kernels]
         orderings = {x.time_ordering for x in inputs} - {None}
-        first, own_dims = inputs[0], sorted({dim for x in inputs for dim in x.grid_dims[2:]})
+        first, own_dims = inputs[0], united(x.pointwise_axes for x in inputs)
         return cls(
             name=first.name,
             energy_units=first.energy_units,
@@ -69,7 +69,7 @@ class Quantity:
             extrapolated=(not smeared and any(x.extrapolated for x in inputs)) or None,
             keeps_kernel=all(x.has_its_kernel for x in smeared) if smeared else None,
             in_lattice_units=_common(x.in_lattice_units for x in smeared or inputs),
-            pointwise=json.dumps(own_dims) if any(x.pointwise for x in inputs) else None,
+            pointwise=json.dumps(own_dims, sort_keys=True) if own_dims else None,
             function=next((x.function for x in inputs if x.function), None),
             traits=united(x.traits for x in inputs),
             formula=united(x.formula for x in inputs),
@@ -104,9 +104,14 @@ class Quantity:
         return self.name + ("" if plain else f" in the {self.basis} basis")
 
     @property
+    def pointwise_axes(self) -> dict[str, list[str]]:
+        """Those of E and ε that were given point by point, with the dimensions that each added."""
+        return json.loads(self.pointwise or "{}")
+
+    @property
     def grid_dims(self) -> tuple[str, ...]:
         """The dimensions that the grid may have added to the correlator's."""
-        return ("E", "eps", *json.loads(self.pointwise or "[]"))
+        return ("E", "eps", *sorted({dim for x in self.pointwise_axes.values() for dim in x}))
 
     @property
     def kernels(self) -> list[str]:

@@ -199,7 +199,7 @@ class Drawing:
         used, unit = Coefficients.of(g, self.t, at, self.family), at["unit"]
         basis = replace(used.basis, breaks=tuple(np.nan_to_num(at["edges"][1:]) * unit))
         residuals, steps = self._residuals(at), np.nan_to_num(at["steps"])
-        E, eps = points["E"] * unit, points["eps"] * unit
+        E, eps = np.nan_to_num(points["E"]) * unit, np.nan_to_num(points["eps"], nan=1.0) * unit
         draws, misfit = residuals.draws(basis, steps, E, eps, used.g, 1 + self.is_complex)
         if self.test_misfit:
             draws[:, self._contradicting(misfit, points["misfit"].T, residuals.target.name)] = 0

@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import said
 
 import spectralx as sx
 
@@ -41,6 +42,10 @@ def corr():
 @pytest.fixture(scope="module")
 def amp(corr):
     return corr.hlt.smear(np.hypot(1.9 * X, K), 0.1 + 0.2 * K)
+
+
+def damped(omega, E, eps):
+    return np.exp(3 * (E - omega)) + 0 * eps
 
 
 def assert_same(first, second, names=("value", "error")):
@@ -92,6 +97,11 @@ class TestPointByPoint:
     def test_a_selected_correlator_takes_its_own_momentum(self, corr, amp):
         alone = corr.sel(k=0.5).hlt.smear(np.hypot(1.9 * X, K), 0.1 + 0.2 * K)
         assert_same(alone, amp.sel(k=0.5))
+
+    def test_fitted_states_are_smeared_at_each_point(self, corr):
+        ground = corr.hlt.ground_state()
+        alone = ground.sel(k=0.5).hlt.smear(0.8, 0.2)
+        assert_same(ground.hlt.smear(0.3 + K, 0.2).sel(k=0.5), alone)
 
     def test_units_are_converted(self, corr, amp):
         E = (1000 * np.hypot(1.9 * X, K)).assign_attrs(units="MeV")
@@ -154,12 +164,56 @@ class TestLaterSteps:
         alone = corr.sel(k=0.5).hlt.smear(E.sel(k=0.5).values, widths * (1 + growth / 2))
         assert_same(limit.sel(k=0.5), alone.hlt.extrapolate())
 
+    def test_a_subtracted_amplitude_keeps_its_energies_for_the_limit(self, corr):
+        widths, E = np.linspace(0.05, 0.3, 6), np.hypot(1.9 * X, K)
+        pointwise = sx.derive(lambda H: H - H.isel(x=0, drop=True), corr.hlt.smear(E, widths))
+        listed = corr.sel(k=0.5).hlt.smear(E.sel(k=0.5).values, widths)
+        listed = sx.derive(lambda H: H - H.isel(E=0, drop=True), listed)
+        limits = [x.hlt.extrapolate(Delta=0.3) for x in (pointwise.sel(k=0.5), listed)]
+        np.testing.assert_array_equal(limits[0]["flags"], limits[1]["flags"])
+        np.testing.assert_allclose(limits[0]["error"], limits[1]["error"], rtol=0.05, atol=1e-12)
+
+    def test_a_join_with_other_x_at_each_k(self, corr):
+        pieces = [corr.isel(k=[i]).hlt.smear(np.hypot(X[i:], K[[i]]), 0.2) for i in (0, 1)]
+        joined = xr.concat(pieces, "k", "all", "different", "equals", join="outer")
+        doubled = sx.derive(lambda H: 2 * H, joined).sel(k=0.5).isel(x=[1, 2])
+        xr.testing.assert_allclose(
+            doubled["error"].variable,
+            2 * pieces[1]["error"].isel(k=0).variable.transpose(*doubled["error"].dims),
+            rtol=1e-3,
+        )
+
+    def test_a_mistuned_mass_is_flagged_until_the_terms_name_it(self):
+        masses = {0.04: 1, 0.05: 1, 0.06: 1, 0.07: 1, 0.09: 1.06}
+        each = {
+            str(a): moving(a, i).assign_coords(M=M).hlt.smear(np.hypot(M * X, K), 0, kernel=damped)
+            for i, (a, M) in enumerate(masses.items())
+        }
+        unnamed = {name: x.drop_vars("M") for name, x in each.items()}
+        assert "mistuned mass" in said(sx.continuum_limit, unnamed, dimension=3)[1]
+        limit, warning = said(sx.continuum_limit, each, dimension=3, terms=lambda a, M: [a, M - 1])
+        assert not warning
+        np.testing.assert_allclose(limit["E"].transpose("x", "k"), np.hypot(X, K), 1e-9)
+
+    def test_selections_at_other_labels_are_noticed(self):
+        amps = {
+            str(a): moving(a, i).hlt.density(np.hypot(X, K), [0.3, 0.32])
+            for i, a in enumerate((0.05, 0.07, 0.09))
+        }
+
+        def limit(dim, drop):
+            each = {k: x.isel({dim: int(k == "0.09")}, drop=drop) for k, x in amps.items()}
+            return said(sx.continuum_limit, each, dimension=2)[1]
+
+        assert "different eps" in limit("eps", False)
+        assert "selected at different eps" in limit("eps", True)
+
     def test_the_continuum_limit_goes_by_x_and_extrapolates_E(self):
         def at(a, seed, mass):
             return moving(a, seed).hlt.smear(np.hypot(mass * X, K), 0.3, kernel="cauchy")
 
         each = {str(a): at(a, i, 1 + 3 * a**2) for i, a in enumerate((0.05, 0.07, 0.09))}
-        limit = sx.continuum_limit(each, dimension=2)
+        limit = said(sx.continuum_limit, each, dimension=2)[0]
         np.testing.assert_allclose(limit["E"].transpose("x", "k"), np.hypot(X, K), 1e-4)
         exact = spectrum(0.5, 0.197327).amplitude(np.hypot(0.45, 0.5), 0.3, kernel="cauchy")
         point = limit.sel(x=0.45, k=0.5, part="real")
@@ -214,3 +268,27 @@ class TestAnEnergyWithAnError:
         lazy = corr.hlt.smear(np.hypot(self.M * X, K), 0.3, chunks="auto")
         assert lazy["error"].chunks
         assert_same(lazy, amp)
+
+    def test_its_units_survive_arithmetic(self, corr, amp):
+        in_MeV = sx.uncertain("M", xr.DataArray(1000.0, attrs={"units": "MeV"}), 10)
+        along_x = corr.hlt.smear(self.M * (X + 0 * K), 0.3)
+        assert_same(corr.hlt.smear(in_MeV * (X + 0 * K), 0.3), along_x)
+        E = (1000 * np.hypot(self.M * X, K)).assign_attrs(units="MeV")
+        assert_same(corr.hlt.smear(E, 0.3), amp)
+
+    def test_a_join_with_an_exact_energy_is_redone(self, corr, amp):
+        exact = corr.hlt.smear(np.hypot(X, K), 0.3)
+        joined = xr.concat([amp, exact], "kind", "all", "minimal", "override")
+        assert_same(joined.hlt.redo(t_range=(1, 31)).transpose("kind", ...), joined)
+
+    def test_a_known_peak_that_it_moves_is_flagged_in_the_limit(self):
+        peak = sx.spectra.p_wave(0.775, 0.149, 0.14)
+        corr = sx.mock.ensemble(peak * 1.01, range(1, 33), a=A, seed=0)
+        smeared = corr.hlt.smear(0.8 * self.M, np.linspace(0.1, 0.4, 6), known=peak)
+        limit, warning = said(smeared.hlt.extrapolate, Delta=0.3)
+        assert "in one step" in warning
+        assert (limit["flags"] & sx.Flag.UNRESOLVED).any()
+        direct = corr.hlt.smear(0.8 * self.M, 0, known=peak, Delta=0.3).sel(part="imag")
+        low, high = (1.01 * peak).amplitude([0.792, 0.808], 0, a=A).imag.values.ravel()
+        line = direct.hlt.budget().sel(source="M").item()
+        assert line == pytest.approx(abs(high - low) / 2, rel=0.1)

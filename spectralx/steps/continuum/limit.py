@@ -15,12 +15,10 @@ from spectralx.analyses.lattices import (
     same_labels_along,
     volume_shifts,
 )
-from spectralx.errors import InputError, warn
+from spectralx.errors import InputError
 from spectralx.estimate import origin
-from spectralx.estimate.estimate import Estimate
-from spectralx.estimate.shifts import SCALE, VOLUME, Shifts
+from spectralx.estimate.shifts import SCALE, VOLUME
 from spectralx.execution.labelled import Output, applied
-from spectralx.flags import Flag
 from spectralx.interfaces.arguments import number, require_free
 from spectralx.interfaces.dimensions import label_of
 from spectralx.results.ingredients import step_on
@@ -28,16 +26,14 @@ from spectralx.results.record import Patchwork, Record
 from spectralx.results.result import Result, close
 from spectralx.results.terms import KnownPart, Terms
 from spectralx.results.variables import E_CHANGES
+from spectralx.steps.continuum import doubts
 from spectralx.steps.continuum.ansatz import DEFAULT_POWERS, Ansatz
 from spectralx.steps.continuum.data import SpacingData, through_the_fits
-from spectralx.steps.continuum.fits import Model, is_poor
+from spectralx.steps.continuum.fits import Model
 from spectralx.steps.continuum.one_quantity import ensembles_of, moving_axes
 from spectralx.steps.continuum.scale import in_physical_units
 
 _NAMES = ("chi2", "dof", "fit", "term", "datum", "other", "given_term")
-# On three spacings that reach beyond this many fm, the terms that no fit sees were a tenth to a
-# third of the way from the finest to the limit. So that way may be so many errors long at most.
-_COARSE, _LONGEST_WAY = 0.1, 4
 
 
 def continuum_limit(
@@ -90,12 +86,15 @@ def limit_of(
     data = SpacingData(used, in_physical_units(used, a_error, dimension), shared)
     fitted = data.fitted(models)
 
-    poor = applied(_warned_if_poor, Output({}, bool), chi2=fitted["chi2"], dof=fitted["dof"])
     limit = through_the_fits(data, fitted).with_errors(
-        shifts=volume_shifts(volumes, dimension, shared), flags=poor * Flag.POOR_FIT.value
+        shifts=volume_shifts(volumes, dimension, shared)
     )
-    limit = limit.with_errors(flags=_rests_on_the_ansatz(limit, data, used, ansatz))
     limit = replace(limit, labels=limit.labels.assign_coords(_labels(used, shared, ansatz)))
+    flags = applied(doubts.of_poor_fits, Output({}, int), chi2=fitted["chi2"], dof=fitted["dof"])
+    flags = flags | doubts.of_few_spacings(limit, data, ansatz)
+    if "E" in moving_axes(used[0]):
+        flags = flags | doubts.of_mistuned_energies(limit, data, fitted["weights"])
+    limit = limit.with_errors(flags=flags)
 
     nothing = 0 * limit.stat
     variables = {
@@ -108,41 +107,6 @@ def limit_of(
     labels = labels_at_zero(given) | _of_the_fits(models, ansatz, given, used)
     records = _records(given, dimension, ansatz, shared)
     return close(limit, records, _terms(used, dimension, shared), xr.Dataset(variables, labels))
-
-
-def _warned_if_poor(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """Return where the fits are poor, and warn if they are anywhere."""
-    if (poor := is_poor(chi2, dof)).any():
-        worst = np.argmax(np.where(poor, chi2, 0))
-        warn(
-            f"The ensembles do not follow the ansatz at {poor.sum()} of {poor.size} points: χ²/dof "
-            f"reaches {chi2.flat[worst]:.1f}/{dof.flat[worst]:.0f}. The errors there are widened "
-            "to their scatter. Look at plot_continuum. Give the correlators their `a_error` and "
-            "`norm_error`, or name what is mistuned in `terms`."
-        )
-    return poor
-
-
-def _rests_on_the_ansatz(
-    limit: Estimate, data: SpacingData, used: list[Ensemble], ansatz: Ansatz
-) -> Any:
-    """Flag the points whose error is small only because few, coarse spacings hide a higher term."""
-    spacings = {x.a for x in used}
-    if ansatz.function or len(spacings) != len(ansatz.powers) + 2 or max(spacings) <= _COARSE:
-        return 0
-
-    def flags(way: np.ndarray, error: np.ndarray) -> np.ndarray:
-        if (is_far := way > _LONGEST_WAY * error).any():
-            warn(
-                f"At {is_far.sum()} of {is_far.size} points the limit lies over {_LONGEST_WAY} of "
-                f"its errors from the finest of {len(spacings)} coarse spacings. So few cannot "
-                "show the next power of a, and the error is likely too small. Add a finer spacing, "
-                "or use sx.ensembles, which allows for that power."
-            )
-        return is_far * Flag.MODEL_DEPENDENT.value
-
-    way = abs(data.column(lambda x: x.value)[{"datum": 0}] - limit.value)
-    return applied(flags, Output({}, int), way=way, error=replace(limit, shifts=Shifts()).error)
 
 
 def _by_ensemble(given: list[Ensemble[Result]], name: str, dimension: float) -> xr.Variable:

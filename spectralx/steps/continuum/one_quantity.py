@@ -68,8 +68,8 @@ def open_ensemble(name: str, dataset: xr.Dataset) -> Ensemble[Result]:
 
 def moving_axes(ensemble: Ensemble[Result]) -> list[str]:
     """Name those of E and ε that were given point by point, and may follow an ensemble's masses."""
-    points, is_pointwise = ensemble.points, ensemble.content.quantity.pointwise
-    return [x for x in ("E", "eps") if is_pointwise and x in points.coords and x not in points.dims]
+    points, pointwise = ensemble.points, ensemble.content.quantity.pointwise_axes
+    return [name for name in pointwise if name in points.coords and name not in points.dims]
 
 
 def require_same_grid(first: Ensemble[Result], other: Ensemble[Result]) -> None:
@@ -94,9 +94,9 @@ def require_same_grid(first: Ensemble[Result], other: Ensemble[Result]) -> None:
                 f"{names} differ in {name} by over {_MOST_MISTUNED:.0%} at the same labels, so "
                 "they are not one quantity. Check its units, and the masses that it is made of."
             )
-    dropped = {"E", "eps"} - set(first.points.coords)  # by a selection
-    for name in () if first.content.quantity.pointwise else dropped:
-        x, y = (z.content.grid[name].values for z in (first, other))
+    quantity = first.content.quantity
+    for name in sorted({*quantity.grid_dims} - {*first.points.coords, *quantity.pointwise_axes}):
+        x, y = (z.content.ledger.recorded(name).values for z in (first, other))  # it was dropped
         if x.size == y.size and not np.allclose(x, y, 1e-9, 0, equal_nan=True):
             warn(f"{names} were selected at different {name}, {x} and {y}. Select the same.")
 

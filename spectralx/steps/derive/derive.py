@@ -1,6 +1,6 @@
 """A result for any function of results."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -18,7 +18,7 @@ from spectralx.interfaces.arguments import require_free
 from spectralx.interfaces.dimensions import as_complex, in_parts, sample_dim
 from spectralx.results.ingredients import step_on
 from spectralx.results.result import Result, close
-from spectralx.results.variables import ESTIMATE, TEXTS
+from spectralx.results.variables import E_CHANGES, ESTIMATE, TEXTS
 from spectralx.steps.derive.lineage import records_of, terms_of
 from spectralx.steps.derive.moving_labels import with_moving_labels
 from spectralx.steps.meeting import warn_of_doubtful_meeting
@@ -106,9 +106,27 @@ def _on_real_arrays(function: Callable[..., Any], given: Sequence[Any]) -> Calla
                 "The function's result has a dimension 'part'. Return complex numbers instead."
             )
         output = output.drop_vars("part", errors="ignore")
+        for array, argument in zip(arrays, given, strict=True):
+            if isinstance(argument, Result) and argument.quantity.pointwise:
+                output = _with_pointwise_axes(output, array, argument.quantity.pointwise_axes)
         return in_parts(output) if output.dtype.kind == "c" else output
 
     return wrapped
+
+
+def _with_pointwise_axes(
+    output: xr.DataArray, argument: xr.DataArray, names: Iterable[str]
+) -> xr.DataArray:
+    """Restore an E or ε that xarray has dropped, as from H - H.isel(x=0), if its points remain."""
+    for name in (x for x in names if x in argument.coords and x not in output.coords):
+        label = argument[name]
+        if label.dims and all(
+            dim in output.dims and output[dim].variable.equals(label[dim].variable)
+            for dim in label.dims
+        ):
+            restored = {name, E_CHANGES if name == "E" else name} & {*argument.coords}
+            output = output.assign_coords({x: argument[x].variable for x in restored})
+    return output
 
 
 def _lattice_labels(results: Sequence[Result], kept: xr.Dataset) -> dict[str, Any]:

@@ -24,8 +24,9 @@ from spectralx.estimate.draws import (
 )
 from spectralx.estimate.estimate import Estimate
 from spectralx.estimate.segments import SAME_SAMPLES
-from spectralx.estimate.shifts import Shifts
-from spectralx.execution.labelled import Output, Whole, applied, refused_where
+from spectralx.estimate.shifts import Shifts, in_quadrature
+from spectralx.estimate.weights import Weights
+from spectralx.execution.labelled import Output, Whole, applied, refused_where, warned_where
 from spectralx.flags import Flag
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import Labelled, require_free
@@ -37,7 +38,7 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import KINDS, Record
 from spectralx.results.result import Result, close
 from spectralx.results.terms import Terms
-from spectralx.results.variables import ESTIMATE
+from spectralx.results.variables import E_CHANGES, ESTIMATE
 from spectralx.solver.white_noise import DRAWS
 from spectralx.steps.widths.fitting import DETAILS, is_constant, mapped
 from spectralx.steps.widths.preparation import AT_ONE_E, PreparedLimit, prepare
@@ -51,6 +52,11 @@ _RESONANCE_AND_LATTICE_UNITS = (
 _IN_ONE_STEP = (
     "Some points have no limit, or an error above a third of their value. If you know that ρ is "
     "smooth, tell the analysis itself, as in corr.hlt.smear(E, 0, Delta=..., shape=...)."
+)
+_KNOWN_PEAK_MOVES = (
+    "The error of E or of the scale moves a peak of the `known` part, which these widths do not "
+    "resolve, so the limit's error is too small. Ask for it in one step, as in "
+    "corr.hlt.smear(E, 0, Delta=..., known=...)."
 )
 _POOR = 1 / 3
 _WEIGHT = {"value": "resonance_weight", "error": "resonance_weight_error"}
@@ -235,7 +241,30 @@ def _through_the_fit(
     is_useless = replace(limit, shifts=Shifts()).error > _USELESS * largest
 
     limit = limit if of_resonance else _plus_exact_terms(limit, result.terms)
-    return limit.with_errors({}, factors * limit.value, is_useless * Flag.UNRESOLVED.value)
+    limit = limit.with_errors({}, factors * limit.value)
+    if result.terms.known and not of_resonance:
+        is_useless = is_useless | _misses_slope_of_known(prepared, fit["weights"], limit)
+    return limit.with_errors(flags=is_useless * Flag.UNRESOLVED.value)
+
+
+def _misses_slope_of_known(prepared: PreparedLimit, weights: xr.Variable, limit: Estimate) -> Any:
+    """Return where an error of E or of the scale moves a known peak that the fit does not follow.
+
+    The known part is added exactly, but its shifts go through the fit. What that misses of it
+    varies over about the smallest width.
+    """
+    result, known = prepared.result, prepared.result.terms.known
+    moves = list(Shifts.from_texts(result.label(E_CHANGES, "")).lines.values())
+    if (relative := relative_scale_error(result.points)) is not None:
+        moves.append(relative * result.label("E", 0))
+    if not (moves and known):
+        return False
+    fitted = Weights(weights, prepared.at_one_E)(known.at_eps.fillna(0))
+    missed = (fitted - _at_every_width(known.at_zero)) ** 2
+    missed = missed.sum({"part"} & {*missed.dims}) ** 0.5
+    widths = prepared.extrapolation.eps
+    shift = missed * in_quadrature(moves) / widths[widths > 0].min()
+    return warned_where(shift > _POOR * limit.error, _KNOWN_PEAK_MOVES)
 
 
 def _as_factor(value: xr.Variable, at_one_E: Sequence[str], change: xr.Variable) -> xr.Variable:

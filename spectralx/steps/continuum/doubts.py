@@ -1,0 +1,61 @@
+"""The reasons to doubt a limit a → 0. Each gives the flags of its points, and warns of any."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from spectralx.errors import warn
+from spectralx.estimate.estimate import Estimate
+from spectralx.execution.labelled import warned_where
+from spectralx.flags import Flag
+from spectralx.interfaces.dimensions import label_of
+from spectralx.steps.continuum.ansatz import Ansatz
+from spectralx.steps.continuum.data import SpacingData
+from spectralx.steps.continuum.fits import is_poor
+
+# In fm. On three spacings up to a, the term that no fit sees was about (a/this)² times the way from
+# the finest to the limit, for the windows of benchmarks/ensembles_study.py.
+_SCALE_OF_ARTEFACTS = 0.2
+_TYPICAL_SLOPE = 2  # d log H/d log E, between a far threshold's and a near one's
+_MISTUNED = (
+    "The ensembles' E at the same labels do not follow the ansatz, so the limit does not belong to "
+    "its own label E, by more than its error. Name the mistuned mass in `terms`, as in "
+    "lambda a, M: [a**2, M - M_physical]."
+)
+
+
+def of_poor_fits(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """Flag the points whose χ² is too large."""
+    if (poor := is_poor(chi2, dof)).any():
+        worst = np.argmax(np.where(poor, chi2, 0))
+        warn(
+            f"The ensembles do not follow the ansatz at {poor.sum()} of {poor.size} points: χ²/dof "
+            f"reaches {chi2.flat[worst]:.1f}/{dof.flat[worst]:.0f}. The errors there are widened "
+            "to their scatter. Look at plot_continuum. Give the correlators their `a_error` and "
+            "`norm_error`, or name what is mistuned in `terms`."
+        )
+    return poor * Flag.POOR_FIT.value
+
+
+def of_few_spacings(limit: Estimate, data: SpacingData, ansatz: Ansatz) -> Any:
+    """Flag the points whose error is small only because few spacings hide a higher term."""
+    spacings = len({x.a for x in data.used})
+    if ansatz.function or spacings != len(ansatz.powers) + 2:
+        return 0
+    way = abs(data.column(lambda x: x.value)[{"datum": 0}] - limit.value)
+    hidden = way * (max(x.a for x in data.used) / _SCALE_OF_ARTEFACTS) ** 2
+    message = (
+        f"The limit lies many of its errors from the finest of {spacings} spacings. So few cannot "
+        "show the next power of a, and the error is likely too small. Add a spacing, or use "
+        "sx.ensembles, which allows for that power."
+    )
+    return warned_where(hidden > limit.error, message) * Flag.MODEL_DEPENDENT.value
+
+
+def of_mistuned_energies(limit: Estimate, data: SpacingData, weights: xr.Variable) -> Any:
+    """Flag the points whose fits, applied to the ensembles' E, do not give the limit's E."""
+    label = label_of(limit.labels, "E")
+    offsets = data.column(lambda x: label_of(x.labels, "E") - label)
+    shift = _TYPICAL_SLOPE * (weights * offsets).sum("datum") / abs(label).max() * limit.value
+    return warned_where(abs(shift) > limit.error, _MISTUNED) * Flag.POOR_FIT.value
