@@ -5,6 +5,8 @@ is private, and may change.
 """
 
 import importlib
+from collections.abc import Callable
+from contextlib import suppress
 
 import lazy_loader
 import xarray as xr
@@ -27,3 +29,18 @@ class _Accessor:
 
 xr.DataArray.hlt = _Accessor("spectralx.accessors.correlator", "CorrelatorAccessor")
 xr.Dataset.hlt = _Accessor("spectralx.accessors.result", "ResultAccessor")
+
+
+def _repr_of_dataset(dataset: xr.Dataset, xarrays: Callable[..., str] = xr.Dataset.__repr__) -> str:
+    """Print a result in a few lines, and any other Dataset as xarray does.
+
+    A subclass could do that too, but would not equal the same result when xarray has opened it.
+    """
+    if "spectralx_version" in dataset.attrs:
+        with suppress(ValueError, KeyError):  # printing must work whatever was done to it
+            if text := importlib.import_module("spectralx.results.tables").preview(dataset):
+                return text
+    return xarrays(dataset)
+
+
+xr.Dataset.__repr__ = _repr_of_dataset  # type: ignore[assignment, method-assign]

@@ -137,6 +137,7 @@ class ResultAccessor:
         *,
         kernel: KernelLike | None = None,
         made_from: Mapping[str, xr.Dataset] | Sequence[xr.Dataset] = (),
+        model: Any = None,
     ) -> None:
         """Write one self-contained HTML page: the result, its budget, doubts, checks and method.
 
@@ -145,10 +146,11 @@ class ResultAccessor:
             kernel: The kernel that made this result, if it is not registered by name.
             made_from: Results that this one was made from, as a list or by name. The page then
                 has their cross-checks too.
+            model: What to draw beside the result, as in `plot`.
         """
         from spectralx.report.page import write
 
-        write(self._with(kernel=kernel), path, made_from)
+        write(self._with(kernel=kernel), path, made_from, model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF-4 archive. Any old file stays whole until the new one is."""

@@ -255,7 +255,7 @@ def _grid_of(result: Result) -> dict[str, Any]:
         attrs: dict[str, Any] = {GIVEN_IN: LATTICE} if is_fixed else {}
         if name == "eps" and quantity.extrapolated:
             true = xr.Variable(name, np.asarray(result.recipe[name]))
-        elif name not in points.coords or ({*true.dims} - {name} and not is_pointwise):
+        elif true.isnull().all() or ({*true.dims} - {name} and not is_pointwise):
             raise NotRepeatable("This result has lost its E or eps. Select without drop=True.")
         elif name in points.dims:
             true = true.set_dims({name: points.sizes[name]})

@@ -14,7 +14,7 @@ from spectralx.io.files import atomically
 from spectralx.results.budget import budget
 from spectralx.results.latex import budget_table
 from spectralx.results.result import Result
-from spectralx.results.tables import budget_text, settings, units_of
+from spectralx.results.tables import all_assumptions, budget_text, settings, units_of
 
 
 def describe_archive(result: xr.Dataset) -> Iterator[str]:
@@ -23,6 +23,8 @@ def describe_archive(result: xr.Dataset) -> Iterator[str]:
     for dim, size in result.sizes.items():
         labels = f": {brief(result[dim])}" if dim in result.coords else ""
         yield f"  {printable(dim)} ({size}){labels}"
+    if assumed := all_assumptions(Result(result).record):
+        yield from ("Assumed", *(f"  {x}" for x in assumed))
     yield "Settings"
     yield from (f"  {name}: {text}" for name, text in settings(result).items())
     flags = result["flags"].values

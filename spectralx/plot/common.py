@@ -20,6 +20,7 @@ from spectralx.results.variables import SERIAL
 
 Data = TypeVar("Data", xr.DataArray, xr.Dataset)
 _SYMBOLS = {"eps": "ε", "alpha": "α", "lam": "λ"}
+_LEGEND_LINES = 3  # that an assumption may take
 _LEGEND_WIDTH = 42  # characters
 LONGEST_LEGEND = 16
 MOST_FACETS = 48
@@ -89,7 +90,7 @@ def value_label(result: Result) -> str:
         name = "integral"
     else:
         name = ("ρ" if quantity.is_density else "H") + (
-            "(E; ε)" if "eps" in result.dataset.coords else "(E)"
+            "(E; ε)" if result.label("eps", 0).values.any() else "(E)"
         )
         name += "/E" if quantity.basis == "thermal" and quantity.is_density else ""
     return f"{name} [{quantity.value_units}]" if quantity.dimension else name
@@ -185,7 +186,10 @@ def _converted(points: xr.DataArray, dim: str, label: Any) -> Any:
 
 def note_assumptions(ax: Any, result: Result) -> None:
     """Say in the legend what the analyses were told of ρ."""
-    for text in assumptions(result.record):
+    text = "; ".join(assumptions(result.record))
+    if len(text) > _LEGEND_LINES * _LEGEND_WIDTH:
+        text = "ρ follows a stated shape or is smooth, as the summary says"
+    if text:
         ax.plot([], [], " ", label=textwrap.fill(inert(f"assumed: {text}"), _LEGEND_WIDTH))
 
 

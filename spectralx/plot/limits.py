@@ -11,6 +11,7 @@ from spectralx.analyses.analysis import Analysis
 from spectralx.analyses.joint.data import CORRELATORS
 from spectralx.analyses.joint.smear import JOINT
 from spectralx.errors import InputError, SpectralWarning
+from spectralx.estimate.shifts import in_quadrature
 from spectralx.plot import common
 from spectralx.plot.layers import as_list, draw_model, draw_standard
 from spectralx.results.result import Result
@@ -87,6 +88,12 @@ def _draw_fit_in_eps(
             variance = np.einsum(
                 "mi,ij,mj->m", rows, data.covariance.reshape(rows.shape[1], -1), rows
             )
+            of_inputs = 0 * result.value + in_quadrature(result.estimate.shifts.lines.values())
+            at_widths = panel.pick(of_inputs).sel(eps=exact["eps"])
+            variance += np.interp(eps, exact["eps"], at_widths) ** 2
+            # The rest of the limit's error is that of the ansatz, which fades among the data.
+            rest = panel.pick(limit["error"]).item() ** 2 - variance[0]
+            variance += rest * np.linspace(1, 0, eps.size) ** 4
             error = np.sqrt(np.maximum(variance, 0))
             centre = value[:, i] + unfitted
             panel.ax.fill_between(

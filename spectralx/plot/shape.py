@@ -34,7 +34,7 @@ def plot_shape(given: Result, ax: Any, point: Mapping[str, Any]) -> Any:
     if "known_value" in shown:
         shown["value"] = shown["value"] - shown["known_value"]
 
-    name = common.value_label(density).replace("(E; ε)", "(ω)" + " − known" * ("known" in shown))
+    name = common.value_label(density).replace("(E)", "(ω)" + " − known" * ("known" in shown))
     panels, ax = common.panels(common.parts_of(shown), ax, name, common.energy_label("ω", shown))
     outline = spectra.outline(shape)
     for panel in panels:

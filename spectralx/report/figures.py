@@ -42,11 +42,12 @@ class Figure(NamedTuple):
         )
 
 
-def of_result(result: Result) -> Figure:
+def of_result(result: Result, model: Any) -> Figure:
     dims = result.points.dims
     shown = thinned(result, energies=100, widths=4, cases=4 if "E" in dims else 8)
     shown = middle(result, "alpha", "E_th") if "lam" in dims else shown
-    return Figure.of("The result, with its total error.", shown.dataset.hlt.plot)
+    models = {} if model is None else {"model": model}
+    return Figure.of("The result, with its total error.", partial(shown.dataset.hlt.plot, **models))
 
 
 def of_data(result: Result) -> Iterator[Figure]:

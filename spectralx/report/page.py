@@ -7,6 +7,7 @@ from typing import Any
 
 import jinja2
 
+from spectralx.correlators.model import NORM_WITNESS, RENORMALISATION
 from spectralx.estimate.origin import OF_SAMPLES, SEGMENTS, WITNESSES
 from spectralx.interfaces.notation import brief, printable
 from spectralx.io.files import atomically
@@ -24,15 +25,24 @@ from spectralx.report.paragraph import bibliography, paragraph
 from spectralx.results import tables
 from spectralx.results.budget import budget
 from spectralx.results.latex import budget_table
-from spectralx.results.record import KINDS
+from spectralx.results.record import KINDS, OF_QUANTITY
 from spectralx.results.result import Result
 from spectralx.results.tables import MOST_COLUMNS
+from spectralx.results.variables import E_CHANGES, TEXTS
 
+#: The attrs that tell later steps what a result is. The page says that in words.
+_FOR_PROGRAMS = {
+    *({*OF_QUANTITY} - {"kernel", "parameters", "basis", "ordering"}),
+    *("format_version", "kind", "quantity", "automatic", "title", *TEXTS, E_CHANGES),
+    *(RENORMALISATION, NORM_WITNESS, "from_plugin", "named_coordinates"),
+}
 _MOST_ROWS = 48
 _LIBRARIES = ("spectralx", "numpy", "scipy", "xarray", "dask")
 
 
-def write(result: Result, path: str | os.PathLike[str], given: Given = ()) -> None:
+def write(
+    result: Result, path: str | os.PathLike[str], given: Given = (), model: Any = None
+) -> None:
     """Write the page about a result, and about those that it was made from."""
     record, of_checks = result.record, "pull" in result.dataset
     shown, flags = computed_once(result)
@@ -54,13 +64,14 @@ def write(result: Result, path: str | os.PathLike[str], given: Given = ()) -> No
     page = environment.get_template("page.html").render(
         title=printable(result.notes.get("title", KINDS[record.kind].title)),
         name=record.recipe.get("correlator_name"),
+        assumed=tables.all_assumptions(record),
         units=tables.units_of(result),
         doubts=sorted(doubts, key=lambda doubt: not doubt.serious),
         points=flags.size,
         tabulated_points=tabulated.dataset["flags"].size,
         checked_points=checked.dataset["flags"].size,
         table=None if of_checks else tables.formatted(tabulated),
-        result=None if of_checks else figures.of_result(shown),
+        result=None if of_checks else figures.of_result(shown, model),
         budget=_budget(shown),
         made_from=table_of_ingredients(record),
         ingredients=ingredients,
@@ -115,7 +126,7 @@ def _facts(result: Result) -> dict[str, dict[str, str]]:
     versions = {"computed with spectralx": facts.pop("spectralx_version", "")}
     versions |= {f"this page: {name}": metadata.version(name) for name in _LIBRARIES}
     return {
-        "Settings": grid | facts,
+        "Settings": grid | {name: x for name, x in facts.items() if name not in _FOR_PROGRAMS},
         "The origin of the samples": {
             x: text for x, text in origin.items() if x not in (*WITNESSES.values(), SEGMENTS)
         },

@@ -177,7 +177,8 @@ def _extrapolation(step: Step, units: str) -> Sentences:
         if method == "auto"
         else f"the method {as_text(method)}"
     )
-    options = as_text(re.sub('[{}"]', "", options))
+    rounded = re.sub(r"\d+\.\d{5,}", lambda number: f"{float(number[0]):.4g}", options)
+    options = as_text(re.sub('[{}"]', "", rounded))
     options = options and f" ({options})"
     widths = f" from ε = {span(step.facts['eps'])} ({units})" if "eps" in step.facts else ""
     yield rf"We took ε → 0 at each energy{widths} \cite{{Frezzotti:2023}}, with {how}{options}."

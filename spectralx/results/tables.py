@@ -8,7 +8,7 @@ from spectralx.correlators.model import RENORMALISATION
 from spectralx.estimate.origin import SEGMENTS
 from spectralx.interfaces.dimensions import sample_dim
 from spectralx.interfaces.notation import brief, flag_names, printable, span, with_error
-from spectralx.results.record import Record, Step
+from spectralx.results.record import KINDS, Record, Step
 from spectralx.results.result import Result
 from spectralx.results.variables import (
     BUDGET,
@@ -27,6 +27,7 @@ _WITH_ERRORS = {
     "weight": ("weight", "weight_error"),
 }
 _INTERNAL = (SERIAL, CORRELATOR_ID, PROFILE_ID, SIZE)
+_PREVIEWED = 6  # rows
 MOST_COLUMNS = 8  # of a table with one for each point
 _PLAIN = {"stat": 2, "syst": 2, "lower": 5, "upper": 5, "Delta": 2}  # with their digits
 
@@ -72,7 +73,7 @@ def summary(result: Result) -> str:
     dataset = result.dataset
     if "pull" in dataset:
         return left_aligned(by_check(dataset))
-    assumed = [f"Assumed: {x}." for x in assumptions(result.record)]
+    assumed = [f"Assumed: {x}." for x in all_assumptions(result.record)]
     points = "\n".join([units_of(result), *assumed, formatted(result).to_string(index=False)])
     if BUDGET_SOURCE not in dataset.dims:
         return points
@@ -80,10 +81,42 @@ def summary(result: Result) -> str:
     return f"{points}\n\n{budget_text(budget, dataset['value'])}"
 
 
+def preview(dataset: xr.Dataset) -> str | None:
+    """Write a result's first points in a few lines. It is None for what is no whole result."""
+    result = Result(dataset)
+    main, ledger = KINDS[result.kind].main, result.ledger
+    if not (ledger.entries and {*main, "flags"} <= {*dataset}) or ledger.altered or "pull" in main:
+        return None
+    sizes = result.points.sizes
+    extent = ", ".join(f"{printable(dim)}: {size}" for dim, size in sizes.items())
+    lines = [f"<{KINDS[result.kind].title}{f' ({extent})' * bool(sizes)}> {units_of(result)}"]
+    room, first = _PREVIEWED, {}
+    for dim in sorted(sizes, key=lambda dim: (dim != "part", dim != "E")):
+        first[dim], room = slice(room), max(room // sizes[dim], 1)
+    if result.is_lazy:
+        lines.append("It is lazy: .compute() gives its numbers.")
+    else:
+        table = formatted(Result(dataset.isel(first)))
+        lines.append(table.drop(columns=["stat", "syst"], errors="ignore").to_string(index=False))
+        flagged = np.count_nonzero(dataset["flags"].values)
+        if len(table) < result.points.size:
+            lines.append(f"... of {result.points.size} points, of which {flagged} are flagged.")
+    return "\n".join([*lines, "This xarray.Dataset has more in .hlt.summary() and .data_vars."])
+
+
 def assumptions(record: Record) -> list[str]:
     """Word what each analysis behind a result was told of ρ."""
     units = record.quantity.energy_unit_name
     return list(dict.fromkeys(assumed_by(x, units) for x in record.history if "Delta" in x.choices))
+
+
+def all_assumptions(record: Record) -> list[str]:
+    """Word those too that a limit ε → 0 was told."""
+    units = record.quantity.energy_unit_name
+    of_limits = (span(x.facts["Delta"]) for x in record.history if "Delta" in x.facts)
+    return assumptions(record) + [
+        f"for ε → 0, ρ has no structure narrower than Δ = {x} ({units})" for x in of_limits
+    ]
 
 
 def assumed_by(step: Step, units: str) -> str:

@@ -25,7 +25,7 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: InputLike = 1) -> xr.Data
     """Return first + factor·second."""
     if not isinstance(second, xr.Dataset):
         raise InputError(f"Only another result can be added, not a {type(second).__name__}.")
-    x, y = results = [Result.open(term, "samples", "syst") for term in (first, second)]
+    x, y = results = _opened(first, second)
     common, factor = _common_samples(x, y), as_input("factor", factor)
     grid = {dim: term.points[dim].values for term in results for dim in term.points.dims}
     weight = factor.matched("factor", xr.Dataset(coords=grid).assign_coords(y.points.coords), grid)
@@ -37,6 +37,19 @@ def add(first: xr.Dataset, second: xr.Dataset, factor: InputLike = 1) -> xr.Data
     terms = _terms([(x, xr.Variable((), 1.0)), (y, weight.value)], total, common)
     notes = {"factor": str(factors.tolist()), **_quoted(x, "first"), **_quoted(y, "second")}
     return close(total, Patchwork.pointwise(record, x.records, y.records), terms, notes=notes)
+
+
+def _opened(first: xr.Dataset, second: xr.Dataset) -> list[Result]:
+    """Open both terms. Beside one that has other widths, one at ε = 0 is an unsmeared term."""
+    results = [Result.open(term, "samples", "syst") for term in (first, second)]
+    at_zero = [x.label("eps").values.tolist() in (0, [0]) for x in results]
+    is_smeared = [x.label("eps", 0).values.any() for x in results]
+    return [
+        x.with_dataset(x.dataset.isel(eps=0, missing_dims="ignore").drop_vars("eps"))
+        if zero and any(is_smeared)
+        else x
+        for x, zero in zip(results, at_zero, strict=True)
+    ]
 
 
 def _common_samples(x: Result, y: Result) -> CommonSamples:

@@ -141,3 +141,34 @@ class TestWhichWayToZeroSpacing:
 
         assert "prefer that way" in advice((0.12, 0.1, 0.08, 0.06))
         assert "prefer" not in advice((0.12, 0.1, 0.08))
+
+
+@pytest.mark.parametrize("first_slice", [1, 7])
+def test_a_logarithmic_divergence_is_flagged_on_both_ways(first_slice):
+    """ρ grows as ω², so a weight must fall faster than 1/ω³."""
+    each = {k: x.sel(t=slice(first_slice, None)) for k, x in correlators(Channel(8)).items()}
+
+    def warnings(power):
+        def kernel(omega, E, eps):
+            return omega**-power + 0 * E
+
+        ways = [lambda: joint(each).smear(0, 1, kernel=kernel)]
+        if first_slice == 1:
+            results = {k: x.hlt.integral(lambda omega: omega**-power) for k, x in each.items()}
+            ways.append(lambda: sx.continuum_limit(results, dimension=3))
+        return [said(way)[1] for way in ways]
+
+    assert all("diverges" in warning for warning in warnings(3))
+    assert not any("diverges" in warning for warning in warnings(4))
+
+
+def test_the_real_part_alone_diverges_under_a_flat_continuum():
+    flat = sx.spectra.continuum(0.5, cutoff=60)
+    each = {
+        str(a): sx.mock.ensemble(flat * (a / 0.197327), range(1, 30), 100, a=a, seed=seed)
+        for seed, a in enumerate(SPACINGS)
+    }
+    results = {name: x.hlt.smear(0.8, 0.5, kernel="cauchy") for name, x in each.items()}
+    limit, warning = said(sx.continuum_limit, results, dimension=0)
+    assert "diverges" in warning
+    assert ((limit["flags"] & sx.Flag.UNRESOLVED) > 0).values.ravel().tolist() == [True, False]

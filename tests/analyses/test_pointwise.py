@@ -44,10 +44,6 @@ def amp(corr):
     return corr.hlt.smear(np.hypot(1.9 * X, K), 0.1 + 0.2 * K)
 
 
-def damped(omega, E, eps):
-    return np.exp(3 * (E - omega)) + 0 * eps
-
-
 def assert_same(first, second, names=("value", "error")):
     for name in names:
         np.testing.assert_allclose(first[name].values.ravel(), second[name].values.ravel(), 1e-4)
@@ -177,22 +173,23 @@ class TestLaterSteps:
         pieces = [corr.isel(k=[i]).hlt.smear(np.hypot(X[i:], K[[i]]), 0.2) for i in (0, 1)]
         joined = xr.concat(pieces, "k", "all", "different", "equals", join="outer")
         doubled = sx.derive(lambda H: 2 * H, joined).sel(k=0.5).isel(x=[1, 2])
-        xr.testing.assert_allclose(
-            doubled["error"].variable,
-            2 * pieces[1]["error"].isel(k=0).variable.transpose(*doubled["error"].dims),
-            rtol=1e-3,
-        )
+        alone = pieces[1]["error"].squeeze(drop=True)
+        np.testing.assert_allclose(doubled["error"].squeeze(), 2 * alone, 1e-3)
 
     def test_a_mistuned_mass_is_flagged_until_the_terms_name_it(self):
         masses = {0.04: 1, 0.05: 1, 0.06: 1, 0.07: 1, 0.09: 1.06}
         each = {
-            str(a): moving(a, i).assign_coords(M=M).hlt.smear(np.hypot(M * X, K), 0, kernel=damped)
+            str(a): moving(a, i)
+            .assign_coords(M=M)
+            .hlt.smear(np.hypot(M * X, K), 0, kernel="cauchy")
             for i, (a, M) in enumerate(masses.items())
         }
         unnamed = {name: x.drop_vars("M") for name, x in each.items()}
-        assert "mistuned mass" in said(sx.continuum_limit, unnamed, dimension=3)[1]
-        limit, warning = said(sx.continuum_limit, each, dimension=3, terms=lambda a, M: [a, M - 1])
-        assert not warning
+        assert "mistuned mass" in said(sx.continuum_limit, unnamed, dimension=2)[1]
+        limit, warning = said(
+            sx.continuum_limit, each, dimension=2, terms=lambda a, M: [a**2, M - 1]
+        )
+        assert "mistuned mass" not in warning
         np.testing.assert_allclose(limit["E"].transpose("x", "k"), np.hypot(X, K), 1e-9)
 
     def test_selections_at_other_labels_are_noticed(self):

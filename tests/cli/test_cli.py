@@ -117,7 +117,7 @@ def test_etab_ground_state_from_the_command_line(shared):
 def test_the_demo_finds_the_exact_amplitude():
     run("demo")
     assert sorted(path.name for path in Path("demo-output").iterdir()) == sorted(FILES)
-    limit = sx.load("demo-output/amplitude.nc")
+    limit = sx.load("demo-output/extrapolated.nc")
     pulls = []
     for k in limit.k.values:
         found = limit.sel(k=k)
@@ -134,12 +134,16 @@ def test_the_demo_finds_the_exact_amplitude():
     assert np.mean(np.array(pulls) < 2) > 0.85
     assert max(pulls) < 3
     assert not (limit.flags & sx.Flag.POOR_FIT).any()
-    assert "Do not quote" not in Path("demo-output/report.html").read_text("utf-8")
-    number = sx.load("demo-output/number.nc")
-    assert (
-        abs(number.value - float(number.title.split()[-1])) < 3 * number.error < 0.02 * number.value
-    )
-    assert {"Z_A", "Z_V"} <= set(number.hlt.budget().source.values)
+    page = Path("demo-output/report.html").read_text("utf-8")
+    assert "No cross-check fails" in page
+    assert not any(words in page for words in ("Do not quote", "Not shown", "format_version"))
+    amplitude = sx.load("demo-output/amplitude.nc")
+    spectrum = sx.mock.radiative_decay().spectra[amplitude.k.item(), "strange"]
+    truth = spectrum.amplitude(amplitude.E, 0, a=0.07957)
+    deviation = abs(amplitude.value - np.stack([truth.real, truth.imag]))
+    assert (deviation <= 3 * amplitude.error + 1e-12).all()
+    assert (amplitude.error / abs(truth)).median() < 0.2
+    assert {"Z_A", "Z_V", "M_1680"} <= set(amplitude.hlt.budget().source.values)
     assert "--force" in run("demo", 1)
 
 

@@ -15,6 +15,7 @@ from spectralx.flags import Flag
 from spectralx.interfaces.grid import Points
 from spectralx.solver.ansatz import Hypothesis
 from spectralx.solver.covariance import shrunk_noise, variance_factor
+from spectralx.solver.divergence import NO_LIMIT, diverges
 from spectralx.solver.joint import one_theory
 from spectralx.solver.joint.estimator import Estimator
 from spectralx.solver.joint.lattice import Lattice, Regularisation
@@ -29,8 +30,7 @@ from spectralx.spectra.spectrum import states
 SCALE_STEP = 1e-3  # δa/a of the finite difference that gives the kernel's slope in the scale
 _BEYOND_THE_CUTOFF = (
     "The kernel falls so slowly that the result depends on ρ above the finest lattice's cutoff, by "
-    "more than its error. It may have no continuum limit at all. Use a kernel that falls faster, "
-    "such as a subtracted one."
+    "more than its error. Use a kernel that falls faster, such as a subtracted one."
 )
 
 
@@ -195,8 +195,11 @@ def solve_block(
     error = np.hypot.reduce([stat, solution["reconstruction"], solution["continuum"]])
     known = states(case.known.spectrum, np.inf) if case.known else None
     unseen = beyond_the_cutoff(model, case.target, *points.flat(), known) > error
-    solution["flags"][unseen] |= Flag.UNRESOLVED
-    doubts = learned.doubts | ({Flag.UNRESOLVED: _BEYOND_THE_CUTOFF} if unseen.any() else {})
+    divergent = np.broadcast_to(_diverges(case, model, points), unseen.shape)
+    solution["flags"][unseen | divergent] |= Flag.UNRESOLVED
+    doubts = dict(learned.doubts)
+    if (unseen | divergent).any():
+        doubts[Flag.UNRESOLVED] = NO_LIMIT if divergent.any() else _BEYOND_THE_CUTOFF
     return solution | {
         "stat": stat,
         "samples": np.add(deviations, solution["value"], out=deviations),
@@ -204,6 +207,15 @@ def solve_block(
         "profile_omega": np.array([case.E_th, *model.basis.breaks]),
         "doubts": doubts,
     }
+
+
+def _diverges(case: JointCase, model: Model, points: Points) -> Any:
+    """Return which points have no limit a → 0."""
+    if len(model.lattices) == 1 or np.isfinite(case.E_max):
+        return False
+    finest = min(model.lattices, key=lambda lattice: lattice.a)
+    by_part = diverges(case.target, *points.flat(), np.array(finest.power()))
+    return by_part.any(axis=0) if len(finest.mean) > 1 else by_part
 
 
 def _solve_with_known(

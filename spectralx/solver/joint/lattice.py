@@ -12,6 +12,7 @@ from spectralx.solver.ansatz import Hypothesis
 from spectralx.solver.basis import NormedBasis
 from spectralx.solver.constant import blind_noise
 from spectralx.solver.covariance import Noise, Samples, noise_of
+from spectralx.solver.divergence import effective_power, power_of_C
 from spectralx.solver.factorisation import Factors, Modes, factorise
 from spectralx.solver.frame import frame, mesh
 from spectralx.solver.ridge import profile
@@ -150,24 +151,25 @@ class Lattice:
         visible = self.tau * modes.s**2 > min(least, self.tau * modes.s[0] ** 2 / 2)
         return modes.to_g[:, visible] / self.to_physical
 
-    def growth(self) -> tuple[float, float] | None:
-        """Return (c, p) for |ρ| ≈ c·ω^(p - 1) in GeV, if C is a power from the second slice on.
-
-        With exponentials, C ≈ c·Γ(p)/τ^p. The effective p of a few states tends to zero with τ,
-        and that of a power stays.
-        """
+    @cached_property
+    def first_slices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first four t, and C there as (component, t), without any other staggered states."""
         first = self.regularisations[0]
-        t = np.array(first.basis.t[1:4])
-        C = first.smooth(t) if len(first.basis.signs) > 1 else first.mean[:, 1:4]
-        if t.size < 3 or t[0] > 6 or (C[:, 0] @ C <= 0).any():
+        t = np.array(first.basis.t[:4])
+        return t, first.smooth(t) if len(first.basis.signs) > 1 else first.mean[:, :4]
+
+    def power(self) -> float:
+        """Return the whole p in ρ ∝ ω^(p - 1) at high energies, or NaN if ρ dies out."""
+        of_C = power_of_C(*self.first_slices, self.dimension + self.basis_dimension)
+        return of_C - self.basis_dimension
+
+    def growth(self) -> tuple[float, float] | None:
+        """Return (c, p) for |ρ| ≈ c·ω^(p - 1) in GeV, if C ≈ c·Γ(p)/τ^p from the second slice."""
+        t, C = (x[..., 1:] for x in self.first_slices)
+        if not (powers := effective_power(t, C)) or t[0] > 6 or powers[0] < 0.75:
             return None
-        size, middle = np.linalg.norm(C, axis=0), np.sqrt(t[1:] * t[:-1])
-        effective = -np.diff(np.log(size)) / np.diff(np.log(t))
-        at_zero = effective[0] - middle[0] * np.diff(effective)[0] / np.diff(middle)[0]
-        power = min(effective[0], self.dimension + self.basis_dimension)
-        if power < 0.75 or at_zero < 0.4:
-            return None
-        in_GeV = size[0] * self.to_physical / self.a**self.basis_dimension
+        power = min(powers[0], self.dimension + self.basis_dimension)
+        in_GeV = np.linalg.norm(C[:, 0]) * self.to_physical / self.a**self.basis_dimension
         return in_GeV * (self.a * t[0]) ** power / gamma(power), power - self.basis_dimension
 
     def sign_excess(self) -> float:
