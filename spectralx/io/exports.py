@@ -43,6 +43,8 @@ from spectralx.solver.white_noise import DRAWS
 
 _BYTES = 48  # for each derivative of each point: 16 in its gvar, and the arrays it is made from
 _EXPORTED: list[Segment] = []
+_LINK_BYTES = 60  # for each external error of each observable: its place in a list and a dict
+_OUR_INPUT = " (spectralx)"
 _COPIES = 3  # of the samples, at the peak
 
 
@@ -310,20 +312,32 @@ def result_to_pyerrors(result: Result, ensemble: str | None) -> xr.DataArray:
     if groups(value).any():
         warn("These samples have several origins, but become one ensemble. Export each alone.")
     converted = _observables(pe, samples, ensemble).ravel()
-    for cause in _independent_causes(estimate):
-        name = cause.name.replace("|", "¦")  # which pyerrors keeps for replicas
-        variables = pe.covobs.Covobs(0.0, np.eye(cause.factor.shape[1]), name, pos=0)
-        for point, gradient in zip(cause.points, cause.factor, strict=True):
-            _depend_on(converted[point], variables, gradient)
+    causes = list(_independent_causes(estimate))
+    require_memory(
+        _LINK_BYTES * len(causes) * value.size, "The observables", "Select fewer channels first."
+    )
+    for cause in causes:
+        _add_external_error(pe, converted, cause)
     return value.copy(data=converted.reshape(value.shape)).rename("value")
 
 
-def _depend_on(observable: Any, variables: Any, gradient: np.ndarray) -> None:
-    """Add 0 ± this combination of the named variables, as a sum with a `cov_Obs` would.
+def _add_external_error(pe: Any, observables: np.ndarray, cause: IndependentCause) -> None:
+    """Add 0 ± factor @ ξ to each observable, as a sum with a `cov_Obs` would.
 
-    That sum would copy their covariance and test it again, entry by entry, for every point.
+    That sum would test the covariance again, entry by entry, for every point. The points that the
+    cause does not move get it too, since pyerrors saves only observables with the same causes.
     """
-    combination = copy.copy(variables)
-    combination._set_grad(gradient)
-    observable.names.append(combination.name)
-    observable.covobs[combination.name] = combination
+    # pyerrors knows ensembles and external errors by name alone, and keeps | for replicas.
+    name = cause.name.replace("|", "¦") + _OUR_INPUT * bool(cause.unknown)
+    if name in observables[0].e_names:
+        raise InputError(f"{name!r} is the name of an error. Give the `ensemble` another.")
+    count = cause.factor.shape[1]
+    unmoved = pe.covobs.Covobs(0.0, np.eye(count), name, grad=np.zeros(count))
+    gradients = dict(zip(cause.points.tolist(), cause.factor, strict=True))
+    for point, observable in enumerate(observables):
+        error = unmoved
+        if point in gradients:
+            error = copy.deepcopy(unmoved, {id(unmoved.cov): unmoved.cov})  # which they all share
+            error.grad[:, 0] = gradients[point]
+        observable.names.append(name)
+        observable.covobs[name] = error

@@ -1,4 +1,5 @@
 import csv
+import sys
 
 import numpy as np
 import pytest
@@ -102,3 +103,33 @@ def test_tables_hold_every_point_and_text_stays_text(tmp_path):
     summary = result.hlt.summary()
     assert "\x1b" not in summary
     assert with_error(float(rows[0]["value"]), float(rows[0]["error"])) in summary.splitlines()[2]
+
+
+@pytest.mark.parametrize("name", ["A", "Z"])
+def test_an_input_is_neither_the_ensemble_nor_the_users_external_error(pe, name):
+    result = sx.derive(
+        lambda x, Z: Z * x, AMP[{"part": 1, "E": 2, "eps": 0}], sx.uncertain(name, 1, 0.1)
+    )
+    product = result.hlt.to_pyerrors("A").item() * pe.cov_Obs(1.0, 0.2**2, "Z")
+    product.gamma_method(S=0)
+    assert product.dvalue == pytest.approx(np.hypot(result.error, 0.2 * result.value).item())
+
+
+def test_pyerrors_saves_exported_channels_with_their_errors(pe, tmp_path):
+    result = channels().hlt.density([0.5, 0.7], 0.2)
+    pe.input.json.dump_to_json([result.hlt.to_pyerrors("A").values], str(tmp_path / "both"))
+    loaded = pe.input.json.load_json(str(tmp_path / "both"), verbose=False).ravel()
+    for observable in loaded:
+        observable.gamma_method(S=0)
+    np.testing.assert_allclose([x.dvalue for x in loaded], result.error.values.ravel())
+
+
+@pytest.mark.parametrize(
+    ("missing", "remedy"), [("scipy.odr", "SciPy no longer has"), ("pyerrors", "install pyerrors")]
+)
+def test_a_failing_import_of_pyerrors_names_its_cause(pe, monkeypatch, missing, remedy):
+    for name in [x for x in sys.modules if x.partition(".")[0] == "pyerrors"]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, missing, None)
+    with pytest.raises(ImportError, match=remedy):
+        CORR.hlt.to_pyerrors()
