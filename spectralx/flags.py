@@ -30,6 +30,7 @@ class Flag(enum.IntFlag):
     SINGULAR = 65536
     ASSUMED_SMOOTH = 131072
     ALTERED = 262144
+    MISMATCHED_COVARIANCE = 524288
 
 
 #: Those that make a whole result doubtful.
@@ -44,6 +45,7 @@ SERIOUS = (
     | Flag.MODULUS
     | Flag.SINGULAR
     | Flag.ALTERED
+    | Flag.MISMATCHED_COVARIANCE
 )
 FLAG_DTYPE = np.dtype("int32")
 

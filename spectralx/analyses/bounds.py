@@ -32,6 +32,7 @@ from spectralx.solver.positivity import bounds as solver
 from spectralx.solver.positivity.attained import attained
 from spectralx.solver.positivity.region import Cone, Level
 from spectralx.solver.quadrature import Target, landmarks
+from spectralx.solver.sampling import other_covariance
 
 _FARTHEST_KINK, _KINK_WIDTH = 10, 0.003  # in lattice units
 _COST = 8  # of a point, in those of `smear`
@@ -147,6 +148,7 @@ def _prepare(case: Case, level: Level, values: np.ndarray) -> _Prepared:
                 ansatz.Hypothesis.of(case.basis, samples, shrunk), case.unit
             ),
             Flag.NOT_POSITIVE: None if region else _not_positive(case, samples, cone.chi2),
+            Flag.MISMATCHED_COVARIANCE: other_covariance(case.covariance, samples),
         }
     return _Prepared(region, cone.chi2, series.located(doubts) | admitted.doubts)
 

@@ -33,6 +33,7 @@ from spectralx.results.stored import shifts_of_states
 from spectralx.results.variables import STAT_SAMPLES
 from spectralx.solver.constant import with_quiet_constant
 from spectralx.solver.covariance import Samples
+from spectralx.solver.sampling import with_scatter_first
 from spectralx.solver.states import averaging
 from spectralx.solver.states.windows import Channels, NoState, oscillates, prepare
 
@@ -176,6 +177,8 @@ def _fit_together(
             of_fit = {Flag.UNRESOLVED: f"{error} Its states are NaN."}
     sampled = variables.keys() & {*STAT_SAMPLES, *STAT_SAMPLES.values()}
     variables |= {name: presence.spread_over_all(variables[name]) for name in sampled}
+    for misfit in of_fit.keys() & {Flag.ANSATZ_MISMATCH, Flag.POOR_FIT}:
+        of_fit[misfit] = with_scatter_first(of_fit[misfit], admitted[0].samples)
     of_gate = {flag: _for_states(text) for x in admitted for flag, text in x.doubts.items()}
     doubts = series[0].located(of_fit) | of_gate
     flags = variables["flags"] | sum(doubts.keys() - {Flag.UNRESOLVED})

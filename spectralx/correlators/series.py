@@ -98,7 +98,9 @@ class Series:
         finite = np.isfinite(values).all(axis=0)
         unfolded = self._samples(values[:, finite])
         mirror = Mirror(self.raw_t[finite], unfolded.normalised(), 2 * (tau_int or 0.5))
-        lopsided = mirror.doubt(self.period, self.parity, self.t)
+        lopsided = sampling.with_scatter_first(
+            mirror.doubt(self.period, self.parity, self.t), samples
+        )
         doubts = {
             Flag.MISMATCHED_SAMPLES: self.mismatch,
             Flag.ANSATZ_MISMATCH: lopsided and f"The data do not fit the ansatz. {lopsided}",

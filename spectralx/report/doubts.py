@@ -37,6 +37,8 @@ _WORDS = {
     "Delta, the width of its narrowest structure.",
     Flag.ALTERED: "Arithmetic on the whole Dataset has changed the flags and the settings, as if "
     "they were values. Start from the result as it was, and use sx.derive.",
+    Flag.MISMATCHED_COVARIANCE: "The covariance that was given is far from the samples' own, so "
+    'the errors may be far off. Give that of the mean, or use covariance="auto".',
 }
 
 

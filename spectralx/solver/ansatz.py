@@ -17,6 +17,7 @@ from spectralx.solver.basis import NormedBasis
 from spectralx.solver.covariance import Noise, Samples
 from spectralx.solver.factorisation import Factors, factorise
 from spectralx.solver.frame import frame
+from spectralx.solver.sampling import with_scatter_first
 from spectralx.solver.tradeoff import evidence, log_likelihood
 
 _EXCESS_VARIANCE = 1e3
@@ -157,7 +158,8 @@ def mismatch(given: Hypothesis, unit: float) -> str | None:
         cause += another_cause(lambda basis: basis.E_th < given.basis.E_th)
     if given.basis.period is None and rises_again(given.samples):
         cause += f" {NO_FERMIONS}"
-    return f"The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω). The likeliest cause is {cause}"
+    doubt = with_scatter_first(f"The likeliest cause is {cause}", given.samples)
+    return f"The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω). {doubt}"
 
 
 def _falls_away(given: Hypothesis) -> bool:

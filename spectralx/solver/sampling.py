@@ -1,6 +1,9 @@
 """Whether the samples can measure an error: are they independent, and are there enough?"""
 
+from dataclasses import replace
+
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from spectralx.solver.autocorrelation import (
     FEWEST_BINS,
@@ -9,12 +12,16 @@ from spectralx.solver.autocorrelation import (
     integrated_time,
     unit_columns,
 )
-from spectralx.solver.covariance import Samples
+from spectralx.solver.covariance import Samples, given_noise
 
 MIN_SAMPLES = 5
 # Neighbours count as correlated above this coefficient, and this many σ. Together they raise a
 # false alarm on about one ensemble in a thousand.
 _CORRELATED, _SIGMAS = 0.15, 3.5
+# A covariance whose errors are too small by 3 makes a result's 4 to 7 times as large.
+_OTHER_ERRORS = 2.5
+_TERMS, _FEWEST_SLICES = 8, 9  # exponentials that follow any correlator to its noise; for three
+_ROUGH = 4  # in σ, where sound data have about 1
 
 
 def autocorrelation(samples: Samples) -> float | None:
@@ -60,6 +67,69 @@ def too_few_for_plain_covariance(samples: Samples) -> str | None:
             'that are far too small. Use covariance="auto", or a shorter t_range.'
         )
     return None
+
+
+def other_covariance(covariance: str | np.ndarray, samples: Samples) -> str | None:
+    """Return a warning's text if a given covariance is far from that of the samples.
+
+    With W Cov Wᵀ = 1, each component of W·(mean) has the error 1 if they agree.
+    """
+    if isinstance(covariance, str) or samples.constant.all():
+        return None
+    whitened = samples.deviations @ given_noise(covariance, samples).whitening.T
+    errors = replace(samples, deviations=whitened).error[~samples.constant]
+    larger, smaller = 1 / np.median(errors), np.sqrt(np.mean(errors**2))
+    if max(larger, smaller) < _OTHER_ERRORS * (1 + 2 / np.sqrt(samples.count)):
+        return None
+    size = f"{larger:.2g} times as large" if larger > smaller else f"{smaller:.2g} times too small"
+    return (
+        "`covariance` is far from the samples' own: for some slices, or sums of them, its errors "
+        f"are {size}. So the slices are weighed wrongly, and the result's error may be far off. "
+        "Give the covariance of the mean, which is that of n measurements over n, or use "
+        'covariance="auto".'
+    )
+
+
+def too_little_scatter(samples: Samples) -> str | None:
+    """Name resampled rows as the cause of a misfit, if the mean is as rough as they would make it.
+
+    Jackknife samples scatter n - 1 times less than measurements, and bootstrap samples √n times.
+    """
+    n = samples.count
+    if samples.known or samples.bootstrap or samples.mean.shape[-1] < _FEWEST_SLICES:
+        return None
+    if not max(_ROUGH, np.sqrt(n) / 4) < (roughness := _roughness(samples)) < 10 * n:
+        return None
+    return (
+        f"The mean is {roughness:.0f} times as rough in t as its errors allow, as when jackknife "
+        "or bootstrap samples are taken for measurements: they scatter too little. If the rows are "
+        'such, say so, with samples="jackknife" or "bootstrap" in sx.read, or with '
+        'dims=("jackknife", "t") in sx.correlator.'
+    )
+
+
+def _roughness(samples: Samples) -> float:
+    """Return by how many σ the mean typically misses any sum of p exponentials.
+
+    Such a sum obeys C(t) = Σ_j a_j C(t + j), j = 1 … p, whatever its energies and signs.
+    """
+    part = np.abs(samples.mean).sum(axis=1).argmax()
+    terms = min(_TERMS, samples.mean.shape[-1] // 3)
+    mean = sliding_window_view(samples.mean[part], terms + 1)
+    deviations = sliding_window_view(samples.deviations[:, part], terms + 1, axis=1)
+    size = np.abs(deviations).mean(axis=(0, 2)) + np.finfo(float).tiny
+    scaled = mean / size[:, None]
+    recurrence = np.r_[-1, np.linalg.lstsq(scaled[:, 1:], scaled[:, 0], rcond=None)[0]]
+    error = np.sqrt(samples.variance_factor) * np.linalg.norm(deviations @ recurrence, axis=0)
+    pulls = np.abs(mean @ recurrence) / np.where(error > 0, error, np.inf)
+    # The median of |pull| is 0.67 for Gaussian noise, of which the fit absorbs a share.
+    return float(np.median(pulls) / 0.67 / np.sqrt(1 - terms / len(mean)))
+
+
+def with_scatter_first(doubt: str | None, samples: Samples) -> str | None:
+    """Put the cause that `too_little_scatter` names, if any, before that of a misfit."""
+    cause = doubt and too_little_scatter(samples)
+    return f"{cause} If they are measurements: {doubt}" if cause else doubt
 
 
 def _neighbours_correlate(columns: np.ndarray) -> bool:

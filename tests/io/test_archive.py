@@ -15,7 +15,7 @@ AMP = CORR.hlt.smear(E, EPS)
 RESULTS = {
     "smear": lambda: AMP,
     "complex": lambda: (1j * synthetic()).hlt.bootstrap(50).hlt.smear(E, EPS, lam="stability"),
-    "matrix": lambda: synthetic().hlt.smear(E, EPS, covariance=1e-6 * np.eye(24), lam=1),
+    "matrix": lambda: synthetic().hlt.smear(E, EPS, covariance=np.cov(synthetic().T) / 120, lam=1),
     "density": lambda: CORR.hlt.density(E, EPS),
     "scan": lambda: CORR.hlt.scan(0.5, 0.2, [1, 0.1], alpha=[0, 1]),
     "standard": lambda: CORR.hlt.standard(0.1),

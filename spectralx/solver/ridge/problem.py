@@ -13,7 +13,7 @@ from spectralx.solver.covariance import Noise, Samples, given_noise, noise_of, s
 from spectralx.solver.factorisation import Factors, factorise
 from spectralx.solver.frame import Frame, frame
 from spectralx.solver.ridge import area, profile
-from spectralx.solver.sampling import too_few_for_plain_covariance
+from spectralx.solver.sampling import other_covariance, too_few_for_plain_covariance
 from spectralx.solver.tradeoff import evidence
 
 # No sound correlator needs a ρ this much larger than its natural size; stop the search there.
@@ -75,6 +75,7 @@ def doubts_about(
     doubts = {
         Flag.ANSATZ_MISMATCH: ansatz.mismatch(flat, unit),
         Flag.FEW_SAMPLES: too_few_for_plain_covariance(flat.samples) if plain else None,
+        Flag.MISMATCHED_COVARIANCE: other_covariance(covariance, flat.samples),
     }
     return {flag: message for flag, message in doubts.items() if message}
 
