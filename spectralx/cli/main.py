@@ -278,18 +278,24 @@ def budget(archive: Path, point: tuple, latex: bool) -> None:
 
 
 @main.command()
-@shared.archive
-@click.option("--table", is_flag=True, help="Print every point as well.")
-def info(archive: Path, table: bool) -> None:
-    """Show the settings behind ARCHIVE, and count its flags.
+@click.option("--table", is_flag=True, help="Print every point of an archive as well.")
+@shared.reading
+def info(table: bool, **options: Any) -> None:
+    """Show an archive's settings and flags, or how the correlator in FILE is read.
 
     \b
-    Example:
+    Examples:
       spectralx info out.nc
+      spectralx info 'kaon.*.dat' --period 64
     """
-    from spectralx.cli.showing import describe_archive
+    from spectralx.cli.showing import describe_archive, describe_correlator
+    from spectralx.io.archive import is_archive
 
-    result = opened(archive)
+    files = options["files"]
+    if len(files) > 1 or not is_archive(files[0]):
+        click.echo("\n".join(describe_correlator(shared.correlator(options, to_stderr=False))))
+        return
+    result = opened(files[0])
     click.echo("\n".join(describe_archive(result)))
     if table:
         deliver(result, None)

@@ -240,8 +240,10 @@ def given(options: dict[str, Any], *names: str) -> dict[str, Any]:
     return {k: x for k in names or list(options) if (x := options.pop(k)) not in (None, ())}
 
 
-def correlator(options: dict[str, Any]) -> xr.DataArray:
+def correlator(options: dict[str, Any], to_stderr: bool = True) -> xr.DataArray:
     """Pop the options of `reading`, and read the correlator with them."""
+    from spectralx.interfaces.notation import printable
+
     files, bin_size = options.pop("files"), options.pop("bin_size")
     chosen = given(options, *_OF_FORMAT, *_OF_LATTICE)
     if len(chosen.get("channel", ())) == 1:
@@ -253,7 +255,7 @@ def correlator(options: dict[str, Any]) -> xr.DataArray:
     if bin_size == "auto":
         size, tau_int = corr["bin_size"].item(), corr["tau_int"].item()
         decided += f"; bins of {size}, for tau_int = {tau_int:.2g}"
-    click.echo(f"Read {decided}.", err=True)
+    click.echo(f"Read {printable(decided)}.", err=to_stderr)
     return corr
 
 

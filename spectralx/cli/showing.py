@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spectralx import Flag, InputError
@@ -17,12 +18,29 @@ from spectralx.results.result import Result
 from spectralx.results.tables import all_assumptions, budget_text, settings, units_of
 
 
+def describe_correlator(corr: xr.DataArray) -> Iterator[str]:
+    """List a correlator's dimensions, and the other labels that its files gave it."""
+    yield from _dimensions(corr)
+    if labels := [name for name in corr.coords if name not in corr.dims]:
+        yield "Labels"
+    for name in labels:
+        along = "".join(f", along {printable(dim)}" for dim in corr[name].dims)
+        distinct = xr.DataArray(pd.unique(corr[name].values.ravel()))
+        yield f"  {printable(name)}{along}: {brief(distinct)}"
+
+
+def _dimensions(data: xr.Dataset | xr.DataArray) -> Iterator[str]:
+    yield "Dimensions"
+    for dim, size in data.sizes.items():
+        labels = f": {brief(data[dim])}" if dim in data.coords else ""
+        yield f"  {printable(dim)} ({size}){labels}"
+
+
 def describe_archive(result: xr.Dataset) -> Iterator[str]:
     """List a result's dimensions and settings, and count its flags."""
-    yield "Dimensions"
-    for dim, size in result.sizes.items():
-        labels = f": {brief(result[dim])}" if dim in result.coords else ""
-        yield f"  {printable(dim)} ({size}){labels}"
+    if "correlator" in result and "read" in result["correlator"].attrs:
+        yield f"Read {printable(result['correlator'].attrs['read'])}."
+    yield from _dimensions(result)
     if assumed := all_assumptions(Result(result).record):
         yield from ("Assumed", *(f"  {x}" for x in assumed))
     yield "Settings"

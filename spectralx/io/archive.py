@@ -131,6 +131,15 @@ def load(path: str | os.PathLike[str], chunks: Any = None) -> xr.Dataset:
     return result
 
 
+def is_archive(path: Path) -> bool:
+    """Return whether a file says that it is an archive, be it sound or not."""
+    try:
+        with netcdf.opened(existing(path)) as stored:
+            return bool(format_of(stored))
+    except (OSError, ValueError):
+        return False
+
+
 def _check(result: xr.Dataset, path: Path) -> None:
     version = format_of(result)
     if version and version > FORMAT_VERSION:

@@ -16,6 +16,7 @@ from spectralx.errors import InputError
 from spectralx.execution.memory import require_memory
 
 GZIP = b"\x1f\x8b"
+_LFS, _LARGEST_POINTER = b"version https://git-lfs.", 1024
 _ALWAYS_FINE = 32 * 1024**2
 
 
@@ -28,6 +29,11 @@ def existing(path: str | os.PathLike[str]) -> Path:
     if not expanded.is_file():
         cause = "is not a regular file" if expanded.exists() else "does not exist"
         raise MissingFile(f"{path} {cause}. Check the path.")
+    if expanded.stat().st_size < _LARGEST_POINTER and expanded.read_bytes().startswith(_LFS):
+        raise InputError(
+            f"{path} is a pointer of Git LFS, and holds no data. Fetch the file itself: run "
+            "`git lfs pull` in its repository."
+        )
     return expanded
 
 
@@ -111,7 +117,14 @@ def require(module: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        remedy = f"Run: pip install {package}"
+        if "scipy.odr" in f"{error.name} {error}" or "'odr' from 'scipy'" in str(error):
+            remedy = (
+                "It imports scipy.odr, which newer SciPy no longer has. Run: pip install "
+                f"--upgrade {package}; or, failing that: pip install 'scipy<1.19'"
+            )
+        elif error.name not in (package, module):
+            remedy = f"It is installed, but broken. Run: pip install --upgrade {package}"
         raise ImportError(
-            f"{purpose} needs {package}, which cannot be imported ({error}). "
-            f"Run: pip install {package}"
+            f"{purpose} needs {package}, which cannot be imported ({error}). {remedy}"
         ) from error

@@ -32,6 +32,7 @@ from spectralx.io.reading.pieces import (
 )
 
 _NAME_THE_AXES = "Say which axis is t and which is config, with `dims`."
+_OF_ORIGIN = ("ensemble", "sampling")
 Choice = str | Sequence[str] | None
 #: A source's position in a path, such as x4_y0_z12_t8 or src_0_4_8_2.
 _SOURCE = re.compile(
@@ -55,6 +56,7 @@ def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.Da
     members = _by_channel(content, hints)
     names, alone = _chosen(list(members), choice, also=list(content))
     members = {name: members.get(name, [name]) for name in names}
+    _require_same_samples({name: content[members[name][0]] for name in names})
     shapes = {name: np.shape(content[members[name][0]]) for name in names}
     if not all("config" in getattr(content[members[name][0]], "coords", ()) for name in names):
         require_one_shape(shapes)
@@ -72,6 +74,27 @@ def channels_of(content: Any, choice: Choice, path: Path, hints: Hints) -> xr.Da
     if alone:
         return arrays[0].assign_coords(channel=names[0]).rename(names[0])
     return side_by_side(dict(zip(names, arrays, strict=True)))
+
+
+def _require_same_samples(channels: dict[str, Any]) -> None:
+    """Refuse channels whose rows would be paired, although the file says that they do not pair."""
+    by_origin = defaultdict(list)
+    for name, values in channels.items():
+        if isinstance(values, xr.DataArray):
+            facts = [
+                f"{x} '{values[x].item()}'"
+                for x in _OF_ORIGIN
+                if x in values.coords and not values[x].ndim
+            ]
+            facts += [f"{dim} samples" for dim in values.dims if dim in SAMPLE_DIMS[1:]]
+            by_origin[", ".join(facts) or "measurements"].append(name)
+    if len(by_origin) > 1:
+        listing = "; ".join(f"{x[0]!r} has {origin}" for origin, x in by_origin.items())
+        folder, slash, _ = (first := next(iter(channels))).rpartition("/")
+        raise InputError(
+            f"The channels are not on the same samples: {listing}. Read each kind apart, as with "
+            f"channel={f'{folder}/*' if slash else first!r}."
+        )
 
 
 def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]]:
@@ -120,7 +143,7 @@ def _gathered(content: Mapping[str, Any], names: list[str], hints: Hints) -> xr.
         raise InputError(f"{odd[0]!r} is shorter than the other configurations. Write it again.")
     pieces = [_labelled(content[x], repr(x), replace(hints, one_of_many=True)) for x in names]
     without_sources = list(map(_without_source, names))
-    labels = fields_of(without_sources, count_configurations(pieces[0]) > 1)
+    labels, _ = fields_of(without_sources, count_configurations(pieces[0]) > 1)
     if without_sources != names:
         labels["source"] = np.array(["_".join(_SOURCE.findall(name)) for name in names])
     return join(pieces, names, labels)

@@ -2,15 +2,19 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
 
 _SPELLINGS = {
     "config": "config configs cfg cfgs conf cnfg configuration configurations traj trajectory "
-    "sample meas measurement icfg iconf iconfig ncfg nconf n",
+    "sample meas measurement icfg iconf iconfig ncfg nconf itraj n",
     "replica": "replica replicas replicum rep rpl stream streams chain run series",
     "source": "source sources src tsrc srct tsource sourcet sourcetime srcpos sourceposition "
     "sourcepos hit",
@@ -29,9 +33,21 @@ _VALUE = "(?:ct?|corrt?|correlator|value|val)"
 _PART = re.compile(rf"(re|im)(?:al|ag|aginary)?{_VALUE}|{_VALUE}(re|im)(?:al|ag|aginary)?")
 _SLICE = re.compile(r"(?:(?:c|corr)?[ _(\[]*(?:t|time|tau|x0)?)[ _=(\[]*(-?[0-9]+)(?:\.0*)?[)\]]?")
 _ABBREVIATIONS = {"r": "replica", "c": "config", **dict.fromkeys("txyz", "source")}
+#: The word to which the next number belongs, as in m0.0, p_1_0_ or mom_x1y.
+_KEY = re.compile(r"(?:([^\W\d_]+?)(?:_x(?:-?\d+[yz]){0,2}|[_=.]?-?(?:\d+\.|(?:\d_-?){1,2})?))?$")
+_MOMENTUM = re.compile(r"(?i)(mom[a-z]*|(?<![a-z])[pq])_x(-?\d+_?[yz]){0,2}$")
+#: As keys, these differ from columns: n may be an excitation, and a block is a measurement.
+_COUNTERS = {"n": None, **dict.fromkeys(("block", "sweep", "update"), "config")}
 _KINDS = (*SAMPLE_DIMS, "replica", "source", "channel")
 _SEPARATORS = "_-=."  # between a word and the number that it names
-_NO_ROLE = ("C", "Bs", "bs")  # as in C_01, and the meson
+_NO_ROLE = ("C", "Bs", "bs", "T")  # as in C_01, the meson, and a separation
+#: Words for what makes another correlator: masses, momenta, operators, smearings, separations.
+_PARAMETER = re.compile(
+    r"([mMpPqkgT]|(?i:i?(a?m[qlshcu]|am|mass|kappa|beta|th|theta|[pqkn][xyz]|psq|mom[a-z]*|gamma|op"
+    r"|n?sm|n?smear[a-z]*|t?sep|dt|tsi?nk|flv|flav[a-z]*|spin|taste|flow|mumu|nu|dir|pol)))\d*(_\w*)?"
+)
+#: The attribute in which a reader says what it took for what, as a list of phrases.
+TAKEN = "taken"
 
 
 def role(name: str) -> str | None:
@@ -75,21 +91,45 @@ def standard_name(name: Hashable) -> Hashable:
 class Field:
     """A part that varies from name to name."""
 
-    values: np.ndarray  # integers, or text
+    values: np.ndarray  # numbers, or text
     role: str | None  # as the word before it says
-    text: np.ndarray | None = None  # of numbers with leading zeros, since the label 01 is not 1
+    text: np.ndarray | None = None  # of numbers as they are written, since the label 01 is not 1
+    key: str = ""  # that word
+
+    def at(self, positions: np.ndarray) -> "Field":
+        text = None if self.text is None else self.text[positions]
+        return replace(self, values=self.values[positions], text=text)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.values if self.text is None else self.text
+
+    @property
+    def is_parameter(self) -> bool:
+        return _PARAMETER.fullmatch(self.key) is not None
+
+    @property
+    def is_index(self) -> bool:
+        """Whether these are small numbers that do not step evenly, and so count nothing."""
+        steps = np.diff(np.unique(self.values))
+        return bool(steps.size and np.ptp(steps) and self.values.max() < 100)
+
+    @property
+    def rises(self) -> bool:
+        return bool((self.values[1:] >= self.values[:-1]).all())
 
     @property
     def numeric(self) -> bool:
         return self.values.dtype.kind == "i"
 
-    @property
+    @cached_property
     def distinct(self) -> int:
-        return np.unique(self.values).size
+        return pd.unique(self.values).size
 
     def follows(self, other: "Field") -> bool:
         """Return whether the other field determines this one."""
-        return len(set(zip(self.values, other.values, strict=True))) == other.distinct
+        pairs = pd.DataFrame({"own": self.values, "other": other.values})
+        return len(pairs.drop_duplicates()) == other.distinct
 
 
 def some(names: list[str]) -> str:
@@ -105,9 +145,11 @@ def varying(rows: Sequence[Sequence[str]]) -> list[Field] | None:
         role(token) == "sink" and any(x[i + 1 : i + 3] != rows[0][i + 1 : i + 3] for x in rows)
         for i, token in enumerate(rows[0])
     )
-    for column in zip(*rows, strict=True):
+    for i, column in enumerate(zip(*rows, strict=True)):
         if len(set(column)) > 1:
-            fields.append(_field(column, _role_after(word, column, has_sink)))
+            before = "".join(rows[0][:i])
+            its_role = None if _MOMENTUM.search(before) else _role_after(word, column, has_sink)
+            fields.append(_field(column, its_role, _KEY.search(before)[1] or ""))  # type: ignore[index]
             # In t0x4y8 the letters name the numbers; in src_0_4_8 one word names them all.
             names_more = fields[-1].role == "source" and len(word) > 1
             word, separators = (word, "_-=") if names_more else ("", _SEPARATORS)
@@ -124,15 +166,28 @@ def _role_after(word: str, column: Sequence[str], has_sink: bool) -> str | None:
     if role(word) == "sink" or (has_sink and is_source_operator(word)):
         return "channel"
     said = None if word in _NO_ROLE else _ABBREVIATIONS.get(word.lower()) or role(word)
-    single_letters = all(len(x) == 1 and x.isalpha() for x in column)
-    return said if said in _KINDS else "replica" if single_letters else None
+    return said if said in _KINDS else None
 
 
-def _field(column: Sequence[str], its_role: str | None) -> Field:
+def _field(column: Sequence[str], its_role: str | None, key: str) -> Field:
     if not all(x.isascii() and x.isdigit() and len(x) < 19 for x in column):
-        return Field(np.array(column), its_role)
+        return Field(np.array(column), its_role, key=key)
     keeps_zeros = its_role not in ("replica", "source") and any(x != str(int(x)) for x in column)
-    return Field(np.array(column, np.int64), its_role, np.array(column) if keeps_zeros else None)
+    return Field(
+        np.array(column, np.int64), its_role, np.array(column) if keeps_zeros else None, key
+    )
+
+
+def field_of(column: Sequence[str], key: str) -> Field:
+    """Convert the values that a comment or a header gives under a key."""
+    said = _COUNTERS.get(key.lower(), role(key))
+    text = np.array(column, str)
+    if all(re.fullmatch(r"[+-]?[0-9]{1,18}", x) for x in set(column)):
+        field = _field([x.removeprefix("+") for x in column], said if said in _KINDS else None, key)
+        return replace(field, values=text.astype(np.int64))
+    with suppress(ValueError):
+        return Field(text.astype(float), None, text, key)  # a fraction counts nothing
+    return Field(text, said if said in _KINDS and said != "source" else None, key=key)
 
 
 def tokens(name: str) -> list[str]:
@@ -140,7 +195,20 @@ def tokens(name: str) -> list[str]:
 
 
 def compound_labels(fields: Sequence[Field]) -> np.ndarray:
-    columns = [x.values if x.text is None else x.text for x in fields]
-    if len(columns) == 1:
-        return columns[0]
-    return np.array(["_".join(map(str, parts)) for parts in zip(*columns, strict=True)])
+    if len(fields) == 1:
+        return fields[0].labels
+    which = (
+        pd.DataFrame(dict(enumerate(x.labels for x in fields)))
+        .groupby(list(range(len(fields))))
+        .ngroup()
+        .to_numpy()
+    )
+    first = np.unique(which, return_index=True)[1]
+    names = ["_".join(str(x.labels[i]) for x in fields) for i in first]
+    return np.array(names, object)[which]
+
+
+def both(first: np.ndarray | None, second: np.ndarray | None) -> Any:
+    """Join two labels of each row into one, or return whichever there is."""
+    fields = [Field(x, None) for x in (first, second) if x is not None]
+    return compound_labels(fields) if fields else None

@@ -5,19 +5,16 @@ from itertools import permutations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from spectralx.errors import InputError
 
 Option = tuple[str, Any]
 _MOST_TRIES = 40
-#: What so many columns of labels may be.
-_LABELS: dict[int, list[tuple[str, ...]]] = {
-    0: [()],
-    1: [("config",), ("t",)],
-    2: [("t", "config"), ("t", "channel")],
-    3: [("t", "config", "channel")],
-}
+_LONG_ROW = 50  # numbers, among which the next figure is 3.5σ
+_LONGEST_LATTICE = 384  # in use
+_ALIKE_NEIGHBOURS = 0.5  # the correlation of their ranks, which is near 1 for a correlator
 _STEEPER = 2  # by this factor a correlator varies more along t than from row to row
 _ALIKE = 5  # and by no more than this does a row differ from the others
 ROW_FOR_EACH_T = (
@@ -129,10 +126,11 @@ def _name(values: np.ndarray, axis: int, names: Sequence[Any]) -> str | None:
     return str(names[axis]) if names and names[axis] not in ("t", "config") else f"axis_{axis}"
 
 
-def columns_of(numbers: np.ndarray) -> Iterator[Option]:
+def columns_of(numbers: np.ndarray, before: Sequence[str | None] = ()) -> Iterator[Option]:
     """The first column of measurements, with each reading of the columns that label its rows.
 
-    Each of those gets a role, since a label that is skipped would merge its rows.
+    Each of those gets a role, since a label that is skipped would merge its rows. Only one that
+    never falls is offered as the configuration, and the rest are channels.
     """
     real, width = numbers.real, numbers.shape[1]
     varies = np.ptp(real, axis=0) > 0
@@ -150,9 +148,13 @@ def columns_of(numbers: np.ndarray) -> Iterator[Option]:
         and np.abs(real[:, value + 1]).max() < np.abs(real[:, value]).max() / 10
     ):
         base[value + 1] = "im"
-    for roles in _LABELS.get(len(labels), ()):
-        for chosen in permutations(labels):
-            yield "columns", tuple((base | dict(zip(chosen, roles, strict=True))).values())
+    base |= dict.fromkeys(labels, "channel")
+    rising = [c for c in labels if real[0, c] >= 0 and (np.diff(real[:, c]) >= 0).all()]
+    for config in (*rising, None):
+        times: list[int | None] = [c for c in reversed(labels) if c != config]
+        for t in times or [None]:
+            chosen = {c: name for c, name in ((config, "config"), (t, "t")) if c is not None}
+            yield "columns", (*before, *(base | chosen).values())
 
 
 def require_plausible(
@@ -164,7 +166,32 @@ def require_plausible(
         cause = f"{columns} columns cannot be the slices of period={period}"
     elif rows >= 6 and falls_along_rows(values):
         cause = "the numbers fall from row to row, as along t"
+    elif rows >= _LONG_ROW and (columns <= 2 or (np.diff(values[:, 0].real) > 0).all()):
+        sign = "they are so narrow" if columns <= 2 else "the first column only rises"
+        cause = f"{sign}. They may be a table of energies, which is no correlator"
+        options = (x for x in options if x[0] == "columns")
+        otherwise += ' If they are configurations after all, give dims=("config", "t").'
     else:
         return
     doubt = f"The layout is ambiguous: these {rows} rows of {columns} seem to be no configurations"
     raise Ambiguous(f"{doubt}, since {cause}", options, otherwise)
+
+
+def refuse_samples_of_one_number(corr: xr.DataArray, period: int | None) -> None:
+    """Refuse a long unlabelled row whose entries do not depend on their place, as slices do."""
+    slices, is_labelled = corr.sizes["t"], "t" in corr.coords and corr["t"].dtype.kind == "i"
+    if is_labelled or "config" not in corr.dims or corr.dtype == object or slices <= (period or 0):
+        return
+    if slices < (_LONG_ROW if corr.sizes["config"] == 1 else _LONGEST_LATTICE):
+        return
+    size = np.abs(corr.isel(config=0).transpose("t", ...).values).reshape(slices, -1)
+    ranks = pd.DataFrame(size).rank().to_numpy() - (slices + 1) / 2
+    # Every second slice is compared, since a staggered correlator alternates.
+    alike = (ranks[2:] * ranks[:-2]).sum(axis=0) > _ALIKE_NEIGHBOURS * np.square(ranks).sum(axis=0)
+    is_grid = np.ptp(np.diff(size, axis=0), axis=0) < 1e-4 * np.ptp(size, axis=0)
+    if (alike & ~is_grid).mean() < 0.5:
+        raise InputError(
+            f"This seems to be no correlator: its {slices} numbers do not fall off as C(t) does. "
+            "They may be a table of energies, or the samples of one. Read the correlator that they "
+            'came from; or, if they are time slices, say so with `dims`, as in dims=("t",).'
+        )

@@ -14,45 +14,76 @@ from spectralx.correlators import rows
 from spectralx.correlators.rows import ROW, SOURCE, STREAM, labels_of
 from spectralx.errors import InputError
 from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
-from spectralx.io.reading.names import Field, compound_labels, some, tokens, varying
+from spectralx.io.reading.names import Field, both, compound_labels, some, tokens, varying
 
 _REMEDY = (
     "Narrow the pattern, or say in it what varies, with {config}, {replica}, {source} and "
     '{channel}, as in "{channel}/corr.{config}.dat".'
 )
 UNEXPLAINED = "unexplained"  # it is tried as a replica
-_FACTS = {"a", "L", "period", "parity", "threshold", "t", "k", "channel"}
+_OF_STREAM = re.compile(r"[a-hA-H]|cold|hot|(?i:run|stream|rep|replica|chain)[a-zA-Z]?")
+_FACTS = {"a", "L", "period", "parity", "threshold", "t", "k", "channel", "ensemble"}
 
 
-def fields_of(names: Sequence[str], whole_streams: bool) -> dict[str, np.ndarray]:
-    """The labels that the names give, by role. What nothing explains is `UNEXPLAINED`."""
+def fields_of(
+    names: Sequence[str], whole_streams: bool, same_rows: bool = False
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Return the labels that the names give, by role, and say what was taken for what.
+
+    `same_rows` says that the whole streams all have the same configurations.
+    """
     fields = varying([tokens(name) for name in names])
     if fields is None:
         # The last number counts the configurations, and the rest tells the streams apart.
         parts = [re.fullmatch(r"(.*\D|)(\d{1,18})(\D*|\.h5|\.nc4)", name) for name in names]
-        if not all(parts) or whole_streams:
-            return {UNEXPLAINED: np.array(names)}
-        stems, numbers = zip(*((x[1] + x[3], int(x[2])) for x in parts if x), strict=True)
-        fields = [Field(np.array(stems), None), Field(np.array(numbers), "config")]
+        fields = [Field(np.array(names), None)]
+        if all(parts) and not whole_streams:
+            stems, numbers = zip(*((x[1] + x[3], int(x[2])) for x in parts if x), strict=True)
+            fields = [Field(np.array(stems), None), Field(np.array(numbers), "config")]
     numeric = [] if whole_streams else [x for x in fields if x.numeric]
     # In pion_t8.100 the word before the source may have claimed the configuration too.
     counters = [x for x in numeric if x.role in (*SAMPLE_DIMS, None)] or [
         x for x in numeric[1:][-1:] if x.role == "source"
     ]
-    labels = {}
-    if counters:
-        config = max(reversed(counters), key=lambda x: (x.role in SAMPLE_DIMS, x.distinct))
+    config = max(
+        reversed(counters),
+        key=lambda x: (x.role in SAMPLE_DIMS, not x.is_parameter, x.distinct),
+        default=None,
+    )
+    labels, by_role = {}, defaultdict(list)
+    if config:
         labels[config.role if config.role in SAMPLE_DIMS else "config"] = config.values
         fields = [x for x in fields if x is not config and not _is_a_job_number(x, config)]
-    said_replica = any(x.role == "replica" for x in fields)
-    for kind, roles in (
-        ("replica" if said_replica else UNEXPLAINED, ("replica", *SAMPLE_DIMS, None)),
-        ("source", ("source",)),
-        ("channel", ("channel",)),
-    ):
-        if alike := [x for x in fields if x.role in roles]:
-            labels[kind] = compound_labels(alike)
-    return labels
+    for field in fields:
+        if config:
+            same_rows = not (rows.repeat_seldom(config.values) or field.follows(config))
+        by_role[_role(field, same_rows, whole_streams)].append(field)
+    if "replica" in by_role:
+        by_role["replica"] += by_role.pop(UNEXPLAINED, [])
+    taken = [
+        ", ".join(f"'{x.labels[0]}'" + f" after {x.key}" * bool(x.key) for x in alike)
+        + " in the names "
+        + {"channel": "became channels", "source": "taken for source"}.get(
+            kind, "taken for replica"
+        )
+        for kind, alike in by_role.items()
+    ]
+    return labels | {kind: compound_labels(x) for kind, x in by_role.items()}, taken
+
+
+def _role(field: Field, same_rows: bool, whole_streams: bool) -> str:
+    """Return the role of a part of the names. In doubt, the same rows are another channel's."""
+    if field.role in ("replica", "source", "channel"):
+        return field.role
+    if field.is_parameter:
+        return "channel"
+    if field.numeric:  # whole streams are counted, unlike the elements 00, 01, 10, 11 of a matrix
+        return "channel" if same_rows and (field.is_index or not whole_streams) else UNEXPLAINED
+    words = [set(tokens(x)) for x in set(field.values)]
+    differing = {x for x in set.union(*words) - set.intersection(*words) if x.isalnum()}
+    if all(map(_OF_STREAM.fullmatch, differing)):
+        return "replica" if all(len(x) == 1 for x in field.values) else UNEXPLAINED
+    return "channel" if same_rows else UNEXPLAINED
 
 
 def _is_a_job_number(field: Field, config: Field) -> bool:
@@ -88,10 +119,6 @@ def join(
     joined = joined if kind == dim else joined.rename(config=kind)
     if "channel" not in table:
         return joined
-    if "channel" in dims:
-        raise InputError(
-            "Both the names and the content vary in channel. Choose one with `channel`."
-        )
     channels = rows.groups(table["channel"].iloc[order].astype(str))
     return side_by_side({name: joined.isel({kind: x}) for name, x in channels.items()})
 
@@ -105,13 +132,13 @@ def _row_labels(pieces: Sequence[xr.DataArray], from_names: dict[str, np.ndarray
         return None
 
     streams, numbers = inside(STREAM, "replica"), from_names.get("config", inside("config"))
-    sources = _both(from_names.get("source"), inside(SOURCE))
+    sources = both(from_names.get("source"), inside(SOURCE))
     in_names = from_names.get("replica", from_names.get(UNEXPLAINED))
     if streams is not None and np.unique(streams).size >= len(pieces):  # they name each file's
         in_names = None
     elif UNEXPLAINED in from_names and _are_jobs(from_names[UNEXPLAINED], streams, numbers):
-        in_names, sources = None, _both(in_names, sources)  # on a configuration that two have
-    streams = _both(in_names, streams)
+        in_names, sources = None, both(in_names, sources)  # on a configuration that two have
+    streams = both(in_names, streams)
     columns = {
         STREAM: None if streams is None else streams.astype(str),
         "config": numbers,
@@ -135,14 +162,14 @@ def _are_jobs(names: np.ndarray, streams: np.ndarray | None, numbers: np.ndarray
     return take_turns and rows.is_one_chain(table["number"].to_numpy())
 
 
-def _both(in_names: np.ndarray | None, in_content: np.ndarray | None) -> np.ndarray | None:
-    """Join each row's labels from the names and from the content, whichever exist."""
-    fields = [Field(x, None) for x in (in_names, in_content) if x is not None]
-    return compound_labels(fields) if fields else None
-
-
 def side_by_side(channels: dict[str, xr.DataArray]) -> xr.DataArray:
     """Stack channels along a last dimension. Their sources may differ, but no other label."""
+    if "channel" in next(iter(channels.values())).dims:  # each has channels of its own
+        channels = {
+            f"{inner}/{name}": x.isel(channel=i).drop_vars("channel", errors="ignore")
+            for name, x in channels.items()
+            for i, inner in enumerate(x["channel"].values)
+        }
     names, arrays = list(channels), _on_all_configurations(list(channels.values()))
     require_one_shape({name: x.shape for name, x in zip(names, arrays, strict=True)})
     if all(SOURCE in x.coords for x in arrays):
@@ -232,9 +259,8 @@ def _in_order_of(model: xr.DataArray, piece: xr.DataArray, name: str) -> xr.Data
         expected, actual = (x.get(label, ()) for x in (wanted, given))
         if expected != actual:
             cause = _difference(label, expected, actual)
-            raise InputError(
-                f"{name} {cause}, unlike the other files. Write it again, or leave it out."
-            )
+            remedy = "Read each ensemble apart" if label == "ensemble" else "Write it again"
+            raise InputError(f"{name} {cause}, unlike the other files. {remedy}, or leave it out.")
     return piece
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 from spectralx import limits
 from spectralx.correlators.model import correlator, place
 from spectralx.correlators.resampling import count_present
-from spectralx.correlators.rows import natural
+from spectralx.correlators.rows import labels_of, natural
 from spectralx.errors import InputError, SpectralWarning, warn
 from spectralx.estimate.origin import GAP_WITNESS
 from spectralx.execution.streaming import progress
@@ -36,8 +36,8 @@ from spectralx.io.reading.formats.arrays import Hdf5Reader
 from spectralx.io.reading.formats.milc import MilcReader
 from spectralx.io.reading.formats.text.layouts import TextReader
 from spectralx.io.reading.merging import merged
-from spectralx.io.reading.names import role
-from spectralx.io.reading.offers import Ambiguous, Option
+from spectralx.io.reading.names import TAKEN, role
+from spectralx.io.reading.offers import Ambiguous, Option, refuse_samples_of_one_number
 from spectralx.io.reading.pieces import count_configurations, fields_of, join
 from spectralx.io.reading.unknown import code_of_hdf5, code_of_text, if_unknown, refuse_known_code
 
@@ -112,6 +112,9 @@ def read(
         corr, reader = _many(files, reader, channel, hints, samples)
         named |= set(files.labels)
     with _naming(name):
+        taken = corr.attrs.pop(TAKEN)
+        if not (dims or columns):
+            refuse_samples_of_one_number(corr, hints.period)
         corr, merges = merged(corr, samples, named)
         if "config" in corr.dims:
             corr = corr.rename(config=samples) if samples != "config" else corr
@@ -132,7 +135,9 @@ def read(
     shape = " × ".join(f"{n} {dim}" for dim, n in corr.sizes.items())
     source = f"{count} file{'s' * (count > 1)} ({reader.name})"
     times = f"t from {corr['t'].values[0]} to {corr['t'].values[-1]}"
-    return corr.assign_attrs(read="; ".join([f"{shape} from {source}", times, *merges, *gaps]))
+    return corr.assign_attrs(
+        read="; ".join([f"{shape} from {source}", times, *taken, *merges, *gaps])
+    )
 
 
 def _with_gaps_noted(corr: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
@@ -211,7 +216,12 @@ def _content(path: Path, reader: Reader, channel: Choice, hints: Hints) -> xr.Da
         content = reader.read_with(path, hints)
     else:
         content = reader.read(path)
-    return channels_of(content, channel, path, hints)
+    taken = (
+        content.attrs.get(TAKEN, [])
+        if isinstance(reader, TextReader) and isinstance(content, xr.DataArray)
+        else []
+    )
+    return channels_of(content, channel, path, hints).assign_attrs({TAKEN: taken})
 
 
 def _many(
@@ -243,7 +253,14 @@ def _many(
             f"{names[np.argmax(counts)]} holds {max(counts)} configurations, and {names[0]} one. "
             "Mend it."
         )
-    return join(pieces, names, files.labels or fields_of(names, whole_streams)), chosen
+    labels, taken = files.labels, pieces[0].attrs[TAKEN]
+    if not labels:
+        same_rows = all(
+            labels_of(x).equals(labels_of(pieces[0])) for x in pieces[1:] if whole_streams
+        )
+        labels, in_names = fields_of(names, whole_streams, same_rows)
+        taken = taken + in_names
+    return join(pieces, names, labels).assign_attrs({TAKEN: taken}), chosen
 
 
 def _head(path: Path) -> bytes:

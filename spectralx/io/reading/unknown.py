@@ -3,6 +3,9 @@
 import re
 from itertools import islice
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from spectralx.errors import InputError
 from spectralx.interfaces import registry
@@ -56,9 +59,14 @@ def code_of_hdf5(path: Path) -> str | None:
         groups = map(file.get, islice(file, _SURVEYED))
         marks = {
             "sigmond": "Info/FIdentifier" in file,
-            "LatAnalyze": any(x is not None and "nSample" in x.attrs for x in groups),
+            "LatAnalyze": any(map(_is_of_latanalyze, filter(None, groups))),
         }
     return next((code for code, is_marked in marks.items() if is_marked), None)
+
+
+def _is_of_latanalyze(group: Any) -> bool:
+    is_matrix = np.asarray(group.attrs.get("type", "")).dtype == np.int16 and hasattr(group, "keys")
+    return "nSample" in group.attrs or (is_matrix and list(group) == ["data"])
 
 
 def if_unknown(path: Path, head: bytes) -> InputError | None:

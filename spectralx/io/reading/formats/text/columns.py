@@ -1,6 +1,10 @@
 """Tables whose columns have names, from a header or from the call."""
 
+import re
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +14,12 @@ from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Cells, Lines, is_integer, is_number, parse
-from spectralx.io.reading.formats.text.grid import assemble, assembled, blocks_of
+from spectralx.io.reading.formats.text.comments import Blocks
+from spectralx.io.reading.formats.text.grid import assemble, assembled
 from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header
-from spectralx.io.reading.names import roles_of, time_slice, tokens, varying
+from spectralx.io.reading.names import Field, field_of, role, roles_of, time_slice, tokens, varying
 from spectralx.io.reading.offers import ROW_FOR_EACH_T
-from spectralx.io.reading.pieces import UNEXPLAINED, fields_of
+from spectralx.io.reading.pieces import UNEXPLAINED, fields_of, side_by_side
 
 _OF_CHANNEL = ("channel", "sink", "src")
 
@@ -26,7 +31,7 @@ def body(lines: Lines, top: Preamble, width: int, text: range | list[int]) -> Ce
 
 
 def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
-    """Read by the call's `columns`. A name that is not ours is a channel, if none is re."""
+    """Read by the call's `columns`. Another name than ours is a label, or values if none is re."""
     names = [name or "" for name in hints.columns or ()]
     if len(names) != len(top.first):
         raise lines.error(
@@ -36,40 +41,56 @@ def with_columns(lines: Lines, top: Preamble, hints: Hints) -> xr.DataArray:
         )
     roles = roles_of(names)
     others = [c for c, name in enumerate(names) if name and roles[c] in (None, "part")]
-    if (
-        not {"re", "t"} & {*roles}
-        and others
-        and all(time_slice(names[c]) is not None for c in others)
-    ):
-        return with_header(lines, top, [name or " " for name in names])
-    if ("re" in roles) == bool(others) or len({*filter(None, roles)}) < len([*filter(None, roles)]):
+    if "re" in roles:
+        roles, others = ["channel" if c in others else x for c, x in enumerate(roles)], []
+    elif "t" not in roles and others and all(time_slice(names[c]) is not None for c in others):
+        return with_header(lines, top, [name or " " for name in names], hints)
+    if not (others or "re" in roles) or _twice(roles):
         raise InputError(
             f"columns={hints.columns} must name the values: one column re, or else a column for "
-            "each channel. The other names, each once, are config, replica, source, t, im, k and "
-            "channel."
+            "each channel. Each of config, replica, source, t, im and k may come once."
         )
-    cells, columns = _labelled_body(lines, top, roles, [c for c, x in enumerate(names) if not x])
+    skipped = [c for c, x in enumerate(names) if not x]
+    cells, columns, keys = _labelled_body(lines, top, names, roles, skipped)
     if "t" not in roles:
-        columns["t"] = _counted(lines, cells.rows, columns, hints.period)
+        labels = columns | {str(i): x.values for i, x in enumerate(keys)}
+        columns["t"] = _counted(lines, cells.rows, labels, hints.period)
+    values = cells.numbers[:, others].T if others else [_values(cells, roles)]
+    each = [assembled(lines, cells.rows, columns, x, None, hints, keys) for x in values]
+    corr = each[0]
     if others:
-        each = [assembled(lines, cells.rows, columns, cells.numbers[:, c], None) for c in others]
-        corr = (
-            xr.concat(each, "channel")
-            .assign_coords(channel=[names[c] for c in others])
-            .transpose(..., "channel")
-        )
-    else:
-        corr = assembled(lines, cells.rows, columns, _values(cells, roles), None)
-    return corr if "t" in roles else corr.drop_vars("t")
+        corr = side_by_side({names[c]: x for c, x in zip(others, each, strict=True)})
+    return (corr if "t" in roles else corr.drop_vars("t")).assign_attrs(each[0].attrs)
+
+
+def _twice(meanings: Sequence[Any]) -> Any:
+    """Return a meaning that two columns have, if any. Many may make up the channel."""
+    return next(
+        (str(x) for x in meanings if x not in (None, "channel") and meanings.count(x) > 1), None
+    )
 
 
 def _labelled_body(
-    lines: Lines, top: Preamble, roles: list[str | None], skipped: list[int]
-) -> tuple[Cells, dict[str, np.ndarray]]:
-    """Parse the cells, and their label columns by role. Matrix operators name the channel."""
-    keys = {r: c for c, r in enumerate(roles) if r and r not in ("re", "im", "part")}
+    lines: Lines, top: Preamble, names: list[str], roles: list[str | None], unknown: list[int]
+) -> tuple[Cells, dict[str, np.ndarray], list[Field]]:
+    """Parse the cells, the columns of labels by role, and those that are further keys."""
+    # One component of a momentum is k, and with the others it is a part of the channel.
+    is_vector = any(re.fullmatch(r"(?i)[pk]_?[xy]", x) for x in names)
+    first_channel = roles.index("channel") if "channel" in roles else None
+    further = [
+        c
+        for c, r in enumerate(roles)
+        if (r == "k" and is_vector)
+        or (r == "channel" and (c != first_channel or not role(names[c])))
+    ]
+    keys = {
+        r: c
+        for c, r in enumerate(roles)
+        if r and r not in ("re", "im", "part") and c not in further
+    }
     first = top.first + [""] * len(roles)
-    text = skipped + [
+    text = unknown + further
+    text += [
         c for r, c in keys.items() if r in _OF_CHANNEL or (r != "t" and not is_number(first[c]))
     ]
     cells = body(lines, top, len(roles), sorted(text))
@@ -78,14 +99,35 @@ def _labelled_body(
         columns["source"], _ = columns.pop("src"), columns.pop("sink")
     if parts := [columns.pop(r) for r in _OF_CHANNEL if r in columns]:
         columns["channel"] = reduce(lambda x, y: x + "/" + y, parts)
-    return cells, columns
+    fields, ignored = [], []
+    for c in sorted(further + [c for c in unknown if names[c].strip()]):
+        which, distinct = pd.factorize(cells.text[c])
+        if c in further or _is_key(which, columns.get("t")):
+            field = field_of([x.strip() for x in distinct], names[c]).at(which)
+            fields.append(replace(field, role="channel") if c in further else field)
+        else:
+            ignored.append(names[c])
+    if ignored:
+        warn(
+            f"The columns {ignored} are not known, and were ignored. If they matter, name all "
+            "columns with `columns`, as config, replica, source, t, re, im, k or channel."
+        )
+    return cells, columns, fields
+
+
+def _is_key(column: np.ndarray, t: np.ndarray | None) -> bool:
+    """Return whether each value comes at every t, as a label's does and an error's does not."""
+    if t is None:
+        return True
+    slices = pd.Series(t.real).groupby(column).nunique()
+    return bool(slices.median() > max(1, np.unique(t).size / 2))
 
 
 def _counted(
     lines: Lines, rows: np.ndarray, keys: dict[str, np.ndarray], period: int | None
 ) -> np.ndarray:
     """Count t where no column gives it, starting again with each label, block or period."""
-    groups = pd.DataFrame(keys or {"block": blocks_of(lines, rows).of_row})
+    groups = pd.DataFrame(keys or {"block": Blocks.of(lines, rows).of_row})
     t = groups.groupby(list(groups)).cumcount().to_numpy()
     return t % period if period and not keys and (t.max() + 1) % period == 0 else t
 
@@ -95,7 +137,7 @@ def _values(cells: Cells, roles: list[str | None]) -> np.ndarray:
     return values + 1j * cells.numbers[:, roles.index("im")] if "im" in roles else values
 
 
-def with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
+def with_header(lines: Lines, top: Preamble, names: list[str], hints: Hints) -> xr.DataArray:
     """Read a table by its header. A row holds one value, a configuration or a time slice."""
     roles, is_long = roles_of(names), is_long_header(names)
     if "t" in roles and not is_long:
@@ -109,18 +151,13 @@ def with_header(lines: Lines, top: Preamble, names: list[str]) -> xr.DataArray:
     # An unnamed column of row numbers labels the configurations of a wide table.
     if not is_long and not names[0] and top.first[0] and "config" not in roles:
         roles[0] = "config" if is_integer(top.first[0]) else "channel"
-    meanings = [slices.get(c, r) for c, r in enumerate(roles)]
-    if twice := [x for x in meanings if x is not None and meanings.count(x) > 1]:
-        raise lines.error(top.start, f"the header has two columns for {twice[0]}. Rename one.")
-    unused = [c for c, r in enumerate(roles) if c not in value_columns and not r]
-    cells, columns = _labelled_body(lines, top, roles, unused)
-    if ignored := [names[c] for c in unused if names[c].strip()]:
-        warn(
-            f"The columns {ignored} are not known, and were ignored. If they matter, name all "
-            "columns with `columns`, as config, replica, source, t, re, im, k or channel."
-        )
+    if twice := _twice([slices.get(c, r) for c, r in enumerate(roles)]):
+        raise lines.error(top.start, f"the header has two columns for {twice}. Rename one.")
+    unknown = [c for c, r in enumerate(roles) if c not in value_columns and not r]
+    cells, columns, keys = _labelled_body(lines, top, names, roles, unknown)
     values = _values(cells, roles) if is_long else cells.numbers[:, value_columns]
-    return assembled(lines, cells.rows, columns, values, list(slices.values()) or None)
+    t = list(slices.values()) or None
+    return assembled(lines, cells.rows, columns, values, t, hints, keys)
 
 
 def _with_row_for_each_t(
@@ -144,15 +181,16 @@ def _counted_by(names: list[str]) -> dict[str, np.ndarray] | None:
     fields = varying([tokens(x) for x in names]) or []
     said = {*roles_of(tokens(names[0])), *(x.role for x in fields)}
     if fields and (kinds := [x for x in reversed(SAMPLE_DIMS) if x in said]):
-        labels = fields_of(names, whole_streams=False)
+        labels, _ = fields_of(names, whole_streams=False)
         counter = next((labels.pop(x) for x in SAMPLE_DIMS if x in labels), np.arange(len(names)))
-        if all(x.numeric or x.role for x in fields):
+        if all(x.numeric or x.role or len(x.values[0]) == 1 for x in fields):
             return {kinds[0]: counter} | {
                 k.replace(UNEXPLAINED, "replica"): x for k, x in labels.items()
             }
     if len(fields) != 1 or said & {"channel", "k", "sink"}:
         return None
     (field,) = fields
-    is_index = field.numeric and np.ptp(np.diff(field.values)) > 0 and field.values.max() < 100
-    counts = not is_index if field.numeric else field.role == "replica"  # as in a b c
+    counts = (
+        not field.is_index if field.numeric else all(len(x) == 1 for x in field.values)
+    )  # a b c
     return {"config": np.arange(len(names))} if counts else None

@@ -1,33 +1,20 @@
 """From rows, labelled by columns or comments, to a complete array or to the row that spoils it."""
 
-import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from spectralx.correlators.rows import (
-    ROW,
-    SOURCE,
-    STREAM,
-    natural,
-    not_repeated,
-    repeat_in_a_row,
-    repeat_seldom,
-)
-from spectralx.errors import warn
+from spectralx.correlators.rows import ROW, SOURCE, STREAM, natural, not_repeated
+from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
-from spectralx.io.reading.formats.text.cells import Lines, carries_data, is_number
-from spectralx.io.reading.names import Field, compound_labels, varying
-
-_WORD = re.compile(r"(?:[^\s=:,;#%!]|(?<=\d):(?=\d))+")
-_NUMBERED = re.compile(r"([^\W\d_]+)_?(\d+)")
-_DATE = re.compile(
-    r"(?i)mon|tue|wed|thu|fri|sat|sun|jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec|[ap]m"
-)
+from spectralx.interfaces.plugins import Hints
+from spectralx.io.reading.formats.text.cells import Lines, is_number
+from spectralx.io.reading.formats.text.comments import Blocks
+from spectralx.io.reading.formats.text.keys import Keys, with_repeats_told_apart
+from spectralx.io.reading.names import TAKEN, Field
 
 
 def assemble(
@@ -122,7 +109,7 @@ def _levels(
     """A key's sorted labels, and each row's position among them."""
     codes, distinct = pd.factorize(column.real if column.dtype.kind == "c" else column)
     if column.dtype.kind in "OU":
-        distinct = np.array([label.strip().strip('"') for label in distinct])
+        distinct = np.array([str(label).strip().strip('"') for label in distinct])
         numeric = np.array([is_number(label) for label in distinct])
         free = name in ("channel", "replica", "source")
         if not free and numeric.all():
@@ -180,99 +167,32 @@ def _repeats(
     return repeat
 
 
-@dataclass(frozen=True)
-class Blocks:
-    """The runs of rows between comments or blank lines."""
-
-    of_row: np.ndarray
-    labels: dict[str, np.ndarray]  # by role, for each row
-
-
-def blocks_of(lines: Lines, rows: np.ndarray) -> Blocks:
-    """Find the blocks, and what the comments between them say about the rows below."""
-    before = lines.number(int(rows[0])) - 1
-    if len(lines.every) - before <= len(lines.content) - rows[0] + 1:
-        return Blocks(np.zeros(rows.size, dtype=int), {})
-    numbers = np.flatnonzero(carries_data(lines.every))
-    previous, current = np.r_[-1, numbers][rows], numbers[rows]
-    starts = np.flatnonzero((current - previous > 1) | (np.arange(rows.size) == 0))
-    of_row = np.searchsorted(starts, np.arange(rows.size), side="right") - 1
-    comments = [[x for x in lines.every[previous[i] + 1 : current[i]] if x.strip()] for i in starts]
-    # A comment holds until the next one, across blank lines.
-    spoken = np.flatnonzero(list(map(len, comments)))
-    if spoken.size < 2 or spoken[0]:
-        return Blocks(of_row, {})
-    depth = min(len(comments[i]) for i in spoken)
-    under = np.searchsorted(spoken, of_row, side="right") - 1
-    texts = [" ".join(comments[i][-depth:]) for i in spoken]
-    return Blocks(
-        of_row,
-        {kind: x[under] for kind, x in _labels_in_comments(texts, np.bincount(under)).items()},
-    )
-
-
-def _labels_in_comments(texts: list[str], sizes: np.ndarray) -> dict[str, np.ndarray]:
-    words = [_WORD.findall(text) for text in texts]
-    if len(set(map(len, words))) > 1:  # remarks, unless a few of them keep coming back
-        bare = Field(np.array([re.sub(r"\b\d+\b", "", x).strip("#%!/ ") for x in texts]), None)
-        regular = np.unique(bare.values, return_counts=True)[1].min() > 2 and not np.ptp(sizes)
-        return {"channel": bare.values} if regular else {}
-    by_kind: dict[str, list[Field]] = {}
-    before = [""] * len(words)
-    for column in zip(*words, strict=True):
-        numbered = [_NUMBERED.fullmatch(word) for word in column]
-        fields = varying([x.groups() for x in numbered if x]) if all(numbered) else None
-        if not fields or len(fields) > 1 or not fields[0].role:
-            fields = varying([[before[0], word] for word in column])
-        for field in fields or ():
-            if kind := field.role or _guess(field, sizes):
-                by_kind.setdefault(kind, []).append(field)
-        before = list(column)
-    return {kind: compound_labels(fields) for kind, fields in by_kind.items()}
-
-
-def _guess(field: Field, sizes: np.ndarray) -> str | None:
-    """Take names for channels, and numbers too if they recur regularly, unlike counters."""
-    labels, counts = np.unique(field.values.astype(str), return_counts=True)
-    stems = {re.sub(r"[\W\d_]", "", label) for label in labels}
-    if all(map(_DATE.fullmatch, stems)):
-        return None
-    if len(stems) > 1:
-        return "channel" if counts.max() > 1 or not np.ptp(sizes) else None
-    return (
-        "channel"
-        if counts.min() > 1 and np.ptp(counts) <= 1 and field.distinct**2 < 4 * counts.sum()
-        else None
-    )
-
-
 def assembled(
     lines: Lines,
     rows: np.ndarray,
-    keys: dict[str, np.ndarray],
+    named: dict[str, np.ndarray],
     values: np.ndarray,
     t: list[int] | None,
+    hints: Hints,
+    columns: Sequence[Field] = (),
 ) -> xr.DataArray:
-    """Assemble the rows, adding the labels that the comments give and the columns do not."""
-    labels = blocks_of(lines, rows).labels
-    dim = next((dim for dim in SAMPLE_DIMS if dim in labels | keys), None)
-    if dim in keys:
-        kept = not_repeated(pd.DataFrame(labels | keys), values)
-        labels, keys = ({name: x[kept] for name, x in y.items()} for y in (labels, keys))
-        rows, values = rows[kept], values[kept]
-        labels = labels if pd.DataFrame(keys).duplicated().any() else {}  # else these are enough
-    elif dim and "source" not in labels | keys:
-        labels = _with_repeats_told_apart(labels, keys, dim)
-    return assemble(lines, rows, labels | keys, values, t)
-
-
-def _with_repeats_told_apart(labels: dict, keys: dict, dim: str) -> dict[str, np.ndarray]:
-    """Label blocks under one number as sources; or as streams, if the numbers start again."""
-    table = pd.DataFrame(labels | keys)
-    if not (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
-        return labels
-    numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
-    if turn.max() >= np.unique(numbers).size:  # then each comment heads many configurations
-        return {kind: x for kind, x in labels.items() if kind != dim}
-    are_sources = repeat_in_a_row(numbers) or repeat_seldom(numbers) or "replica" in table
-    return labels | {"source" if are_sources else "replica": turn}
+    """Assemble the rows by the `named` roles, by other `columns` of labels and by the comments."""
+    blocks = Blocks.of(lines, rows)
+    keys = Keys.of(blocks, columns, named, hints.one_of_many)
+    labels, taken, kept = keys.labels(named), keys.taken(), np.arange(rows.size)
+    dim = next((dim for dim in SAMPLE_DIMS if dim in labels), None)
+    if dim in named:
+        kept = kept[not_repeated(pd.DataFrame(labels), values)]
+        labels = {name: x[kept] for name, x in labels.items()}
+    elif dim:
+        labels, repeats = with_repeats_told_apart(labels, dim, blocks.of_row)
+        taken += repeats
+    try:
+        corr = assemble(lines, rows[kept], labels, values[kept], t)
+    except InputError as error:
+        raise InputError(f"{error} ({'; '.join(taken)})" if taken else str(error)) from None
+    if "channel" in keys.by_role:
+        _, which = _levels(lines, rows[kept], "channel", labels["channel"])
+        coords = keys.coordinates(kept[np.unique(which, return_index=True)[1]])
+        corr = corr.assign_coords({name: ("channel", x) for name, x in coords.items()})
+    return corr.assign_attrs({TAKEN: taken})

@@ -12,13 +12,16 @@ import xarray as xr
 from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io.reading.formats.text.cells import Lines, is_integer, parse, read_lines, split
 from spectralx.io.reading.formats.text.columns import body, with_columns, with_header
+from spectralx.io.reading.formats.text.comments import Blocks
 from spectralx.io.reading.formats.text.grid import assembled, note_guessed_labels
+from spectralx.io.reading.formats.text.keys import FEW_VALUES, Keys
 from spectralx.io.reading.formats.text.preamble import (
     Preamble,
     find_preamble,
     is_long_header,
     is_tag,
 )
+from spectralx.io.reading.names import TAKEN, Field
 from spectralx.io.reading.offers import (
     ROW_FOR_EACH_T,
     Ambiguous,
@@ -35,6 +38,8 @@ _NAME_THE_COLUMNS = (
     "Give `period`, and name the columns with `columns` or the layout with `format`. "
     + ROW_FOR_EACH_T
 )
+_LARGEST_LABEL = 1e5  # that is written as a fraction, and does not rise
+_LARGEST_INDEX = 16  # of the gamma matrices
 
 
 class TextReader(HintedReader):
@@ -49,10 +54,10 @@ class TextReader(HintedReader):
         if top.header and (
             layout in ("text", "table") or (layout != "gvar" and not is_long_header(top.header))
         ):
-            return with_header(lines, top, top.header)
+            return with_header(lines, top, top.header, hints)
         margin = next(i for i, cell in enumerate(top.first) if cell)
         if layout == "gvar" or (layout == "text" and is_tag(top.first[margin])):
-            return _tagged(lines, top, margin)
+            return _tagged(lines, top, margin, hints, layout == "text")
         cells = body(lines, top, len(top.first), range(margin))
         numbers = cells.numbers[:, margin:]
         _require_no_split_decimals(lines, top)
@@ -63,8 +68,11 @@ class TextReader(HintedReader):
                 return with_columns(
                     lines, top, replace(hints, columns=("re", "im")[: numbers.shape[1]])
                 )
-            layout = _detect(lines, top, numbers, top.first[margin:], hints)
-        corr = _headerless(lines, top, cells.rows, numbers, layout)
+            count = _count_labels(numbers, top.first[margin:])
+            if count > 1:
+                return _with_unnamed_labels(lines, top, cells.rows, numbers, count, hints)
+            layout = _detect(lines, top, numbers, count, hints)
+        corr = _headerless(lines, top, cells.rows, numbers, layout, hints)
         _require_counts(lines, top, corr, layout)
         return corr
 
@@ -75,37 +83,90 @@ def _is_one_configuration(numbers: np.ndarray, period: int | None) -> bool:
     return not counting and (numbers.shape[1] == 1 or numbers.shape == (period, 2))
 
 
-def _detect(
-    lines: Lines, top: Preamble, numbers: np.ndarray, first: list[str], hints: Hints
-) -> str:
-    whole = (numbers.real % 1 == 0).all(axis=0)
-    leading, width = numbers[:, 0].real, numbers.shape[1]
-    steps = np.diff(leading)
-    # Large values in few digits are whole too, but they are neither written so nor in order.
-    counting = (
-        whole[0]
-        and steps.any()
-        and (is_integer(first[0]) or np.abs(leading).max() < 1e5 or (steps >= 0).all())
-    )
-    repeats = counting and np.unique(leading).size < leading.size
-    if not counting or (whole.all() and width > 4 and not (steps > 0).all()):
-        if width in (3, 4) and whole[1] and is_integer(first[1]) and not whole[2]:
-            repeats = True  # a single configuration of a long table
-        else:
-            require_plausible(numbers, hints.period, _options(numbers), _NAME_THE_COLUMNS)
-            return "matrix"
-    # One configuration, whose first column counts the slices.
-    repeats |= hints.one_of_many and leading[0] in (0, 1) and (steps == 1).all()
-    if repeats and width in (2, 3) and not (width == 3 and whole[1]):
+def _count_labels(numbers: np.ndarray, first: list[str]) -> int:
+    """Count the leading columns of whole numbers. A constant alone is a normalised C(0)."""
+    count, varies = 0, False
+    for column, cell in zip(numbers.real.T, first, strict=False):
+        # Large values in few digits are whole too, but they are neither written so nor in order.
+        if (column % 1).any() or not (
+            is_integer(cell)
+            or np.abs(column).max() < _LARGEST_LABEL
+            or (np.diff(column) >= 0).all()
+        ):
+            break
+        count, varies = count + 1, varies or np.ptp(column) > 0
+    if count == numbers.shape[1] > 1:  # the values are whole too
+        return int(varies and (count <= 4 or (np.diff(numbers[:, 0].real) > 0).all()))
+    return count if varies else 0
+
+
+def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, labels: int, hints: Hints) -> str:
+    """Name the layout of a table with no column of labels, or with one."""
+    if not labels:
+        require_plausible(numbers, hints.period, _options(numbers), _NAME_THE_COLUMNS)
+        return "matrix"
+    leading = numbers[:, 0].real
+    is_one_block = hints.one_of_many and leading[0] in (0, 1) and (np.diff(leading) == 1).all()
+    repeats = np.unique(leading).size < leading.size
+    if (repeats or is_one_block) and numbers.shape[1] in (2, 3):
         return "blocks"
-    cause = f"is the first column ({first[0]}, ...) a configuration number, t or C(0)"
-    if repeats and width in (3, 4) and whole[1]:
-        cause = "it has two columns of integers, and no header to say which is t"
     raise Ambiguous(
-        f"line {lines.number(top.start)}: the file is ambiguous: {cause}",
+        f"line {lines.number(top.start)}: the file is ambiguous: is the first column "
+        f"({leading[0]:g}, ...) a configuration number, t or C(0)",
         _options(numbers),
         _NAME_THE_COLUMNS,
     )
+
+
+def _with_unnamed_labels(
+    lines: Lines, top: Preamble, rows: np.ndarray, numbers: np.ndarray, count: int, hints: Hints
+) -> xr.DataArray:
+    """Read a table such as `px py pz t re im`: one label is t, and the others make the channel."""
+    labels = [
+        Field(x.astype(int), "channel", key=f"column_{c + 1}")
+        for c, x in enumerate(numbers.real.T[:count])
+    ]
+    t, varying = _time(labels, hints.period), [x for x in labels if x.distinct > 1]
+    keys = [x for x in varying if x is not t]
+    if counters := [x.key for x in keys if _may_count_configurations(x, len(keys), hints)]:
+        cause = f'{counters[0]} may count configurations, or be a label to be called "channel"'
+    elif t is None or (t is labels[0] and count == 2):
+        cause = f"it has {count} columns of integers, and no header to say which is t"
+    elif numbers.shape[1] - count > 2:
+        cause = f"after {count} columns of integers, there are more than Re and Im"
+    else:
+        values = _complex(numbers[:, count:])
+        corr = assembled(lines, rows, {"t": t.values}, values, None, hints, keys)
+        return corr.assign_attrs({TAKEN: [f"{t.key} taken for t", *corr.attrs[TAKEN]]})
+    options = [("format", "table")] * (t is not labels[0]) + list(columns_of(numbers))
+    raise Ambiguous(
+        f"line {lines.number(top.start)}: the file is ambiguous: {cause}",
+        options,
+        _NAME_THE_COLUMNS,
+    )
+
+
+def _time(labels: list[Field], period: int | None) -> Field | None:
+    """Find the one column that could be t: its values are consecutive, and not negative."""
+    could = [x for x in labels if x.values.min() >= 0 and 1 < x.distinct == np.ptp(x.values) + 1]
+    if period and (fitting := [x for x in could if x.distinct in (period, period // 2 + 1)]):
+        could = fitting
+    elif len(could) > 1:
+        could = [x for x in could if x.distinct > FEW_VALUES]
+        last = [x for x in labels if x.distinct > 1][-1]
+        if could and could[-1] is last and last.values[1] != last.values[0]:  # it runs fastest
+            return last if all(x.rises or x.distinct <= last.distinct for x in could) else None
+        could = [x for x in could if len(could) > 1 or not x.rises]
+    return could[0] if len(could) == 1 else None
+
+
+def _may_count_configurations(column: Field, keys: int, hints: Hints) -> bool:
+    """Return whether a column only rises, and is not plainly an index or a momentum."""
+    if not column.rises or column.values[0] < 0:
+        return False
+    if hints.one_of_many:  # then the files count the configurations, unless each is a stream
+        return bool(column.values[-1] > _LARGEST_INDEX)
+    return keys == 1 or column.distinct > FEW_VALUES or column.values[-1] > _LARGEST_INDEX
 
 
 def _options(numbers: np.ndarray) -> Iterator[Option]:
@@ -116,12 +177,12 @@ def _options(numbers: np.ndarray) -> Iterator[Option]:
 
 
 def _headerless(
-    lines: Lines, top: Preamble, rows: np.ndarray, numbers: np.ndarray, layout: str
+    lines: Lines, top: Preamble, rows: np.ndarray, numbers: np.ndarray, layout: str, hints: Hints
 ) -> xr.DataArray:
     if layout == "matrix":
-        return assembled(lines, rows, {}, numbers, None)
+        return assembled(lines, rows, {}, numbers, None, hints)
     if layout == "numbered":
-        return assembled(lines, rows, {"config": numbers[:, 0]}, numbers[:, 1:], None)
+        return assembled(lines, rows, {"config": numbers[:, 0]}, numbers[:, 1:], None, hints)
     names = ["config", "t"] if layout == "table" else ["t"]
     values = numbers[:, len(names) :]
     if values.shape[1] not in (1, 2):
@@ -130,8 +191,12 @@ def _headerless(
             f"format={layout!r} needs the columns {' '.join(names)} value [imag], but there are "
             f"{numbers.shape[1]}. Check `format`.",
         )
-    values = values[:, 0] + 1j * values[:, 1] if values.shape[1] == 2 else values[:, 0]
-    return assembled(lines, rows, dict(zip(names, numbers.T, strict=False)), values, None)
+    named = dict(zip(names, numbers.T, strict=False))
+    return assembled(lines, rows, named, _complex(values), None, hints)
+
+
+def _complex(columns: np.ndarray) -> np.ndarray:
+    return columns[:, 0] + 1j * columns[:, 1] if columns.shape[1] == 2 else columns[:, 0]
 
 
 def _require_counts(lines: Lines, top: Preamble, corr: xr.DataArray, layout: str) -> None:
@@ -162,7 +227,9 @@ def _require_no_split_decimals(lines: Lines, top: Preamble) -> None:
         )
 
 
-def _tagged(lines: Lines, top: Preamble, margin: int) -> dict[str, np.ndarray]:
+def _tagged(
+    lines: Lines, top: Preamble, margin: int, hints: Hints, guessed: bool
+) -> dict[str, np.ndarray]:
     """Read gvar's rows: a tag, then one configuration's values, in brackets or not."""
     groups = defaultdict(list)
     content = lines.content
@@ -172,11 +239,15 @@ def _tagged(lines: Lines, top: Preamble, margin: int) -> dict[str, np.ndarray]:
             tag, _, values = content[i].rstrip()[:-1].rpartition("[")
             content[i] = f"{tag} {values.replace(',', ' ')}"
     tags: dict[str, str] = {}
-    for i in range(top.start, len(content)):
+    every_row = np.arange(top.start, len(content))
+    keys = Keys.of(Blocks.of(lines, every_row), [], {}, hints.one_of_many)
+    in_comments = keys.labels({}).get("channel")
+    for i in every_row.tolist():
         start = content[i].split(separator, margin + 1)[margin : margin + 1] or [""]
         if start[0] not in tags or '"' in start[0]:
             tags[start[0]] = (split(content[i][:1000], separator)[margin:] or [""])[0]
-        groups[tags[start[0]]].append(i)
+        suffix = "" if in_comments is None else f"_{in_comments[i - top.start]}"
+        groups[tags[start[0]] + suffix].append(i)
     for tag, rows in groups.items():
         if len(rows) == 1 and len(groups) > 1:
             raise lines.error(
@@ -185,9 +256,18 @@ def _tagged(lines: Lines, top: Preamble, margin: int) -> dict[str, np.ndarray]:
                 'configurations, add a header that calls it "config"; if not, correct the row.',
             )
     note_guessed_labels(lines, list(groups))
-    return {
-        tag: parse(
-            lines, rows, separator, len(split(content[rows[0]], separator)), range(margin + 1)
-        ).numbers[:, margin + 1 :]
-        for tag, rows in groups.items()
-    }
+    by_tag = {}
+    for tag, rows in groups.items():
+        first = split(content[rows[0]], separator)
+        by_tag[tag] = parse(lines, rows, separator, len(first), range(margin + 1)).numbers[
+            :, margin + 1 :
+        ]
+        if guessed and by_tag[tag].size and _count_labels(by_tag[tag], first[margin + 1 :]):
+            columns = columns_of(by_tag[tag], before=(*[None] * margin, "channel"))
+            raise Ambiguous(
+                f"line {lines.number(rows[0])}: the file is ambiguous: is the column after the tag "
+                "a configuration number, t or C(0)",
+                columns,
+                'Name the columns with `columns`, or give format="gvar" if it is C(0).',
+            )
+    return by_tag

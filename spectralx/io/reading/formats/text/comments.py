@@ -1,0 +1,170 @@
+"""Finds the blocks of rows, and the keys in the comments above them, as in `# cfg 12, m = 0.02`."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from spectralx.io.reading.formats.text.cells import Lines, carries_data, is_number
+from spectralx.io.reading.names import Field, field_of, tokens, varying
+
+_WORD = re.compile(r"[^\s=:,;#%!|\"'()\[\]]+")
+_TIME_STAMP = re.compile(
+    r"\b\d{4}-\d\d-\d\dT?|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?|\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)\b"
+    r"|\b(Jan|Feb|Ma[ry]|Apr|Ju[nl]|Aug|Sep|Oct|Nov|Dec)\b( +\d\d?\b)?"
+)
+_NEARLY_EQUAL = 0.8  # of two channels' rows; nobody plans to leave out fewer
+
+Words = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """The runs of rows between comments or blank lines."""
+
+    of_row: np.ndarray
+    comments: list[list[str]]  # above each block
+
+    @classmethod
+    def of(cls, lines: Lines, rows: np.ndarray) -> "Blocks":
+        before = lines.number(int(rows[0])) - 1
+        if len(lines.every) - before <= len(lines.content) - rows[0] + 1:
+            return cls(np.zeros(rows.size, dtype=int), [[]])
+        numbers = np.flatnonzero(carries_data(lines.every))
+        previous, current = np.r_[-1, numbers][rows], numbers[rows]
+        starts = np.flatnonzero((current - previous > 1) | (np.arange(rows.size) == 0))
+        return cls(
+            np.searchsorted(starts, np.arange(rows.size), side="right") - 1,
+            [lines.every[previous[i] + 1 : current[i]] for i in starts],
+        )
+
+    def fields(self) -> list[Field]:
+        """Return what varies in the comments, with a value for each block.
+
+        A comment holds until one like it takes its place, so an outer heading need not be repeated.
+        """
+        sizes, fields = np.bincount(self.of_row), []
+        for heading in _headings([list(filter(None, map(_words, x))) for x in self.comments]):
+            heading = _without_remarks(heading)
+            starts = np.array(list(heading))
+            under = np.maximum(np.searchsorted(starts, np.arange(sizes.size), side="right") - 1, 0)
+            fields += [
+                x.at(under) for x in _fields(list(heading.values()), np.bincount(under, sizes))
+            ]
+        return fields
+
+
+def _words(comment: str) -> Words:
+    return tuple(_WORD.findall(_TIME_STAMP.sub(" ", comment.strip().lstrip("/"))))
+
+
+def _form(words: Words) -> Words:
+    return tuple("0" if is_number(x) else re.sub(r"\d+", "0", x) for x in words)
+
+
+def _headings(comments: list[list[Words]]) -> list[dict[int, Words]]:
+    """Follow each comment line of the first block through the file: what it says, by block."""
+    headings = [{0: line} for line in comments[0]]
+    forms = list(map(_form, comments[0]))
+    for block, lines in enumerate(comments[1:], 1):
+        free, unlike = list(reversed(range(len(forms)))), []
+        for line in reversed(lines):
+            form = _form(line)
+            if alike := [i for i in free if forms[i] == form]:
+                headings[alike[0]][block] = line
+                free.remove(alike[0])
+            else:
+                unlike.append(line)
+        for line in unlike[: len(free)]:  # it has other names, such as kaon for pion
+            count = _form(line).count("0")
+            nearest = min(
+                free, key=lambda i: (forms[i].count("0") != count, len(forms[i]) != len(line))
+            )
+            headings[nearest][block] = line
+            free.remove(nearest)
+    return headings
+
+
+def _without_remarks(heading: dict[int, Words]) -> dict[int, Words]:
+    """Drop a line that is unlike all the others, where those keep coming back."""
+    forms = {block: _form(line) for block, line in heading.items()}
+    counts = Counter(forms.values())
+    usual, count = counts.most_common(1)[0]
+    return {
+        block: heading[block]
+        for block, form in forms.items()
+        if counts[form] > 1 or count <= 2 or (len(form), "0" in form) == (len(usual), "0" in usual)
+    }
+
+
+def _fields(lines: list[Words], sizes: np.ndarray) -> Iterator[Field]:
+    """Yield the fields of one heading's lines, which stand above so many rows each."""
+    if len(lines) < 2:
+        return
+    unevenness = int(np.ptp(list(map(len, lines))))
+    if unevenness:
+        lines = _aligned(lines)
+    key = ""
+    for column in zip(*lines, strict=True):
+        if all(map(is_number, column)):
+            field = field_of(column, key)
+            yield field
+            key *= field.is_parameter or field.role == "source"  # as in p = 1 0 0
+        elif len(set(column)) == 1:
+            key = column[0]
+        else:
+            names, key = field_of(column, key), ""
+            if numbers := _numbers_within(column):
+                yield from numbers
+            elif _are_labels(names.values, sizes, unevenness):
+                yield names
+
+
+def _aligned(lines: list[Words]) -> list[Words]:
+    """Give lines of different lengths one form: all names as one, then each key and its number."""
+    in_all = set.intersection(*(set(form) for form in set(map(_form, lines))))
+    numbers = {
+        x
+        for line in lines
+        for x, y in zip(line, _form(line), strict=True)
+        if "0" in y and y in in_all
+    }
+    pairs = [[x for x in pairwise(("", *line)) if x[1] in numbers] for line in lines]
+    if len(set(map(len, pairs))) > 1:
+        return [(" ".join(line),) for line in lines]
+    keys = [x[0][0] if len(dict(x)) == 1 else "" for x in zip(*pairs, strict=True)]
+    aligned = []
+    for line, its_pairs in zip(lines, pairs, strict=True):
+        words = [" ".join(x for x in line if x not in numbers and x not in keys)]
+        for key, (_, number) in zip(keys, its_pairs, strict=True):
+            words += [key, number]
+        aligned.append(tuple(words))
+    return aligned
+
+
+def _numbers_within(words: Words) -> list[Field]:
+    """Return the numbers by which words such as conf.100 or r0n100 differ, if by nothing else."""
+    fields = varying(list(map(tokens, words))) or []
+    if not all(x.numeric for x in fields):
+        return []
+    if len(fields) == 1:
+        return [replace(fields[0], role=field_of(["0"], fields[0].key).role, text=np.array(words))]
+    return fields if any(x.role for x in fields) else []
+
+
+def _are_labels(names: np.ndarray, sizes: np.ndarray, unevenness: int) -> bool:
+    """Return whether names recur, or head equally many rows. Remarks do neither.
+
+    `unevenness` is the difference of their lines in words. A title and a remark differ much.
+    """
+    _, which, counts = np.unique(names, return_inverse=True, return_counts=True)
+    rows = np.bincount(which, sizes)
+    share = rows.min() / rows.max()
+    return bool(
+        np.median(counts) >= 2
+        or (share == 1 and unevenness < 2)
+        or (share > _NEARLY_EQUAL and not unevenness)
+    )

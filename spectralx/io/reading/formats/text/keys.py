@@ -1,0 +1,166 @@
+"""Decides what the keys of a table stand for, be they in comments or in columns.
+
+A key's name decides. Failing that, one that only rises is the configuration, and one that cycles
+is a channel. Nothing here looks at the correlator's values, and no key in doubt is averaged over.
+"""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from spectralx.correlators.rows import repeat_in_a_row, repeat_seldom
+from spectralx.errors import InputError
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
+from spectralx.io.reading.formats.text.comments import Blocks
+from spectralx.io.reading.names import Field, both, compound_labels, role
+
+FEW_VALUES = 4  # so many has a direction, or a momentum's component; an ensemble has more
+_LARGEST_INDEX = 100  # of an operator or a momentum; seeds and job numbers are larger
+#: A coordinate of such a name would have a meaning of its own.
+_RESERVED = {"a", "a_error", "norm_error", "L", "period", "parity", "threshold", "ensemble", "E"}
+_RESERVED |= {"eps", "lam", "g", "error", "stat", "syst", "flags", "samples", "bin_size"}
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The keys whose role had to be found, with a value for each run of rows that share them."""
+
+    of_row: np.ndarray  # its run
+    by_role: dict[str | None, list[Field]]  # None is for those that label nothing
+
+    @classmethod
+    def of(
+        cls,
+        blocks: Blocks,
+        columns: Sequence[Field],
+        named: Mapping[str, np.ndarray],
+        one_of_many: bool,
+    ) -> "Keys":
+        """Sort the comments' fields and these `columns`, beside the columns with `named` roles."""
+        dim = next((x for x in SAMPLE_DIMS if x in named), None)
+        in_comments = blocks.fields()
+        if not in_comments and not columns:
+            return cls(blocks.of_row, {})
+        labels = [blocks.of_row, *(x.values for x in columns), *([named[dim]] if dim else [])]
+        is_start = np.r_[True, np.any([x[1:] != x[:-1] for x in labels], axis=0)]
+        fields = [x.at(blocks.of_row[is_start]) for x in in_comments]
+        fields += [x.at(is_start) for x in columns]
+        one_of_many |= any(x.role in SAMPLE_DIMS and x.distinct == 1 for x in fields)
+        fields = [x for x in fields if x.distinct > 1]
+        of_row = np.cumsum(is_start) - 1
+        blocks_differ = (
+            not pd.DataFrame(dict(enumerate(x.values for x in fields))).duplicated().any()
+        )
+        if dim:
+            config: Field | None = Field(pd.factorize(named[dim][is_start])[0], dim)
+        elif not (config := _named_counter(fields)) and not one_of_many:
+            repeats = pd.DataFrame({**named, "run": of_row}).duplicated().any()
+            config = None if repeats else _rising(fields, blocks_differ)
+        has_sink = any(role(x.key) == "sink" for x in fields)
+        by_role = defaultdict(list)
+        for field in fields:
+            its_role = (
+                field.role or "config"
+                if field is config
+                else _role(field, config, has_sink, blocks_differ)
+            )
+            by_role[its_role].append(field)
+        return cls(of_row, dict(by_role))
+
+    def labels(self, named: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Return each row's labels by role, from these keys and the `named` columns."""
+        labels = dict(named)
+        for kind, fields in self.by_role.items():
+            if kind in SAMPLE_DIMS:
+                labels[kind] = fields[0].values[self.of_row]
+            elif kind:
+                labels[kind] = both(named.get(kind), compound_labels(fields)[self.of_row])
+        return labels
+
+    def coordinates(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the values that the channel's keys have in these rows, under free names."""
+        coords: dict[str, np.ndarray] = {}
+        for field in self.by_role.get("channel", ()):
+            name = f"{field.key}_label" if field.key in _RESERVED or role(field.key) else field.key
+            while name in coords:
+                name += "_"
+            if field.key.isidentifier():
+                coords[name] = field.values[self.of_row[rows]]
+        return coords
+
+    def taken(self) -> list[str]:
+        """Say what was taken for what."""
+        return [
+            ", ".join(dict.fromkeys(x.key or f"'{x.labels[0]}'" for x in fields))
+            + (f" taken for {kind}" if kind else " ignored")
+            for kind, fields in self.by_role.items()
+        ]
+
+
+def _named_counter(fields: Sequence[Field]) -> Field | None:
+    counters = [x for x in fields if x.role in SAMPLE_DIMS]
+    return max(counters, key=lambda x: (x.role != "config", x.distinct), default=None)
+
+
+def _rising(fields: Sequence[Field], blocks_differ: bool) -> Field | None:
+    """Find the key without a telling name that only rises, as the configuration does."""
+    counts = [x for x in fields if x.numeric and not (x.role or x.is_parameter)]
+    counts = [x for x in counts if x.distinct > FEW_VALUES]
+    config = max((x for x in counts if x.rises), key=lambda x: x.distinct, default=None)
+    if config and any(
+        x.is_parameter and x.follows(config) and 2 * x.distinct > config.distinct for x in fields
+    ):
+        return None  # it numbers the values of a parameter
+    for rival in (x for x in counts if blocks_differ and not (x.rises or _seldom_recurs(x))):
+        if not config or rival.distinct > config.distinct:
+            raise InputError(
+                f"The file is ambiguous: the key '{rival.key}' has {rival.distinct} values, as if "
+                "it counted the configurations, but it starts again. Rename the key that counts "
+                "them to cfg; or, if the file holds one, rename this key to op."
+            )
+    return config
+
+
+def _role(field: Field, config: Field | None, has_sink: bool, blocks_differ: bool) -> str | None:
+    """Return the role of a key other than the configuration; None if it labels nothing."""
+    if field.role in ("replica", "channel") or (field.role == "source" and not has_sink):
+        return field.role
+    if config and field.follows(config):  # as a plaquette does, or the name of a node
+        return "channel" if field.is_parameter and 2 * field.distinct <= config.distinct else None
+    if field.is_parameter or field.values.dtype.kind == "U" or field.distinct <= FEW_VALUES:
+        return "channel"
+    if config:  # a seed or a duration is new in each block
+        return None if 2 * field.distinct > field.values.size else "channel"
+    is_index = field.rises or (field.numeric and field.values.max() < _LARGEST_INDEX)
+    return None if blocks_differ and _seldom_recurs(field) and not is_index else "channel"
+
+
+def _seldom_recurs(field: Field) -> bool:
+    changes = 1 + np.count_nonzero(field.values[1:] != field.values[:-1])
+    return bool(2 * field.distinct > changes)
+
+
+def with_repeats_told_apart(
+    labels: dict[str, np.ndarray], dim: str, blocks: np.ndarray
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Label the rows that come again under a configuration's number, and say as what."""
+    table = pd.DataFrame(labels)
+    if "source" in table or not (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
+        return labels, []
+    numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
+    if turn.max() >= np.unique(numbers).size and table.assign(block=blocks).duplicated().any():
+        return {kind: x for kind, x in labels.items() if kind != dim}, [f"each such {dim} has many"]
+    if repeat_seldom(numbers):  # as after a restart
+        kind = "source"
+    elif not repeat_in_a_row(numbers) and "replica" not in table:
+        kind = "replica"
+    elif "channel" in table:
+        names = labels["channel"].astype(str).astype(object)
+        names[turn > 0] += [f" #{n + 1}" for n in turn[turn > 0]]
+        return labels | {"channel": names}, ["blocks with equal labels kept apart, as #2 and so on"]
+    else:
+        kind = "source"
+    return labels | {kind: turn}, [f"repeated blocks taken for {kind}"]

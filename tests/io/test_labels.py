@@ -1,0 +1,261 @@
+"""What a file says of its rows outranks what their values look like."""
+
+from itertools import product
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import said
+
+import spectralx as sx
+from spectralx.cli.main import main
+
+T = 8
+#: The values that a key may take, in the order in which codes loop over them.
+KEYS = {
+    "m1": ["0.02", "0.03", "0.125"],
+    "px": ["-1", "0", "1"],
+    "py": ["0", "1", "2"],
+    "isospin": ["0", "1", "3"],
+    "xi": ["1.5", "2.5", "3.5"],
+    "flavour": ["light", "strange", "charm"],
+    "current": ["V1V1", "V2V2", "A0P5"],
+}
+WHOLE = ["px", "py", "isospin"]
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def noisy(configs, channels, seed=0):
+    """(config, channel, t), whose rows scatter so much that all channels look alike."""
+    rng = np.random.default_rng(seed)
+    size = rng.lognormal(0, 0.5, (configs, channels, 1))
+    return size * np.exp(-0.4 * np.arange(T)) * rng.normal(1, 0.05, (configs, channels, T))
+
+
+def assert_holds(corr, values):
+    """The same configurations in the same order, and the same channels in any."""
+    read = corr.real.transpose("config", ..., "t").values
+    read = read.reshape(len(read), -1, read.shape[-1])
+    assert read.shape == values.shape
+    in_order = (x[:, np.argsort(x[0, :, 0])] for x in (read, values))
+    np.testing.assert_allclose(*in_order, rtol=1e-12)
+
+
+def block(row):
+    return "".join(f"{t} {x}\n" for t, x in enumerate(row))
+
+
+@st.composite
+def tables(draw):
+    """A layout, its files, their values, and whether the manual promises that they are read."""
+    style = draw(st.sampled_from(["comments", "headings", "header", "bare", "paths"]))
+    choices = WHOLE if style == "bare" else list(KEYS)
+    keys = draw(st.lists(st.sampled_from(choices), min_size=1, max_size=3, unique=True))
+    channels = list(product(*(KEYS[x][: draw(st.integers(2, 3))] for x in keys)))
+    first, step = draw(st.sampled_from([(0, 1), (1, 1), (980, 10)]))
+    numbers = first + step * np.arange(draw(st.integers(5, 7)))
+    values = noisy(numbers.size, len(channels), draw(st.integers(0, 99)))
+    counter = draw(st.sampled_from(["iconf", "cfg", "step", None]))  # None leaves it to the paths
+    counter = None if style == "paths" else counter
+    blocks = list(product(range(numbers.size), range(len(channels))))
+    if channels_first := draw(st.booleans()) and counter is not None:
+        blocks.sort(key=lambda x: x[1])
+    equals, comma = draw(st.sampled_from([(" = ", " , "), ("=", " "), (" ", "; "), (": ", ", ")]))
+    t_at = draw(st.sampled_from([None, None, 0]))  # its place among the labels; None is last
+    has_im, has_remark = draw(st.booleans()), draw(st.booleans())
+    files, previous = {}, {}
+    for i, j in blocks:
+        labels = dict(zip(keys, channels[j], strict=True))
+        if counter:
+            labels = (
+                labels | {counter: numbers[i]} if channels_first else {counter: numbers[i]} | labels
+            )
+        pairs = [f"{key}{equals}{x}" for key, x in labels.items()]
+        name = "c.dat" if counter else f"c.{numbers[i]}.dat"
+        lead, text = [], ""
+        if style == "paths":
+            name = "_".join(f"{key}_{x}" for key, x in labels.items()) + "_" + name
+        elif style == "comments":
+            plaquette = [f"plaquette {0.59 + np.sin(i) / 100:.5f}"] * has_remark
+            text = f" # {comma.join(pairs + plaquette)}\n"
+        elif style == "headings":  # each on its own line, from the first that has changed
+            changed = [x != y for x, y in zip(pairs, previous.get(name, pairs), strict=True)]
+            text = "".join(f"# {x}\n" for x in pairs[np.argmax(changed) :])
+            previous[name] = pairs
+        else:
+            lead = list(labels.values())
+
+        def row(labels, t, rest):
+            place = len(labels) if t_at is None else t_at
+            return (
+                " ".join(map(str, [*labels[:place], t, *labels[place:], *rest[: 1 + has_im]]))
+                + "\n"
+            )
+
+        if name not in files:
+            files[name] = "# Synthetic data, 2 flavours\n" * has_remark
+            files[name] += row(list(labels), "t", ["re", "im"]) * (style == "header")
+        files[name] += text + "".join(
+            row(lead, t, [x, 1e-3 * x * (-1) ** t]) for t, x in enumerate(values[i, j])
+        )
+    is_promised = {
+        "bare": counter is None and (t_at is None or len(keys) > 1),
+        "paths": "px" not in keys,  # whose minus sign makes the names unlike
+    }.get(style, not (counter == "step" and channels_first))
+    return files, values, is_promised
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(tables(), st.sampled_from([None, T]))
+def test_a_labelled_table_is_read_right_or_refused_by_name(tmp_path_factory, table, period):
+    files, values, is_promised = table
+    folder = tmp_path_factory.mktemp("table")
+    for name, text in files.items():
+        (folder / name).write_text(text)
+    corr, refusal = said(sx.read, folder / ("*" if len(files) > 1 else name), period=period)
+    if corr is None:
+        assert not is_promised, refusal
+        assert "ambiguous" in refusal
+    elif corr.sizes["config"] == 1 and not is_promised:  # a counter in doubt is kept as a label
+        assert_holds(corr, values.reshape(1, -1, T))
+    else:
+        assert_holds(corr, values)
+
+
+def test_blocks_with_equal_labels_stay_apart_and_each_key_is_a_coordinate():
+    values, masses = noisy(6, 3), ["0.03", "0.03", "0.1"]  # as of the quarks u, d and s
+    blocks = (
+        f" # iconf {i} , m1 = {masses[j]} , k = {j // 2}\n" + block(values[i, j])
+        for i, j in np.ndindex(6, 3)
+    )
+    Path("corr").write_text("".join(blocks))
+    corr = sx.read("corr")
+    assert_holds(corr, values)
+    assert "k" not in corr.coords  # which would be a momentum
+    np.testing.assert_allclose(corr.isel(channel=corr.m1 == 0.1).squeeze(), values[:, 2])
+    shown = CliRunner().invoke(main, ["info", "corr"]).output
+    assert "iconf taken for config; m1, k taken for channel" in shown
+    assert "m1, along channel: 0.1, 0.03" in shown
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "# {name} {i}",
+        "# conf.{i}.lime {name}",
+        "# cfg {i} {name} took {seconds} s",
+        "# cfg {i} on node{node}\n# {name}",
+        "# {name}, 2024-01-{day:02} 10:{i:02}:00",
+        "# cfg {i} p = ({j}, 0, 0)",
+        "# cfg {i} n = {j}",
+        "# cfg {i} t = {j}",
+        "# cfg {i} source = {name}",
+        "# cfg {i} snk 0 src {j} snk {j}",
+    ],
+)
+@pytest.mark.parametrize("names", [("pion", "kaon"), ("pion", "rho meson")])
+def test_comments_of_many_kinds_tell_two_channels_apart(comment, names):
+    values, seconds = noisy(12, 2), np.random.default_rng(0).random((12, 2))
+    blocks = [
+        comment.format(i=i, j=j, name=names[j], seconds=seconds[i, j], node=i % 3, day=1 + i // 5)
+        + "\n"
+        + block(values[i, j])
+        for i, j in np.ndindex(12, 2)
+    ]
+    Path("corr").write_text("".join(blocks))
+    assert_holds(sx.read("corr"), values)
+    blocks[7] = "# the job was started again here\n" + blocks[7]
+    Path("corr").write_text("".join(blocks))
+    assert_holds(sx.read("corr"), values)
+
+
+def test_a_key_that_rises_beside_a_longer_count_is_refused():
+    values = noisy(9, 5)
+    blocks = (f"# level {j} step {i}\n" + block(values[i, j]) for j, i in np.ndindex(5, 9))
+    Path("corr").write_text(text := "".join(blocks))
+    assert "Rename the key that counts them to cfg" in said(sx.read, "corr")[1]
+    Path("corr").write_text(text.replace("step", "cfg"))
+    assert_holds(sx.read("corr"), values)
+
+
+def test_an_index_in_a_file_of_one_configuration_is_no_configuration():
+    values = noisy(1, 4)
+    rows = (f"0 {j} {t} {x}\n" for (j, t), x in np.ndenumerate(values[0]))
+    Path("corr").write_text("# pz component t real\n" + "".join(rows))
+    assert_holds(sx.read("corr"), values)
+
+
+@pytest.mark.parametrize("tag", ["", "pion "])
+def test_numbers_of_configurations_before_the_labels_are_offered_as_such(tag):
+    values = noisy(20, 2)
+    rows = (f"{tag}{i} {j} {t} {x}\n" for (i, j, t), x in np.ndenumerate(values))
+    Path("corr").write_text("".join(rows))
+    columns = ("channel",) * bool(tag) + ("config", "channel", "t", "re")
+    assert f"columns={columns}".replace("'", '"') in said(sx.read, "corr")[1]
+    assert_holds(sx.read("corr", columns=columns), values)
+    if not tag:
+        assert sx.read("corr", columns=("config", "spin", "t", "re")).spin.values.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("m0.02.{}", "m0.03.{}"),
+        ("pion.{}", "kaon.{}"),
+        ("meson_l.{}", "meson_s.{}"),
+        ("c{}_T12", "c{}_T16"),
+        ("mom_x0y0z0.{}", "mom_x1y0z0.{}"),
+        ("level1.{}", "level2.{}"),
+    ],
+)
+def test_names_in_doubt_are_channels_even_if_the_values_agree(names):
+    values = noisy(6, 2)
+    for i, j in np.ndindex(6, 2):
+        Path(names[j].format(100 + i)).write_text(block(values[i, j]))
+    assert_holds(sx.read("*"), values)
+
+
+def test_the_elements_of_a_matrix_are_no_replicas():
+    values = noisy(6, 4)
+    for j, name in enumerate(("00", "01", "10", "11")):
+        np.savetxt(f"C_{name}.txt", values[:, j])
+    assert_holds(sx.read("C_*"), values)
+    assert said(sx.read, "C_{replica}.txt")[0].sizes["config"] == 24
+
+
+def test_channels_in_the_names_and_in_the_files_are_combined():
+    values = noisy(6, 4)
+    for i, j in np.ndindex(6, 2):
+        np.savez(f"m0.0{j + 1}.{i}.npz", pion=values[i, j], rho=values[i, j + 2])
+    corr = sx.read("*.npz")
+    assert_holds(corr, values)
+    np.testing.assert_array_equal(corr.sel(channel="rho/02"), values[:, 3])
+
+
+def test_a_pointer_of_git_lfs_is_named():
+    Path("c.nc").write_text(f"version https://git-lfs.github.com/spec/v1\noid sha256:{'a' * 64}\n")
+    for function in (sx.read, sx.load):
+        assert "git lfs pull" in said(function, "c.nc")[1]
+
+
+def test_energies_are_no_correlator_but_one_long_configuration_is():
+    rng = np.random.default_rng(0)
+    with h5py.File("levels.h5", "w") as file:
+        file["A1/level0"], file["A1/level1"] = rng.normal([[0.4], [0.5]], 0.002, (2, 801))
+    np.savetxt("shifts.txt", rng.normal([0.4, 2.0], 0.01, (801, 2)))
+    omega = np.linspace(0.01, 2, 801)
+    np.savetxt("density.txt", np.c_[omega, np.sin(40 * omega), np.cos(40 * omega)])
+    for name in ("levels.h5", "shifts.txt", "density.txt"):
+        assert "table of energies" in said(sx.read, name)[1]
+    assert sx.read("levels.h5", dims=("t",)).sizes["t"] == 801
+    t = np.arange(128)
+    np.save("c.npy", np.exp(-0.6 * t) + rng.normal(size=128) * np.exp(-0.3 * t))
+    assert sx.read("c.npy").sizes["t"] == 128
