@@ -229,3 +229,87 @@ def test_between_open_boundaries_t_runs_away_from_the_nearer_one(tmp_path):
     records = (struct.pack("<i", i) + row.tobytes() for i, row in enumerate(rows))
     (tmp_path / "run").write_bytes(header + b"".join(records))
     np.testing.assert_array_equal(sx.read(tmp_path / "run").squeeze()[:, :6], LIGHT[:, :6])
+
+
+@pytest.mark.parametrize("ending", ["h5", "dat"])
+def test_latanalyze_matrices_are_one_configuration_each(tmp_path, ending):
+    for i, matrix in enumerate(np.stack([LIGHT, HEAVY], -1)):
+        with h5py.File(tmp_path / f"c.{i}.h5", "w") as file:
+            file["c/data"] = matrix.ravel("F").reshape(matrix.shape)
+            file["c"].attrs["type"] = np.array([1], "i2")
+        entries = "\n".join(map(str, matrix.ravel()))  # its parser takes any line breaks
+        (tmp_path / f"c.{i}.dat").write_text(
+            f"#L latan_begin mat c\n2\n{entries}\n#L latan_end mat \n"
+        )
+    corr = sx.read(tmp_path / f"c.*.{ending}")
+    np.testing.assert_array_equal(corr.transpose("channel", ...), [LIGHT, HEAVY])
+
+
+def test_a_latanalyze_sample_of_numbers_is_a_single_slice(tmp_path):
+    values = LIGHT[:, 1]
+    with h5py.File(tmp_path / "m.h5", "w") as file:
+        file["m/data"] = values
+        file["m"].attrs.update(type=np.array([3], "i2"), nSample=[11])
+    column = "".join(f"{x}\n" for x in values)
+    text = f"#L latan_begin rs_sample m\n11\n#L latan_begin mat m_data\n1\n{column}"
+    (tmp_path / "m.dat").write_text(text := f"{text}#L latan_end mat\n#L latan_end rs_sample\n")
+    for name in ("m.h5", "m.dat"):
+        corr = sx.read(tmp_path / name)
+        assert corr.sizes == {"bootstrap": 11, "t": 1}
+        np.testing.assert_allclose([corr.mean(), corr.std()], [values[0], values[1:].std()])
+    (tmp_path / "m.dat").write_text(text.replace("\n11\n", "\n12\n"))
+    with pytest.raises(sx.InputError, match="line 2: 'm' promises 12 samples"):
+        sx.read(tmp_path / "m.dat")
+
+
+def test_a_baryons_parity_is_a_label_and_not_that_of_the_fold(tmp_path):
+    for i, rows in PAIRS:
+        baryons = "".join(
+            f"<elem><info><mom><elem>0</elem><elem>1</elem></mom><parity>{parity}</parity></info>"
+            f"<corr>{''.join(f'<elem>({x},0)</elem>' for x in row)}</corr></elem>"
+            for parity, row in zip((1, -1), rows, strict=True)
+        )
+        (tmp_path / f"b.{i}.xml").write_text(f"<grid><baryon>{baryons}</baryon></grid>")
+    corr = sx.read(tmp_path / "b.*.xml")
+    assert "parity" not in corr.coords
+    assert corr["mom"].values.tolist() == ["0 1", "0 1"]
+    np.testing.assert_array_equal(corr.isel(channel=corr.baryon_parity == "-1").squeeze(), HEAVY)
+
+
+def sigmond(path, roots):
+    with h5py.File(path, "w") as file:
+        file["Info/FIdentifier"] = "Sigmond--SamplingsFile"
+        for root, (ensemble, sampling) in roots.items():
+            file[f"{root}/Header"] = f"<MCEnsembleInfo>{ensemble}</MCEnsembleInfo>{sampling}"
+            for t in range(8):
+                key = f"<CorrT>GI{{pion 0}} GI{{pion 0}} time={t}<|CorrT><Arg>Re<|Arg>"
+                file[f"{root}/Values/{key}"] = np.r_[LIGHT[:, t].mean(), LIGHT[:, t]]
+    return path
+
+
+@pytest.mark.parametrize(
+    ("other", "cause"),
+    [
+        (("B", "<Bootstrapper><Seed>1</Seed>"), "ensemble 'B'"),
+        (("A", "<Jackknife/>"), "jackknife samples"),
+        (("A", "<Bootstrapper><Seed>2</Seed>"), "Seed 2"),
+    ],
+)
+def test_sigmond_roots_are_channels_only_on_the_same_samples(tmp_path, other, cause):
+    first = ("A", "<Bootstrapper><Seed>1</Seed>")
+    assert sx.read(sigmond(tmp_path / "a.h5", {"x": first, "y": first})).sizes["channel"] == 2
+    path = sigmond(tmp_path / "b.h5", {"x": first, "y": other})
+    with pytest.raises(sx.InputError, match=rf"{cause}.*channel='x/\*'"):
+        sx.read(path)
+    corr = sx.read(path, channel="y/*")
+    assert corr["ensemble"] == other[0]
+    np.testing.assert_allclose(corr.squeeze(), LIGHT)
+
+
+def test_a_name_that_nissa_repeats_under_one_heading_is_no_hit(tmp_path):
+    for i, rows in PAIRS:
+        blocks = "".join("\n # P5P5\n" + "".join(f"{x}\n" for x in row) for row in rows)
+        (tmp_path / f"3pts.{i}").write_text(f" # m1=0.5 r1=0 , m2=0.6 r2=1\n{blocks}")
+    np.testing.assert_array_equal(
+        sx.read(tmp_path / "3pts.*").transpose("channel", ...), [LIGHT, HEAVY]
+    )

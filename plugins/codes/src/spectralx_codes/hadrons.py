@@ -1,6 +1,7 @@
 """Hadrons' XML: the contractions of one configuration. Its HDF5 needs no plugin."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -10,6 +11,9 @@ import xarray as xr
 import spectralx as sx
 from spectralx_codes import files
 from spectralx_codes.table import Table
+
+#: A baryon's parity is that of its projector, and not the sign in C(period - t) = parity·C(t).
+_RENAMED = {"parity": "baryon_parity"}
 
 
 class Hadrons(sx.Reader):
@@ -23,16 +27,26 @@ class Hadrons(sx.Reader):
         table, seen = Table(), set()
         results = (x for x in files.xml(path).iter() if x.find("corr") is not None)
         for number, result in enumerate(results):
-            beside = (leaf for x in result if x.tag != "corr" for leaf in x.iter() if not len(leaf))
+            beside = (leaf for x in result if x.tag != "corr" for leaf in _leaves(x))
             labels: dict[str, str] = {}
-            for leaf in beside:
-                labels[leaf.tag] = f"{labels.get(leaf.tag, '')} {(leaf.text or '').strip()}".strip()
+            for tag, text in beside:
+                name = _RENAMED.get(tag, tag)
+                labels[name] = f"{labels.get(name, '')} {text}".strip()
             if not labels or tuple(labels.items()) in seen:  # they differ in what is not written
                 labels["position"] = str(number)
             seen.add(tuple(labels.items()))
             slices = [_complex(x, number) for x in result.iterfind("corr/*")]
             table.add(labels, np.array(slices), f"contraction {number}")
         return table.correlator()
+
+
+def _leaves(element: Element, tag: str = "") -> Iterator[tuple[str, str]]:
+    """Yield each text with its tag. The entries of a vector, such as `mom`, have the vector's."""
+    tag = tag if element.tag == "elem" and tag else element.tag
+    if not len(element):
+        yield tag, (element.text or "").strip()
+    for child in element:
+        yield from _leaves(child, tag)
 
 
 def _complex(element: Element, number: int) -> complex:

@@ -17,6 +17,7 @@ _KEY = re.compile(
 )
 _IDENTIFIER = "Info/FIdentifier"
 _SAMPLINGS = {"<Jackknif": "jackknife", "<Bootstrap": "bootstrap"}
+_OF_SAMPLING = ("Rebin", "Omissions", "Seed", "BootSkip")
 
 
 class Sigmond(sx.Reader):
@@ -27,37 +28,74 @@ class Sigmond(sx.Reader):
         return in_hdf5 or re.search(rb"Sigmond--(Bins|Samplings)File", head[:256]) is not None
 
     def read(self, path: Path) -> dict[str, xr.DataArray]:
-        """A channel is named "sink | source". Vacuum expectation values are not subtracted."""
+        """Read each "root/sink | source", with the ensemble and the samples of its root's header.
+
+        Vacuum expectation values are not subtracted.
+        """
         if not files.is_hdf5(path):
             raise sx.InputError(
                 "This is sigmond's fstream format, which has no reader. Have "
                 "sigmond write it again, with the file format hdf5."
             )
-        slices: dict[str, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
+        slices: dict[tuple, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
         with files.hdf5(path) as file:
             names: list[str] = []
             file.visit(names.append)
-            dim = _kind_of_samples(file, names, path)
             for name in names:
                 folder, _, last = name.rpartition("/")
                 if folder.endswith("Values") and (key := _KEY.search(last)):
                     bins = files.dataset(file[folder], last, path).ravel()
-                    channel = f"{folder.removesuffix('Values')}{key['sink']} | {key['source']}"
                     # Such as SubVEV or timeins=3, which make another observable.
-                    channel = " ".join([channel, *key["rest"].replace("HermMat", "").split()])
-                    slices[channel][int(key["t"])] += bins if key["part"] == "Re" else 1j * bins
-        return {name: _correlator(name, by_time, dim) for name, by_time in slices.items()}
+                    rest = key["rest"].replace("HermMat", "").split()
+                    channel = " ".join([key["sink"], "|", key["source"], *rest])
+                    by_time = slices[folder.removesuffix("Values"), channel]
+                    by_time[int(key["t"])] += bins if key["part"] == "Re" else 1j * bins
+            are_samplings = "Samplings" in files.text(file, _IDENTIFIER, path)
+            headers = {
+                root: files.text(file, f"{root}Header", path) for root in dict(slices.keys())
+            }
+        if not slices:
+            raise sx.InputError(
+                "This file of sigmond holds no correlator, but other observables, such as fitted "
+                "energies. Read the file with the correlators' bins."
+            )
+        labels = _labels(headers)
+        return {
+            root + channel: _correlator(
+                root + channel,
+                by_time,
+                _sampling(root, headers[root]) if are_samplings else "config",
+            ).assign_coords(labels[root])
+            for (root, channel), by_time in slices.items()
+        }
 
 
-def _kind_of_samples(file: Any, names: list[str], path: Path) -> str:
-    if "Samplings" not in files.text(file, _IDENTIFIER, path):
-        return "config"
-    headers = " ".join(files.text(file, x, path) for x in names if x.endswith("/Header"))
-    kinds = [dim for tag, dim in _SAMPLINGS.items() if tag in headers]
+def _labels(headers: dict[str, str]) -> dict[str, dict[str, str]]:
+    """Return each root's ensemble; and how it was sampled, if the roots differ in that."""
+    labels: dict[str, dict[str, str]] = {root: {} for root in headers}
+    for root, header in headers.items():
+        if ensemble := " ".join(_contents("MCEnsembleInfo", header)):
+            labels[root]["ensemble"] = ensemble
+    samplings = {
+        root: ", ".join(f"{tag} {x}" for tag in _OF_SAMPLING for x in _contents(tag, header))
+        for root, header in headers.items()
+    }
+    if len(set(samplings.values())) > 1:
+        for root, sampling in samplings.items():
+            labels[root]["sampling"] = sampling or "plain"
+    return labels
+
+
+def _contents(tag: str, header: str) -> list[str]:
+    return re.findall(rf"<{tag}>\s*([^<]*?)\s*</{tag}>", header)
+
+
+def _sampling(root: str, header: str) -> str:
+    kinds = [dim for tag, dim in _SAMPLINGS.items() if tag in header]
     if len(kinds) != 1:
         raise sx.InputError(
-            "These are sigmond's samplings, but their header does not say if of a jackknife or of "
-            "a bootstrap. Read the bins instead, or have sigmond write them again."
+            f"These are sigmond's samplings, but the header of '/{root}' does not say if of a "
+            "jackknife or of a bootstrap. Read the bins instead, or have sigmond write them again."
         )
     return kinds[0]
 
