@@ -81,7 +81,7 @@ def test_nothing_is_overwritten_without_force():
         (f"{SMEAR} --eps 0 --scheduler processes", 1, "pole on the contour"),
         (f"{SMEAR} --scheduler fast", 2, "threads"),
         (f"{SMEAR} -o missing/out.nc", 1, "does not exist"),
-        ("info corr.dat", 1, "not a netCDF"),
+        ("budget corr.dat", 1, "not a netCDF"),
     ],
 )
 def test_a_mistake_gives_one_message(command, status, message):
