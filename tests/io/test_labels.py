@@ -189,8 +189,10 @@ def test_a_key_that_rises_beside_a_longer_count_is_refused():
 def test_an_index_in_a_file_of_one_configuration_is_no_configuration():
     values = noisy(1, 4)
     rows = (f"0 {j} {t} {x}\n" for (j, t), x in np.ndenumerate(values[0]))
-    Path("corr").write_text("# pz component t real\n" + "".join(rows))
+    Path("corr").write_text(text := "# pz component t real\n" + "".join(rows))
     assert_holds(sx.read("corr"), values)
+    Path("corr").write_text(text.replace("\n0 0 1 ", "\n0 n/a 1 "))
+    assert "line 3: component is 'n/a'" in said(sx.read, "corr")[1]
 
 
 @pytest.mark.parametrize("tag", ["", "pion "])

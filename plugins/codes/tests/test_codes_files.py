@@ -241,6 +241,7 @@ def test_latanalyze_matrices_are_one_configuration_each(tmp_path, ending):
         (tmp_path / f"c.{i}.dat").write_text(
             f"#L latan_begin mat c\n2\n{entries}\n#L latan_end mat \n"
         )
+    assert sx.read(tmp_path / f"c.0.{ending}").sizes == {"config": 1, "t": 8, "channel": 2}
     corr = sx.read(tmp_path / f"c.*.{ending}")
     np.testing.assert_array_equal(corr.transpose("channel", ...), [LIGHT, HEAVY])
 

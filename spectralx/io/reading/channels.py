@@ -103,6 +103,7 @@ def _by_channel(content: Mapping[str, Any], hints: Hints) -> dict[str, list[str]
     for name, values in content.items():
         shape = np.shape(values)
         single = len(shape) == 1 or (len(shape) == 2 and shape[1] <= 2)
+        single &= not set(getattr(values, "dims", ())) & set(SAMPLE_DIMS)
         if hints.dims:
             single = not set(map(standard_name, filter(None, hints.dims))) & set(SAMPLE_DIMS)
         counters = list(filter(_counts_measurements, _COUNTER.finditer(name)))

@@ -44,7 +44,9 @@ class LatAnalyze(sx.Reader):
             for c, column in enumerate(np.moveaxis(values, -1, 0)):
                 label = f"{name}/{c}" if values.shape[-1] > 1 else name
                 channels[label] = (
-                    _bootstrap(name, column) if is_sample else xr.DataArray(column, dims="t")
+                    _bootstrap(name, column)
+                    if is_sample
+                    else xr.DataArray([column], dims=("config", "t"))
                 )
         return channels
 

@@ -103,6 +103,7 @@ def _labelled_body(
     for c in sorted(further + [c for c in unknown if names[c].strip()]):
         which, distinct = pd.factorize(cells.text[c])
         if c in further or _is_key(which, columns.get("t")):
+            _require_no_broken_cell(lines, cells.rows, names[c], which, distinct)
             field = field_of([x.strip() for x in distinct], names[c]).at(which)
             fields.append(replace(field, role="channel") if c in further else field)
         else:
@@ -113,6 +114,18 @@ def _labelled_body(
             "columns with `columns`, as config, replica, source, t, re, im, k or channel."
         )
     return cells, columns, fields
+
+
+def _require_no_broken_cell(
+    lines: Lines, rows: np.ndarray, key: str, which: np.ndarray, labels: np.ndarray
+) -> None:
+    """Name a cell that is no number, where all the others of its column are."""
+    odd = np.flatnonzero(~np.array([is_number(x.strip()) for x in labels])[which])
+    if odd.size == 1 < len(labels) - 1:
+        raise lines.error(
+            rows[odd[0]],
+            f"{key} is {labels[which[odd[0]]]!r}, unlike in the other rows. Correct it.",
+        )
 
 
 def _is_key(column: np.ndarray, t: np.ndarray | None) -> bool:
