@@ -9,5 +9,4 @@ ROOT = Path(__file__).parents[1]
 
 if __name__ == "__main__":
     exec(re.findall(r"(?s)```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"))[0])
-    plt.gcf().set_size_inches(7, 4.2)
-    plt.savefig(ROOT / "docs/amplitude.png", dpi=100)
+    plt.savefig(ROOT / "docs/amplitude.png", dpi=85)

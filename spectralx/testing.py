@@ -9,7 +9,7 @@ import mpmath
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spectralx import mock
+from spectralx import mock, spectra
 from spectralx.correlators.model import correlator
 from spectralx.errors import InputError, SpectralWarning
 from spectralx.interfaces.bases import as_family
@@ -53,8 +53,8 @@ def check_kernel(
     _expect(
         all(isinstance(p, int) and p > 0 for p in powers), "`powers` must be positive integers."
     )
-    spectrum = mock.pole(0.4) + mock.resonance(0.8, 0.1, 0.7, threshold=0.5)
-    spectrum = spectrum if "E_max" not in options else mock.pole(0.4) + mock.pole(0.7)
+    spectrum = spectra.pole(0.4) + spectra.resonance(0.8, 0.1, 0.7, threshold=0.5)
+    spectrum = spectrum if "E_max" not in options else spectra.pole(0.4) + spectra.pole(0.7)
     corr = mock.ensemble(spectrum, range(1, 25), 200, seed=0).assign_coords(named)
     try:
         with warnings.catch_warnings(action="ignore", category=SpectralWarning):

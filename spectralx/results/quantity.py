@@ -91,11 +91,11 @@ class Quantity:
         plain = {
             "quantities": self.meaning,
             "mass dimensions": self.dimension,
-            "time orderings": self.time_ordering,
             "`oscillating`": bool(self.oscillating),
             "smearing": "at ε = 0" if self.extrapolated else "not extrapolated",
         }
-        return {name: [str(value)] for name, value in plain.items()} | dict(self.traits)
+        traits = {name: [str(value)] for name, value in plain.items()} | dict(self.traits)
+        return traits | {"time orderings": [str(self.time_ordering)]}  # last: it follows the kernel
 
     @property
     def meaning(self) -> str:

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 @contextmanager
 def sharing_kernels() -> Iterator[None]:
-    """Keep what `sampled_once` computes in this thread, until the block ends."""
+    """Keep what `sampled_once` computes in this context, until the block ends."""
     token = _kept.set({})
     try:
         yield
@@ -27,8 +27,8 @@ def sampled_once(target: Target, where: Hashable, sample: Callable[[], T]) -> T:
     if (kept := _kept.get()) is None or target.identity is None:
         return sample()
     key = target.identity, where
-    if key not in kept:
-        if len(kept) == _MOST_KEPT:
-            kept.popitem()
-        kept[key] = sample(), target  # which keeps its kernel, and so its `id`, alive
-    return kept[key][0]
+    if not (entry := kept.get(key)):
+        entry = sample(), target  # which keeps its kernel, and so its `id`, alive
+        if len(kept) < _MOST_KEPT:
+            kept[key] = entry
+    return entry[0]

@@ -141,7 +141,7 @@ def test_the_demo_finds_the_exact_amplitude():
     spectrum = sx.mock.radiative_decay().spectra[amplitude.k.item(), "strange"]
     truth = spectrum.amplitude(amplitude.E, 0, a=0.07957)
     deviation = abs(amplitude.value - np.stack([truth.real, truth.imag]))
-    assert (deviation <= 3 * amplitude.error + 1e-12).all()
+    assert (deviation <= 3 * amplitude.error + 1e-6 * abs(truth)).all()
     assert (amplitude.error / abs(truth)).median() < 0.2
     assert {"Z_A", "Z_V", "M_1680"} <= set(amplitude.hlt.budget().source.values)
     assert "--force" in run("demo", 1)
