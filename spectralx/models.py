@@ -43,7 +43,7 @@ class BreitWigner:
         return 2 * self.A * self.Gamma / self.Delta(E) ** 2
 
     def correlator(self, t: ArrayLike) -> Any:
-        """C(t) = A e^{-i(M - iΓ)t}, in Minkowski time. For Euclidean data see `spectra.resonance`."""
+        """Return the Minkowski C(t) = A e^{-i(M - iΓ)t}. `spectra.resonance` is Euclidean."""
         return self.A * np.exp(np.multiply(t, -1j * self.M - self.Gamma))
 
     def amplitude(self, E: ArrayLike, eps: ArrayLike = 0.0) -> Any:

@@ -57,6 +57,7 @@ class Statement:
         cutoff: float,
         boxes: Sequence[float],
         unknowns: Sequence[Unknown],
+        cases: int,
     ) -> Assumption:
         """Convert it to the solver's units, which are `unit` times the user's.
 
@@ -66,6 +67,7 @@ class Statement:
             cutoff: 1/a, in the solver's units.
             boxes: Each ensemble's L in the inverse of the user's unit, or none without `box`.
             unknowns: Those of all cases' shapes.
+            cases: How many there are.
         """
         Delta = unit * np.array([self.smoothness.omega, self.smoothness.Delta])
         if Delta[1].min() < _SMALLEST_DELTA * cutoff:
@@ -89,7 +91,7 @@ class Statement:
         for shape in (spectra.displaced(self.shape, factor) for factor in _DISPLACEMENTS):
             with suppress(InputError):  # its first level may have moved past a continuum
                 rivals += [of(shape)] if shape != self.shape else []
-        return replace(of(self.shape), displaced=rivals)
+        return replace(of(self.shape), displaced=rivals, tested_on=cases)
 
     def to_text(self) -> str:
         """Write it as JSON, which docs/archive.md describes."""

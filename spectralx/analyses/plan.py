@@ -192,8 +192,8 @@ class Plan:
         unit, assumption = at["unit"], None
         if self.statements:
             boxes = [require_box(at["L"]) * unit] if self.options.box else []
-            unknowns = self.statements.unknowns
-            assumption = at["stated"].for_solver(at["threshold"], unit, 1.0, boxes, unknowns)
+            unknowns, cases = self.statements.unknowns, math.prod(self.gate.cases.values())
+            assumption = at["stated"].for_solver(at["threshold"], unit, 1.0, boxes, unknowns, cases)
         return Case(series, basis, covariance, bins, unit, at["L"], target, known, assumption)
 
     def _require_free_constant(self, slices: int) -> None:

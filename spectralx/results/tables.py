@@ -27,6 +27,7 @@ _WITH_ERRORS = {
     "weight": ("weight", "weight_error"),
 }
 _INTERNAL = (SERIAL, CORRELATOR_ID, PROFILE_ID, SIZE)
+_MOST_ASSUMPTIONS = 2  # that are spelled out. The methods paragraph has all
 _PREVIEWED = 6  # rows
 MOST_COLUMNS = 8  # of a table with one for each point
 _PLAIN = {"stat": 2, "syst": 2, "lower": 5, "upper": 5, "Delta": 2}  # with their digits
@@ -107,7 +108,15 @@ def preview(dataset: xr.Dataset) -> str | None:
 def assumptions(record: Record) -> list[str]:
     """Word what each analysis behind a result was told of ρ."""
     units = record.quantity.energy_unit_name
-    return list(dict.fromkeys(assumed_by(x, units) for x in record.history if "Delta" in x.choices))
+    steps = [x for x in record.history if "Delta" in x.choices]
+    each = list(dict.fromkeys(assumed_by(x, units) for x in steps))
+    if len(each) <= _MOST_ASSUMPTIONS:
+        return each
+    Delta = span([Delta for x in steps for Delta in x.choices["Delta"]])
+    return [
+        f"in each of {len(each)} analyses, ρ over any stated shape changes little over "
+        f"Δ = {Delta} ({units})"
+    ]
 
 
 def all_assumptions(record: Record) -> list[str]:

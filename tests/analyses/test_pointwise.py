@@ -289,3 +289,13 @@ class TestAnEnergyWithAnError:
         low, high = (1.01 * peak).amplitude([0.792, 0.808], 0, a=A).imag.values.ravel()
         line = direct.hlt.budget().sel(source="M").item()
         assert line == pytest.approx(abs(high - low) / 2, rel=0.1)
+
+
+def test_a_point_that_only_one_ensemble_knows_to_vanish_has_a_limit():
+    each = {}
+    for seed, (a, onset) in enumerate({0.05: 0.5, 0.07: 0.5, 0.08: 0.5, 0.09: 0.52}.items()):
+        flat = sx.spectra.continuum(onset, cutoff=3)
+        corr = sx.mock.ensemble(flat * (a / 0.197327), range(1, 30), 80, a=a, seed=seed)
+        each[str(a)] = corr.hlt.density(0.51, 0, Delta=0.2, shape=flat)
+    assert each["0.09"]["error"].item() == 0
+    assert np.isfinite(said(sx.continuum_limit, each, dimension=0)[0]["error"]).all()

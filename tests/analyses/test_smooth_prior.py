@@ -320,3 +320,20 @@ def test_a_function_delta_gets_what_it_names():
     plain = corr.hlt.smear(0.5, 0, Delta=0.05)
     for Delta in (lambda k: k / 2, lambda w: 0.05 if w < 1000 else 1, lambda omega, k: k / 2):
         assert_same(corr.hlt.smear(0.5, 0, Delta=Delta), plain)
+
+
+def test_no_energy_above_the_threshold_loses_its_imaginary_part():
+    """Not even one that lies right beside a node of the mesh."""
+    peak = sx.spectra.p_wave(0.78, 0.15, 0.14)
+    corr = sx.mock.ensemble(peak, range(1, 43), a=0.08, seed=0)
+    amp = corr.hlt.smear(np.linspace(0.29, 0.9, 1221), 0, Delta=0.18, shape=peak)
+    assert (amp["value"].sel(part="imag") > 0).all()
+
+
+def test_a_wrong_shape_is_still_noticed_among_many_correlators():
+    truth = sx.spectra.p_wave(0.78, 0.15, 0.14)
+    each = [sx.mock.ensemble(truth, range(1, 43), a=0.08, seed=seed) for seed in range(8)]
+    corr = xr.concat(each, "channel")
+    assert not corr.hlt.smear(0.5, 0, Delta=0.18, shape=truth)["flags"].any()
+    with pytest.warns(sx.SpectralWarning, match="contradict `shape`"):
+        corr.hlt.smear(0.5, 0, Delta=0.18, shape=sx.spectra.p_wave(0.6, 0.15, 0.14))

@@ -37,6 +37,13 @@ def test_the_band_of_a_limit_ends_in_its_error_bar():
     plt.close("all")
 
 
+def test_many_assumptions_are_summed_up():
+    terms = [synthetic().hlt.smear(1, 0, Delta=Delta) for Delta in (0.1, 0.2, 0.3)]
+    summary = terms[0].hlt.add(terms[1]).hlt.add(terms[2]).hlt.summary()
+    assert summary.count("Assumed") == 1
+    assert "Δ = 0.1 to 0.3" in summary
+
+
 def test_info_states_Delta(tmp_path):
     results = AMP.isel(E=-1).hlt.extrapolate(Delta=0.31), synthetic().hlt.smear(1, 0, Delta=0.31)
     for i, result in enumerate(results):

@@ -203,7 +203,8 @@ class JointPlan:
         used = self.data.used
         boxes = [require_box(x.L, f" on {x.name!r}") * x.a / HBAR_C for x in used if statement.box]
         unknowns = self.statements.unknowns if self.statements else []
-        return statement.for_solver(threshold, 1.0, HBAR_C / used[0].a, boxes, unknowns)
+        cutoff = HBAR_C / used[0].a
+        return statement.for_solver(threshold, 1.0, cutoff, boxes, unknowns, self.labels.size)
 
     def _on_ensemble(self, member: Ensemble) -> dict[Index, tasks.OnEnsemble]:
         """Gather one ensemble's regularisations and errors, for each case."""

@@ -48,6 +48,7 @@ class Assumption:
         dropped: Shapes of which only the poles are kept.
         displaced: The same assumption, with the peaks of its shape moved.
         finer: A divisor of Δ for f alone. The profile keeps its knots, so that evidences compare.
+        tested_on: The number of correlators in this call, on each of which rivals get a chance.
     """
 
     threshold: float
@@ -58,6 +59,7 @@ class Assumption:
     dropped: Sequence[Outline] = ()
     displaced: Sequence["Assumption"] = ()
     finer: float = 1
+    tested_on: int = 1
 
     @cached_property
     def outlines(self) -> Sequence[Outline]:

@@ -137,7 +137,8 @@ def _room(prior: Prior, amplitudes: np.ndarray, variance: np.ndarray) -> np.ndar
 def contradiction(learned: Learned, rivals: Sequence[Learned]) -> str | None:
     """Word a warning if the data favour one of the rivals of the user's assumption."""
     gains = [learned.cost - x.cost for x in rivals]
-    if not max(gains) > _CONTRADICTED:
+    # Among n correlators, n times the odds turn up by chance.
+    if not max(gains) > _CONTRADICTED + 2 * np.log(learned.root.prior.assumption.tested_on):
         return None
     odds = f"by {float(f'{np.exp(min(max(gains), 27) / 2):.1g}'):g} to 1"
     if not learned.root.prior.assumption.shapes:

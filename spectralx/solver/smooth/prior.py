@@ -166,8 +166,9 @@ class Prior:
             # Where the kernel's pole meets no ρ, Im H is zero, and not only of the order of that
             # width. Elsewhere the polynomial part has the pole, which the nodes alone miss.
             with_pole = np.abs(on_mesh * has_weight[:count]).sum(axis=-1)
-            without = np.abs(on_sites(width)[..., :count]).sum(axis=-1)
-            on_mesh[vanishes & (with_pole < 2 * without)] = 0
+            at_nodes = np.abs(on_sites(width)[..., :count])
+            without = at_nodes.sum(axis=-1) - at_nodes.max(axis=-1)  # one may lie beside the pole
+            on_mesh[vanishes & (with_pole < 10 * without)] = 0
         return np.concatenate([on_mesh, plain[..., count:]], axis=-1)
 
 

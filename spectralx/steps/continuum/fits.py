@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri
 
 _LOOSENESS = 1e-6  # of each variance, so that two copies of one regularisation can be fitted
+_LEAST_VARIANCE = 1e-12  # of the largest, so that a datum without error can be fitted too
 POOR_P = 0.001  # the chance of a χ² below which its point is flagged `POOR_FIT`
 _DOUBTFUL_P = 0.01  # the chance below which the errors are widened
 # The χ²/dof that they are widened to. Under 1, since so few residuals may well be small by chance.
@@ -95,7 +96,8 @@ def averaged(
     scale = np.where(exact, 1, scale)[..., None]
     y = np.where(finite[..., None], values / scale, 0)
     covariance = np.where(exact[..., None, None], eye, covariance / (scale**2)[..., None])
-    fits = _fitted(models, ensemble, variant, y, covariance * (1 + _LOOSENESS * eye) + 1e-20 * eye)
+    covariance = covariance * (1 + _LOOSENESS * eye) + _LEAST_VARIANCE * eye
+    fits = _fitted(models, ensemble, variant, y, covariance)
 
     chi2, dof = _scatter_test(fits)
     widening = np.where(exact, 1, _widening(chi2, dof))
