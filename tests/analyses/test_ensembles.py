@@ -265,7 +265,7 @@ def test_a_scale_error_moves_each_ensemble_along_the_fit():
     each = {k: x.drop_vars("m_pi") for k, x in each.items()}
     moved = {k: x.assign_coords(a=x.a * (1 + 1e-4 * (k == "0"))) for k, x in each.items()}
     larger = {k: x.assign_coords(a=x.a * (1 + 1e-4 * (k == "0") + 1e-9)) for k, x in each.items()}
-    limit = sx.continuum_limit(each, dimension=0, a_error=larger)
+    limit = said(sx.continuum_limit, each, dimension=0, a_error=larger)[0]
     shift = (
         sx.continuum_limit(moved, dimension=0).value - sx.continuum_limit(each, dimension=0).value
     )

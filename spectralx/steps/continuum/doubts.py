@@ -17,7 +17,7 @@ from spectralx.interfaces.kernels.goals import Smearing, Weighting
 from spectralx.results.held import family_of, reconstructed_slices
 from spectralx.results.result import Result
 from spectralx.solver.divergence import NO_LIMIT, diverges, power_of_C
-from spectralx.steps.continuum.ansatz import Ansatz
+from spectralx.steps.continuum.ansatz import DEFAULT_POWERS, Ansatz
 from spectralx.steps.continuum.data import SpacingData
 from spectralx.steps.continuum.fits import is_poor
 
@@ -48,12 +48,12 @@ def of_poor_fits(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
 def of_few_spacings(limit: Estimate, data: SpacingData, ansatz: Ansatz) -> Any:
     """Flag the points whose error is small only because few spacings hide a higher term."""
     spacings = len({x.a for x in data.used})
-    if ansatz.function or spacings != len(ansatz.powers) + 2:
+    if ansatz.function or ansatz.powers != DEFAULT_POWERS or spacings != 3:
         return 0
     way = abs(data.column(lambda x: x.value)[{"datum": 0}] - limit.value)
     hidden = way * (max(x.a for x in data.used) / _SCALE_OF_ARTEFACTS) ** 2
     message = (
-        f"The limit lies many of its errors from the finest of {spacings} spacings. So few cannot "
+        "The limit lies many of its errors from the finest of three spacings. So few cannot "
         "show the next power of a, and the error is likely too small. Add a spacing, or use "
         "sx.ensembles, which allows for that power."
     )

@@ -264,7 +264,7 @@ def _misses_slope_of_known(prepared: PreparedLimit, weights: xr.Variable, limit:
     missed = missed.sum({"part"} & {*missed.dims}) ** 0.5
     widths = prepared.extrapolation.eps
     shift = missed * in_quadrature(moves) / widths[widths > 0].min()
-    return warned_where(shift > _POOR * limit.error, _KNOWN_PEAK_MOVES)
+    return warned_where(shift > limit.error, _KNOWN_PEAK_MOVES)
 
 
 def _as_factor(value: xr.Variable, at_one_E: Sequence[str], change: xr.Variable) -> xr.Variable:
