@@ -35,6 +35,10 @@ def after_smear() -> None:
         smear = partial(corr.hlt.smear, E, EPS, t_range=(first, 32))
         check = smear().hlt.cross_check
         print(f"cross_check from t = {first}: {ratio(check, smear, 9):.0f} times smear")
+    amp = corr.hlt.smear(E, EPS)
+    integral = partial(sx.derive, lambda H: (abs(H) ** 2).integrate("E"), amp)
+    times = ratio(integral, partial(corr.hlt.smear, E, EPS), 9)
+    print(f"derive of ∫dE |H|²: {times:.1f} times smear")
     print(f"to_pyerrors: {ratio(smear().hlt.to_pyerrors, smear, 5):.0f} times smear")
 
 

@@ -259,13 +259,14 @@ def test_the_users_terms_take_a_mistuned_mass_out():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The limit lies many of its errors")
 def test_a_scale_error_moves_each_ensemble_along_the_fit():
     """The number does not depend on `a` at all, so only that is left of its error."""
     each = poles(lambda a, m_pi: 1 + 40 * a**2, (0.05, 0.07, 0.09))
     each = {k: x.drop_vars("m_pi") for k, x in each.items()}
     moved = {k: x.assign_coords(a=x.a * (1 + 1e-4 * (k == "0"))) for k, x in each.items()}
     larger = {k: x.assign_coords(a=x.a * (1 + 1e-4 * (k == "0") + 1e-9)) for k, x in each.items()}
-    limit = said(sx.continuum_limit, each, dimension=0, a_error=larger)[0]
+    limit = sx.continuum_limit(each, dimension=0, a_error=larger)
     shift = (
         sx.continuum_limit(moved, dimension=0).value - sx.continuum_limit(each, dimension=0).value
     )

@@ -24,7 +24,7 @@ from spectralx.estimate.draws import (
 )
 from spectralx.estimate.estimate import Estimate
 from spectralx.estimate.segments import SAME_SAMPLES
-from spectralx.estimate.shifts import Shifts, in_quadrature
+from spectralx.estimate.shifts import SCALE, Shifts, in_quadrature
 from spectralx.estimate.weights import Weights
 from spectralx.execution.labelled import Output, Whole, applied, refused_where, warned_where
 from spectralx.flags import Flag
@@ -254,17 +254,19 @@ def _misses_slope_of_known(prepared: PreparedLimit, weights: xr.Variable, limit:
     varies over about the smallest width.
     """
     result, known = prepared.result, prepared.result.terms.known
-    moves = list(Shifts.from_texts(result.label(E_CHANGES, "")).lines.values())
+    moves = dict(Shifts.from_texts(result.label(E_CHANGES, "")).lines)
     if (relative := relative_scale_error(result.points)) is not None:
-        moves.append(relative * result.label("E", 0))
+        moves[SCALE] = relative * result.label("E", 0)
     if not (moves and known):
         return False
     fitted = Weights(weights, prepared.at_one_E)(known.at_eps.fillna(0))
     missed = (fitted - _at_every_width(known.at_zero)) ** 2
     missed = missed.sum({"part"} & {*missed.dims}) ** 0.5
     widths = prepared.extrapolation.eps
-    shift = missed * in_quadrature(moves) / widths[widths > 0].min()
-    return warned_where(shift > limit.error, _KNOWN_PEAK_MOVES)
+    shift = missed * in_quadrature(moves.values()) / widths[widths > 0].min()
+    others = in_quadrature(x for line, x in limit.lines.items() if line not in moves)
+    tolerated = in_quadrature([others, limit.stat, limit.error / 10])  # as `shift` is only rough
+    return warned_where(shift > tolerated, _KNOWN_PEAK_MOVES)
 
 
 def _as_factor(value: xr.Variable, at_one_E: Sequence[str], change: xr.Variable) -> xr.Variable:
