@@ -178,7 +178,7 @@ def _fit_together(
     sampled = variables.keys() & {*STAT_SAMPLES, *STAT_SAMPLES.values()}
     variables |= {name: presence.spread_over_all(variables[name]) for name in sampled}
     for misfit in of_fit.keys() & {Flag.ANSATZ_MISMATCH, Flag.POOR_FIT}:
-        of_fit[misfit] = with_scatter_first(of_fit[misfit], admitted[0].samples)
+        of_fit[misfit] = with_scatter_first(of_fit[misfit], admitted[0].samples, series[0].t)
     of_gate = {flag: _for_states(text) for x in admitted for flag, text in x.doubts.items()}
     doubts = series[0].located(of_fit) | of_gate
     flags = variables["flags"] | sum(doubts.keys() - {Flag.UNRESOLVED})

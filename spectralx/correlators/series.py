@@ -99,7 +99,7 @@ class Series:
         unfolded = self._samples(values[:, finite])
         mirror = Mirror(self.raw_t[finite], unfolded.normalised(), 2 * (tau_int or 0.5))
         lopsided = sampling.with_scatter_first(
-            mirror.doubt(self.period, self.parity, self.t), samples
+            mirror.doubt(self.period, self.parity, self.t), samples, self.t
         )
         doubts = {
             Flag.MISMATCHED_SAMPLES: self.mismatch,

@@ -158,7 +158,7 @@ def mismatch(given: Hypothesis, unit: float) -> str | None:
         cause += another_cause(lambda basis: basis.E_th < given.basis.E_th)
     if given.basis.period is None and rises_again(given.samples):
         cause += f" {NO_FERMIONS}"
-    doubt = with_scatter_first(f"The likeliest cause is {cause}", given.samples)
+    doubt = with_scatter_first(f"The likeliest cause is {cause}", given.samples, given.basis.t)
     return f"The data do not fit the ansatz C(t) = ∫dω ρ(ω) b_t(ω). {doubt}"
 
 

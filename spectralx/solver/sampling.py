@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike
+from scipy.optimize import nnls
 
 from spectralx.solver.autocorrelation import (
     FEWEST_BINS,
@@ -20,7 +22,11 @@ MIN_SAMPLES = 5
 _CORRELATED, _SIGMAS = 0.15, 3.5
 # A covariance whose errors are too small by 3 makes a result's 4 to 7 times as large.
 _OTHER_ERRORS = 2.5
-_TERMS, _FEWEST_SLICES = 8, 9  # exponentials that follow any correlator to its noise; for three
+_TERMS, _FEWEST_SLICES = 8, 8  # exponentials that follow any correlator to its noise; for two
+_RATES = np.sinh(np.linspace(-6, 6, 1001)) / 40  # of decay or growth, up to 5 for each slice
+# A fit absorbs most of a correlated noise. With this factor in χ², three in four synthetic sets of
+# jackknife samples are named at 13 slices, and no measurements at any number.
+_ABSORBED = 16
 _ROUGH = 4  # in σ, where sound data have about 1
 
 
@@ -90,15 +96,17 @@ def other_covariance(covariance: str | np.ndarray, samples: Samples) -> str | No
     )
 
 
-def too_little_scatter(samples: Samples) -> str | None:
+def too_little_scatter(samples: Samples, t: ArrayLike) -> str | None:
     """Name resampled rows as the cause of a misfit, if the mean is as rough as they would make it.
 
     Jackknife samples scatter n - 1 times less than measurements, and bootstrap samples √n times.
     """
     n = samples.count
-    if samples.known or samples.bootstrap or samples.mean.shape[-1] < _FEWEST_SLICES:
+    if samples.known or samples.bootstrap or (samples.error > 0).sum() < _FEWEST_SLICES:
         return None
-    if not max(_ROUGH, np.sqrt(n) / 4) < (roughness := _roughness(samples)) < 10 * n:
+    # Few slices, or some with gaps, fix too few exponentials; but they may fix a positive sum.
+    roughness = min(_roughness(samples), _roughness_if_positive(samples, np.asarray(t)))
+    if not max(_ROUGH, np.sqrt(n) / 4) < roughness < 10 * n:
         return None
     return (
         f"The mean is {roughness:.0f} times as rough in t as its errors allow, as when jackknife "
@@ -114,7 +122,7 @@ def _roughness(samples: Samples) -> float:
     Such a sum obeys C(t) = Σ_j a_j C(t + j), j = 1 … p, whatever its energies and signs.
     """
     part = np.abs(samples.mean).sum(axis=1).argmax()
-    terms = min(_TERMS, samples.mean.shape[-1] // 3)
+    terms = min(_TERMS, (samples.mean.shape[-1] - 3) // 2)
     mean = sliding_window_view(samples.mean[part], terms + 1)
     deviations = sliding_window_view(samples.deviations[:, part], terms + 1, axis=1)
     size = np.abs(deviations).mean(axis=(0, 2)) + np.finfo(float).tiny
@@ -126,9 +134,22 @@ def _roughness(samples: Samples) -> float:
     return float(np.median(pulls) / 0.67 / np.sqrt(1 - terms / len(mean)))
 
 
-def with_scatter_first(doubt: str | None, samples: Samples) -> str | None:
+def _roughness_if_positive(samples: Samples, t: np.ndarray) -> float:
+    """Return by how many σ the mean typically misses any Σ_j A_j e^{-E_j t} of one sign."""
+    part, noisy = np.abs(samples.mean).sum(axis=1).argmax(), samples.error > 0
+    pulls = samples.mean[part, noisy] / samples.error[noisy]
+    logs = -np.outer(t[noisy], _RATES) - np.log(samples.error[noisy, None])
+    states = np.exp(logs - logs.max(axis=0))
+    try:
+        _, miss = nnls(states, pulls * np.sign(pulls.sum()), maxiter=10 * _RATES.size)
+    except RuntimeError:  # it has not converged
+        return np.inf
+    return float(miss * np.sqrt(_ABSORBED / pulls.size))
+
+
+def with_scatter_first(doubt: str | None, samples: Samples, t: ArrayLike) -> str | None:
     """Put the cause that `too_little_scatter` names, if any, before that of a misfit."""
-    cause = doubt and too_little_scatter(samples)
+    cause = doubt and too_little_scatter(samples, t)
     return f"{cause} If they are measurements: {doubt}" if cause else doubt
 
 

@@ -45,3 +45,17 @@ def test_a_covariance_near_the_samples_is_not(near):
     assert not (
         ANALYSES["density"](CORR, covariance=near).flags & sx.Flag.MISMATCHED_COVARIANCE
     ).any()
+
+
+@pytest.mark.parametrize("t", [range(10), range(13), [1, 2, 3, 5, 6, 9, 10, 11, 14, 15, 17, 20]])
+def test_a_threshold_too_high_is_not_blamed_on_the_rows_of_few_slices(t):
+    E, rng = np.linspace(0.3, 3, 30), np.random.default_rng(0)
+    rows = np.exp(-np.outer(t, E)) @ E**2 * rng.normal(1, 1e-3, (200, len(t)))
+
+    def warning(rows):
+        return said(sx.correlator(rows, t=list(t)).hlt.density, 1.0, 0.3, threshold=0.8)[1]
+
+    assert "do not fit" in warning(rows)
+    assert "jackknife" not in warning(rows)
+    if len(t) > 10:
+        assert "jackknife" in warning((rows.sum(axis=0) - rows) / 199)
