@@ -261,3 +261,112 @@ def test_energies_are_no_correlator_but_one_long_configuration_is():
     t = np.arange(128)
     np.save("c.npy", np.exp(-0.6 * t) + rng.normal(size=128) * np.exp(-0.3 * t))
     assert sx.read("c.npy").sizes["t"] == 128
+
+
+def written(values, name, text, channels_first=False):
+    """Write each block of configuration i and channel j below text(i, j); n counts them all."""
+    for i, j in sorted(np.ndindex(values.shape[:2]), key=lambda x: x[1] * channels_first):
+        with Path(name.format(i=i, j=j, n=values.shape[1] * i + j)).open("a") as file:
+            file.write(text(i, j) + block(values[i, j]))
+    return "*" if "{" in name else name
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("c", lambda i, j: f"# cfg {i} m = 0.{j + 1}\nt re\n"),
+        ("c", lambda i, j: f"# {2 * i + j} {['pion', 'kaon'][j]}\n"),
+        ("c", lambda i, j: f"# meas {2 * i + j} cfg {i} {['pion', 'kaon'][j]}\n"),
+        ("c", lambda i, j: f"# cfg {i}\n" + "# smeared\n" * j),
+        ("c", lambda i, j: f"# cfg {i} eta" + "'" * j + "\n"),
+        ("c", lambda i, j: f"# cfg {i} Sep {8 + 2 * j}\n"),
+        ("c", lambda i, j: f"# cfg {i} ops 1:1{j}\n"),
+        ("out{j}", lambda i, j: f"# m = 0.{j + 1}\n" * (i == 0)),
+        ("out.{n}", lambda i, j: f"# cfg {i} m = 0.{j + 1}\n"),
+        ("pion_m0.{j}.{i}", lambda i, j: f"# cfg {i} m = 0.{j}\n"),
+        ("ll{j}_m1_1{i:02}", lambda i, j: ""),
+    ],
+)
+def test_no_label_of_a_channel_is_lost(name, text):
+    values = noisy(20, 2)
+    assert_holds(sx.read(written(values, name, text)), values)
+
+
+def test_channels_one_after_the_other_are_kept_apart_or_refused():
+    values, names = noisy(20, 2), ["pion", "rho meson, smeared sink"]
+    path = written(values, "c", lambda i, j: f"# {names[j]}\n" * (i == 0), channels_first=True)
+    assert_holds(sx.read(path), values)
+    path = written(values, "d", lambda i, j: f"# cfg {i + 100 * j} on {'AB'[j]}450\n", True)
+    assert "taken for channel" in said(sx.read, path)[1]
+    Path("e").write_text(
+        "".join(f"# {x}\n" + block(values[0, 0]) * n for x, n in [("pion", 9), ("kaon", 5)])
+    )
+    assert "taken for channel" in said(sx.read, "e")[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("c", lambda i, j: f"# cfg {i}\n" * (j == 0)),
+        ("c", lambda i, j: f"# meas {8 * i + j} cfg {i} tsrc {j}\n"),
+        ("out.{n}", lambda i, j: f"# cfg {i} tsrc {j}\n"),
+    ],
+)
+def test_the_sources_of_a_configuration_are_not_counted_as_independent(name, text):
+    values = noisy(6, 8)
+    assert_holds(sx.read(written(values, name, text)), values.mean(axis=1, keepdims=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("c", lambda i, j: f"# l2464f21b676m005m050.{100 + 6 * i}\n"),
+        ("c", lambda i, j: f"# mass 0.1 {100 + i}\n"),
+        ("c", lambda i, j: f"# traj {4.0 * i}\n"),
+        ("c", lambda i, j: f"# plaquette {0.59 + np.sin(i) / 300:.3f}\n"),
+        ("c", lambda i, j: f"# job {5100 + i}\n" * (i % 10 == 0)),
+        ("c", lambda i, j: f"# written {3 + i // 20}/11/2023\n" * (i % 20 == 0)),
+        ("c", lambda i, j: f"# cfg {i} {'rejected' if np.sin(i * i) > 0 else 'accepted'}\n"),
+        ("pion_g5.{i}", lambda i, j: f"# cfg {i} tsrc {i % 4} m = 0.1\n"),
+    ],
+)
+def test_what_is_said_of_configurations_makes_no_channels(name, text):
+    values = noisy(40, 1)
+    assert_holds(sx.read(written(values, name, text)), values)
+
+
+def test_streams_count_their_configurations_by_any_key():
+    values = noisy(40, 1)
+    for r, stream in enumerate(np.split(values, 2)):
+        written(stream, f"pion_r{r}", lambda i, j: f"# ckpoint_lat.{100 + i}\n")
+    assert_holds(sx.read("*"), values)
+
+
+def test_rows_that_are_commented_out_label_nothing():
+    values = noisy(12, 1)
+    rows = ("# " * (i % 6 == 0) + " ".join(map(str, x)) + "\n" for i, x in enumerate(values[:, 0]))
+    Path("c").write_text("".join(rows))
+    assert_holds(sx.read("c"), values[np.arange(12) % 6 > 0])
+
+
+@pytest.mark.parametrize("name", ["pion_psq{j}", "pion_m0.{j}"])
+def test_the_masses_of_one_configuration_are_no_configurations(name):
+    values = noisy(1, 6)
+    assert_holds(sx.read(written(values, name, lambda i, j: "")), values)
+
+
+@pytest.mark.parametrize(
+    ("row", "columns"),
+    [
+        ("0.13{j} {t} {x}", None),
+        ("0.13{j} {i} {t} {x}", ("channel", "config", "t", "re")),
+        ("{t} 0.13{j} {x}", ("t", "channel", "re")),
+    ],
+)
+def test_a_column_of_masses_is_a_label(row, columns):
+    values = noisy(20, 2)
+    rows = (row.format(i=i, j=j, t=t, x=x) + "\n" for (i, j, t), x in np.ndenumerate(values))
+    Path("c").write_text("".join(rows))
+    if columns:
+        assert f"columns={columns}".replace("'", '"') in said(sx.read, "c")[1]
+    assert_holds(sx.read("c", columns=columns), values)

@@ -34,7 +34,9 @@ _PART = re.compile(rf"(re|im)(?:al|ag|aginary)?{_VALUE}|{_VALUE}(re|im)(?:al|ag|
 _SLICE = re.compile(r"(?:(?:c|corr)?[ _(\[]*(?:t|time|tau|x0)?)[ _=(\[]*(-?[0-9]+)(?:\.0*)?[)\]]?")
 _ABBREVIATIONS = {"r": "replica", "c": "config", **dict.fromkeys("txyz", "source")}
 #: The word to which the next number belongs, as in m0.0, p_1_0_ or mom_x1y.
-_KEY = re.compile(r"(?:([^\W\d_]+?)(?:_x(?:-?\d+[yz]){0,2}|[_=.]?-?(?:\d+\.|(?:\d_-?){1,2})?))?$")
+_KEY = re.compile(
+    r"(?:([^\W\d_]+?)(?:_x(?:-?\d+[yz]){0,2}|[_=.]?-?(?:(?<![gpqP])0\.|(?:\d_-?){1,2})?))?$"
+)
 _MOMENTUM = re.compile(r"(?i)(mom[a-z]*|(?<![a-z])[pq])_x(-?\d+_?[yz]){0,2}$")
 #: As keys, these differ from columns: n may be an excitation, and a block is a measurement.
 _COUNTERS = {"n": None, **dict.fromkeys(("block", "sweep", "update"), "config")}
@@ -46,8 +48,16 @@ _PARAMETER = re.compile(
     r"([mMpPqkgT]|(?i:i?(a?m[qlshcu]|am|mass|kappa|beta|th|theta|[pqkn][xyz]|psq|mom[a-z]*|gamma|op"
     r"|n?sm|n?smear[a-z]*|t?sep|dt|tsi?nk|flv|flav[a-z]*|spin|taste|flow|mumu|nu|dir|pol)))\d*(_\w*)?"
 )
+#: Words for what belongs to a configuration or to its job, and so labels nothing.
+_INCIDENTAL = re.compile(
+    r"(?i)(plaq[a-z]*|job|host[a-z]*|node|machine|user|seed|checksum|crc|date)[\W_]?(id)?"
+)
+_MOSTLY = 0.8  # where values in no order agree half the time at most
+MOST_PARAMETERS = 16  # of one kind, as the gamma matrices are; a longer count is of configurations
 #: The attribute in which a reader says what it took for what, as a list of phrases.
 TAKEN = "taken"
+#: That in which it gives the keys that hold for a whole file, and their values as text.
+STATED = "stated"
 
 
 def role(name: str) -> str | None:
@@ -109,6 +119,20 @@ class Field:
         return _PARAMETER.fullmatch(self.key) is not None
 
     @property
+    def is_incidental(self) -> bool:
+        return _INCIDENTAL.fullmatch(self.key) is not None
+
+    @property
+    def cycles(self) -> bool:
+        """Whether the values come round again and again, though a few may be missing."""
+        starts = np.flatnonzero(np.r_[True, self.values[1:] != self.values[:-1], True])
+        period = self.distinct * int(np.median(np.diff(starts)))
+        counts = np.unique(self.values, return_counts=True)[1]
+        if 2 * period > self.values.size or 2 * counts.min() < counts.max():
+            return False
+        return bool(np.mean(self.values[period:] == self.values[:-period]) > _MOSTLY)
+
+    @property
     def is_index(self) -> bool:
         """Whether these are small numbers that do not step evenly, and so count nothing."""
         steps = np.diff(np.unique(self.values))
@@ -149,7 +173,10 @@ def varying(rows: Sequence[Sequence[str]]) -> list[Field] | None:
         if len(set(column)) > 1:
             before = "".join(rows[0][:i])
             its_role = None if _MOMENTUM.search(before) else _role_after(word, column, has_sink)
-            fields.append(_field(column, its_role, _KEY.search(before)[1] or ""))  # type: ignore[index]
+            named: Any = _KEY.search(before)
+            # In m1_100 and its many neighbours, the m is that of the 1 alone.
+            is_far = re.search(r"\d", named[0]) and len(set(column)) > MOST_PARAMETERS
+            fields.append(_field(column, its_role, "" if is_far else named[1] or ""))
             # In t0x4y8 the letters name the numbers; in src_0_4_8 one word names them all.
             names_more = fields[-1].role == "source" and len(word) > 1
             word, separators = (word, "_-=") if names_more else ("", _SEPARATORS)
@@ -181,6 +208,8 @@ def _field(column: Sequence[str], its_role: str | None, key: str) -> Field:
 def field_of(column: Sequence[str], key: str) -> Field:
     """Convert the values that a comment or a header gives under a key."""
     said = _COUNTERS.get(key.lower(), role(key))
+    if said in SAMPLE_DIMS:  # as in traj 40.0
+        column = [re.sub(r"\.0*$", "", x) for x in column]
     text = np.array(column, str)
     if all(re.fullmatch(r"[+-]?[0-9]{1,18}", x) for x in set(column)):
         field = _field([x.removeprefix("+") for x in column], said if said in _KINDS else None, key)

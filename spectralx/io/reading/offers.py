@@ -12,6 +12,7 @@ from spectralx.errors import InputError
 
 Option = tuple[str, Any]
 _MOST_TRIES = 40
+_FEWEST_SLICES = 4  # under one label
 _LONG_ROW = 50  # numbers, among which the next figure is 3.5σ
 _LONGEST_LATTICE = 384  # in use
 _ALIKE_NEIGHBOURS = 0.5  # the correlation of their ranks, which is near 1 for a correlator
@@ -102,6 +103,12 @@ def is_counter(column: np.ndarray) -> bool:
     )
 
 
+def is_fractional_label(column: np.ndarray) -> bool:
+    """Return whether fractions each come many times, and about equally often, as masses do."""
+    counts = np.unique(column, return_counts=True)[1]
+    return bool((column % 1).any() and counts.min() >= max(_FEWEST_SLICES, counts.max() / 2))
+
+
 def axes_of(values: np.ndarray, names: Sequence[Any] = ()) -> Iterator[Option]:
     """Each choice of t and of the configurations, with the most configurations first."""
     shape = values.shape
@@ -135,6 +142,7 @@ def columns_of(numbers: np.ndarray, before: Sequence[str | None] = ()) -> Iterat
     real, width = numbers.real, numbers.shape[1]
     varies = np.ptp(real, axis=0) > 0
     labels = [c for c in range(width) if varies[c] and not (real[:, c] % 1).any()]
+    masses = [c for c in range(width) if varies[c] and is_fractional_label(real[:, c])]
     measured = [
         c for c in range(width) if c not in labels and 2 * np.unique(real[:, c]).size > len(real)
     ]
@@ -153,7 +161,11 @@ def columns_of(numbers: np.ndarray, before: Sequence[str | None] = ()) -> Iterat
     for config in (*rising, None):
         times: list[int | None] = [c for c in reversed(labels) if c != config]
         for t in times or [None]:
-            chosen = {c: name for c, name in ((config, "config"), (t, "t")) if c is not None}
+            # Without another t, a fraction that changes in every row is the time, such as τT.
+            chosen = {
+                c: "channel" for c in masses if t is not None or not np.diff(real[:, c]).all()
+            }
+            chosen |= {c: name for c, name in ((config, "config"), (t, "t")) if c is not None}
             yield "columns", (*before, *(base | chosen).values())
 
 

@@ -14,7 +14,16 @@ from spectralx.correlators import rows
 from spectralx.correlators.rows import ROW, SOURCE, STREAM, labels_of
 from spectralx.errors import InputError
 from spectralx.interfaces.dimensions import SAMPLE_DIMS, sample_dim
-from spectralx.io.reading.names import Field, both, compound_labels, some, tokens, varying
+from spectralx.io.reading.names import (
+    MOST_PARAMETERS,
+    Field,
+    both,
+    compound_labels,
+    field_of,
+    some,
+    tokens,
+    varying,
+)
 
 _REMEDY = (
     "Narrow the pattern, or say in it what varies, with {config}, {replica}, {source} and "
@@ -26,11 +35,15 @@ _FACTS = {"a", "L", "period", "parity", "threshold", "t", "k", "channel", "ensem
 
 
 def fields_of(
-    names: Sequence[str], whole_streams: bool, same_rows: bool = False
+    names: Sequence[str],
+    whole_streams: bool,
+    same_rows: bool = False,
+    stated: Sequence[Mapping[str, str]] = ({},),
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Return the labels that the names give, by role, and say what was taken for what.
 
-    `same_rows` says that the whole streams all have the same configurations.
+    `same_rows` says that the whole streams all have the same configurations, and `stated` what
+    each piece says of itself.
     """
     fields = varying([tokens(name) for name in names])
     if fields is None:
@@ -40,7 +53,8 @@ def fields_of(
         if all(parts) and not whole_streams:
             stems, numbers = zip(*((x[1] + x[3], int(x[2])) for x in parts if x), strict=True)
             fields = [Field(np.array(stems), None), Field(np.array(numbers), "config")]
-    numeric = [] if whole_streams else [x for x in fields if x.numeric]
+    fields = _with_stated(fields, stated, whole_streams)
+    numeric = [] if whole_streams else [x for x in fields if x.numeric and not _is_a_scan(x)]
     # In pion_t8.100 the word before the source may have claimed the configuration too.
     counters = [x for x in numeric if x.role in (*SAMPLE_DIMS, None)] or [
         x for x in numeric[1:][-1:] if x.role == "source"
@@ -62,13 +76,36 @@ def fields_of(
         by_role["replica"] += by_role.pop(UNEXPLAINED, [])
     taken = [
         ", ".join(f"'{x.labels[0]}'" + f" after {x.key}" * bool(x.key) for x in alike)
-        + " in the names "
+        + (" in the files " if all(x.key in stated[0] for x in alike) else " in the names ")
         + {"channel": "became channels", "source": "taken for source"}.get(
             kind, "taken for replica"
         )
         for kind, alike in by_role.items()
     ]
     return labels | {kind: compound_labels(x) for kind, x in by_role.items()}, taken
+
+
+def _with_stated(
+    in_names: list[Field], stated: Sequence[Mapping[str, str]], whole_streams: bool
+) -> list[Field]:
+    """Add the keys in which the files differ, such as a mass, where their names do not tell."""
+    keys = [key for key in stated[0] if all(key in x for x in stated)]
+    inside = [field_of([x[key] for x in stated], key) for key in keys]
+    inside = [x for x in inside if 1 < x.distinct <= len(stated) // (1 if whole_streams else 2)]
+    serial = [x for x in in_names if x.numeric and not x.role and x.distinct == len(stated)]
+    telling = [x for x in in_names if x.is_parameter or not any(x is y for y in serial)]
+    if telling:
+        inside = [x for x in inside if not x.follows(Field(compound_labels(telling), None))]
+    if not whole_streams and not any(x.role in SAMPLE_DIMS for x in inside):
+        return in_names + [x for x in inside if x.is_parameter]
+    inside = [x for x in inside if x.is_parameter or not whole_streams]
+    tell_all = inside and pd.unique(compound_labels(telling + inside)).size == len(stated)
+    return telling + inside if tell_all else in_names + [x for x in inside if x.is_parameter]
+
+
+def _is_a_scan(field: Field) -> bool:
+    """Return whether these are a few small values of a parameter, which count nothing."""
+    return field.is_parameter and field.distinct <= MOST_PARAMETERS and field.values.max() < 100
 
 
 def _role(field: Field, same_rows: bool, whole_streams: bool) -> str:

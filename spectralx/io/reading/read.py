@@ -36,7 +36,7 @@ from spectralx.io.reading.formats.arrays import Hdf5Reader
 from spectralx.io.reading.formats.milc import MilcReader
 from spectralx.io.reading.formats.text.layouts import TextReader
 from spectralx.io.reading.merging import merged
-from spectralx.io.reading.names import TAKEN, role
+from spectralx.io.reading.names import STATED, TAKEN, role
 from spectralx.io.reading.offers import Ambiguous, Option, refuse_samples_of_one_number
 from spectralx.io.reading.pieces import count_configurations, fields_of, join
 from spectralx.io.reading.unknown import code_of_hdf5, code_of_text, if_unknown, refuse_known_code
@@ -112,7 +112,7 @@ def read(
         corr, reader = _many(files, reader, channel, hints, samples)
         named |= set(files.labels)
     with _naming(name):
-        taken = corr.attrs.pop(TAKEN)
+        taken, _ = corr.attrs.pop(TAKEN), corr.attrs.pop(STATED, None)
         if not (dims or columns):
             refuse_samples_of_one_number(corr, hints.period)
         corr, merges = merged(corr, samples, named)
@@ -216,12 +216,10 @@ def _content(path: Path, reader: Reader, channel: Choice, hints: Hints) -> xr.Da
         content = reader.read_with(path, hints)
     else:
         content = reader.read(path)
-    taken = (
-        content.attrs.get(TAKEN, [])
-        if isinstance(reader, TextReader) and isinstance(content, xr.DataArray)
-        else []
+    said = getattr(content, "attrs", {}) if isinstance(reader, TextReader) else {}
+    return channels_of(content, channel, path, hints).assign_attrs(
+        {TAKEN: said.get(TAKEN, []), STATED: said.get(STATED, {})}
     )
-    return channels_of(content, channel, path, hints).assign_attrs({TAKEN: taken})
 
 
 def _many(
@@ -258,7 +256,9 @@ def _many(
         same_rows = all(
             labels_of(x).equals(labels_of(pieces[0])) for x in pieces[1:] if whole_streams
         )
-        labels, in_names = fields_of(names, whole_streams, same_rows)
+        labels, in_names = fields_of(
+            names, whole_streams, same_rows, [x.attrs[STATED] for x in pieces]
+        )
         taken = taken + in_names
     return join(pieces, names, labels).assign_attrs({TAKEN: taken}), chosen
 

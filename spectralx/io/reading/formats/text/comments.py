@@ -9,14 +9,16 @@ from itertools import pairwise
 import numpy as np
 
 from spectralx.io.reading.formats.text.cells import Lines, carries_data, is_number
-from spectralx.io.reading.names import Field, field_of, tokens, varying
+from spectralx.io.reading.names import MOST_PARAMETERS, Field, field_of, role, tokens, varying
 
-_WORD = re.compile(r"[^\s=:,;#%!|\"'()\[\]]+")
+_LETTERS = r"[^\s=:,;#%!|\"'()\[\]]+"
+_WORD = re.compile(rf"(?<!'){_LETTERS}'?|{_LETTERS}")  # eta' keeps its prime, unless it is quoted
 _TIME_STAMP = re.compile(
-    r"\b\d{4}-\d\d-\d\dT?|\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AP]M)?|\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)\b"
-    r"|\b(Jan|Feb|Ma[ry]|Apr|Ju[nl]|Aug|Sep|Oct|Nov|Dec)\b( +\d\d?\b)?"
+    r"\b\d{4}-\d\d-\d\dT?|\b\d\d?[./]\d\d?[./]\d{4}\b|\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun)\b"
+    r"|(\d\d?:\d\d:\d\d(\.\d+)?|\d\d:\d\d|\d:\d\d(?= ?[AP]M))( ?[AP]M)?"
+    r"|\b(Jan|Feb|Ma[ry]|Apr|Ju[nl]|Aug|Sep|Oct|Nov|Dec)\b( +\d\d?\b)?(?=.*(\d{4}|\d:\d\d))"
 )
-_NEARLY_EQUAL = 0.8  # of two channels' rows; nobody plans to leave out fewer
+_WIDE_ROW = 5  # numbers, which is more than a heading without names has
 
 Words = tuple[str, ...]
 
@@ -26,28 +28,32 @@ class Blocks:
     """The runs of rows between comments or blank lines."""
 
     of_row: np.ndarray
-    comments: list[list[str]]  # above each block
+    comments: list[list[Words]]  # above each block
 
     @classmethod
     def of(cls, lines: Lines, rows: np.ndarray) -> "Blocks":
         before = lines.number(int(rows[0])) - 1
-        if len(lines.every) - before <= len(lines.content) - rows[0] + 1:
-            return cls(np.zeros(rows.size, dtype=int), [[]])
-        numbers = np.flatnonzero(carries_data(lines.every))
-        previous, current = np.r_[-1, numbers][rows], numbers[rows]
-        starts = np.flatnonzero((current - previous > 1) | (np.arange(rows.size) == 0))
-        return cls(
-            np.searchsorted(starts, np.arange(rows.size), side="right") - 1,
-            [lines.every[previous[i] + 1 : current[i]] for i in starts],
+        if len(lines.every) - before <= rows.size + 1:  # nothing stands between the rows
+            numbers = before + np.arange(rows.size)
+        else:
+            numbers = np.flatnonzero(carries_data(lines.every))[rows]
+        previous = np.r_[-1, numbers[:-1]]
+        is_start = np.r_[True, np.diff(numbers) > 1]
+        width = len(_words(lines.every[before]))
+        above = (
+            (_words(x) for x in lines.every[i + 1 : j] if not carries_data([x])[0])
+            for i, j in zip(previous[is_start], numbers[is_start], strict=True)
         )
+        comments = [[x for x in block if x and not _is_a_row(x, width)] for block in above]
+        return cls(np.cumsum(is_start) - 1, comments)
 
     def fields(self) -> list[Field]:
-        """Return what varies in the comments, with a value for each block.
+        """Return the comments' numbers and varying names, with a value for each block.
 
         A comment holds until one like it takes its place, so an outer heading need not be repeated.
         """
         sizes, fields = np.bincount(self.of_row), []
-        for heading in _headings([list(filter(None, map(_words, x))) for x in self.comments]):
+        for heading in _headings(self.comments):
             heading = _without_remarks(heading)
             starts = np.array(list(heading))
             under = np.maximum(np.searchsorted(starts, np.arange(sizes.size), side="right") - 1, 0)
@@ -61,6 +67,11 @@ def _words(comment: str) -> Words:
     return tuple(_WORD.findall(_TIME_STAMP.sub(" ", comment.strip().lstrip("/"))))
 
 
+def _is_a_row(words: Words, width: int) -> bool:
+    """Return whether a comment is a configuration that was commented out."""
+    return len(words) == width and sum(map(is_number, words)) >= max(_WIDE_ROW, width - 2)
+
+
 def _form(words: Words) -> Words:
     return tuple("0" if is_number(x) else re.sub(r"\d+", "0", x) for x in words)
 
@@ -68,7 +79,7 @@ def _form(words: Words) -> Words:
 def _headings(comments: list[list[Words]]) -> list[dict[int, Words]]:
     """Follow each comment line of the first block through the file: what it says, by block."""
     headings = [{0: line} for line in comments[0]]
-    forms = list(map(_form, comments[0]))
+    forms, further = list(map(_form, comments[0])), {}
     for block, lines in enumerate(comments[1:], 1):
         free, unlike = list(reversed(range(len(forms)))), []
         for line in reversed(lines):
@@ -78,6 +89,8 @@ def _headings(comments: list[list[Words]]) -> list[dict[int, Words]]:
                 free.remove(alike[0])
             else:
                 unlike.append(line)
+        if len(unlike) > len(free):
+            further[block] = unlike[-1]
         for line in unlike[: len(free)]:  # it has other names, such as kaon for pion
             count = _form(line).count("0")
             nearest = min(
@@ -85,6 +98,9 @@ def _headings(comments: list[list[Words]]) -> list[dict[int, Words]]:
             )
             headings[nearest][block] = line
             free.remove(nearest)
+    steps = set(np.diff(list(further)))
+    if len(steps) == 1 and steps.pop() * len(further) == len(comments):  # as "smeared" on every 2nd
+        headings.append({block: further.get(block, ("-",)) for block in range(len(comments))})
     return headings
 
 
@@ -102,15 +118,16 @@ def _without_remarks(heading: dict[int, Words]) -> dict[int, Words]:
 
 def _fields(lines: list[Words], sizes: np.ndarray) -> Iterator[Field]:
     """Yield the fields of one heading's lines, which stand above so many rows each."""
-    if len(lines) < 2:
-        return
     unevenness = int(np.ptp(list(map(len, lines))))
     if unevenness:
         lines = _aligned(lines)
     key = ""
-    for column in zip(*lines, strict=True):
+    for i, column in enumerate(zip(*lines, strict=True)):
+        is_further = i > 0 and is_number(lines[0][i - 1])
         if all(map(is_number, column)):
             field = field_of(column, key)
+            if is_further and field.is_parameter and field.distinct > MOST_PARAMETERS:
+                field = replace(field, key="")
             yield field
             key *= field.is_parameter or field.role == "source"  # as in p = 1 0 0
         elif len(set(column)) == 1:
@@ -156,15 +173,11 @@ def _numbers_within(words: Words) -> list[Field]:
 
 
 def _are_labels(names: np.ndarray, sizes: np.ndarray, unevenness: int) -> bool:
-    """Return whether names recur, or head equally many rows. Remarks do neither.
+    """Return whether names recur, have equally many words, or head equally many rows.
 
-    `unevenness` is the difference of their lines in words. A title and a remark differ much.
+    `unevenness` is the difference of their lines in words. A title and a remark do none of that.
     """
     _, which, counts = np.unique(names, return_inverse=True, return_counts=True)
     rows = np.bincount(which, sizes)
-    share = rows.min() / rows.max()
-    return bool(
-        np.median(counts) >= 2
-        or (share == 1 and unevenness < 2)
-        or (share > _NEARLY_EQUAL and not unevenness)
-    )
+    is_stream = "replica" in map(role, " ".join(names).split())  # as in "second stream"
+    return bool(np.median(counts) >= 2 or not unevenness or not (np.ptp(rows) or is_stream))

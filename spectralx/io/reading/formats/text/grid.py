@@ -14,7 +14,7 @@ from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Lines, is_number
 from spectralx.io.reading.formats.text.comments import Blocks
 from spectralx.io.reading.formats.text.keys import Keys, with_repeats_told_apart
-from spectralx.io.reading.names import TAKEN, Field
+from spectralx.io.reading.names import STATED, TAKEN, Field
 
 
 def assemble(
@@ -177,22 +177,22 @@ def assembled(
     columns: Sequence[Field] = (),
 ) -> xr.DataArray:
     """Assemble the rows by the `named` roles, by other `columns` of labels and by the comments."""
-    blocks = Blocks.of(lines, rows)
-    keys = Keys.of(blocks, columns, named, hints.one_of_many)
+    keys = Keys.of(Blocks.of(lines, rows), columns, named, hints.one_of_many)
     labels, taken, kept = keys.labels(named), keys.taken(), np.arange(rows.size)
     dim = next((dim for dim in SAMPLE_DIMS if dim in labels), None)
     if dim in named:
         kept = kept[not_repeated(pd.DataFrame(labels), values)]
         labels = {name: x[kept] for name, x in labels.items()}
     elif dim:
-        labels, repeats = with_repeats_told_apart(labels, dim, blocks.of_row)
+        labels, repeats = with_repeats_told_apart(labels, dim, keys.by_role[dim][0].key)
         taken += repeats
     try:
         corr = assemble(lines, rows[kept], labels, values[kept], t)
     except InputError as error:
-        raise InputError(f"{error} ({'; '.join(taken)})" if taken else str(error)) from None
+        remedy = " If a key is no channel, remove it from the file." * ("channel" in keys.by_role)
+        raise InputError(f"{error}{remedy}" + f" ({'; '.join(taken)})" * bool(taken)) from None
     if "channel" in keys.by_role:
         _, which = _levels(lines, rows[kept], "channel", labels["channel"])
         coords = keys.coordinates(kept[np.unique(which, return_index=True)[1]])
         corr = corr.assign_coords({name: ("channel", x) for name, x in coords.items()})
-    return corr.assign_attrs({TAKEN: taken})
+    return corr.assign_attrs({TAKEN: taken, STATED: keys.stated})

@@ -4,6 +4,7 @@ A key's name decides. Failing that, one that only rises is the configuration, an
 is a channel. Nothing here looks at the correlator's values, and no key in doubt is averaged over.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,10 +16,13 @@ from spectralx.correlators.rows import repeat_in_a_row, repeat_seldom
 from spectralx.errors import InputError
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.io.reading.formats.text.comments import Blocks
-from spectralx.io.reading.names import Field, both, compound_labels, role
+from spectralx.io.reading.names import MOST_PARAMETERS, Field, both, compound_labels, role
 
 FEW_VALUES = 4  # so many has a direction, or a momentum's component; an ensemble has more
 _LARGEST_INDEX = 100  # of an operator or a momentum; seeds and job numbers are larger
+#: Unlike a block or a measurement, of which a configuration may have many.
+_OF_GAUGE_FIELD = re.compile(r"(?i)cfg|conf|cnfg|traj")
+_A_TOTAL = re.compile(r"(?i)n_?(cfg|conf)\w*|(cfg|conf\w*)s")  # as in "ncfg = 500"
 #: A coordinate of such a name would have a meaning of its own.
 _RESERVED = {"a", "a_error", "norm_error", "L", "period", "parity", "threshold", "ensemble", "E"}
 _RESERVED |= {"eps", "lam", "g", "error", "stat", "syst", "flags", "samples", "bin_size"}
@@ -30,6 +34,7 @@ class Keys:
 
     of_row: np.ndarray  # its run
     by_role: dict[str | None, list[Field]]  # None is for those that label nothing
+    stated: dict[str, str]  # the parameters and counters that have one value in the whole file
 
     @classmethod
     def of(
@@ -42,23 +47,27 @@ class Keys:
         """Sort the comments' fields and these `columns`, beside the columns with `named` roles."""
         dim = next((x for x in SAMPLE_DIMS if x in named), None)
         in_comments = blocks.fields()
+        stated: dict[str, str] = {}
+        for x in (*in_comments, *columns):
+            if x.distinct == 1 and (x.role or x.is_parameter) and not _A_TOTAL.fullmatch(x.key):
+                stated[x.key] = f"{stated.get(x.key, '')} {x.labels[0]}".strip()
+        in_comments, columns = ([x for x in y if x.distinct > 1] for y in (in_comments, columns))
         if not in_comments and not columns:
-            return cls(blocks.of_row, {})
+            return cls(blocks.of_row, {}, stated)
         labels = [blocks.of_row, *(x.values for x in columns), *([named[dim]] if dim else [])]
         is_start = np.r_[True, np.any([x[1:] != x[:-1] for x in labels], axis=0)]
         fields = [x.at(blocks.of_row[is_start]) for x in in_comments]
         fields += [x.at(is_start) for x in columns]
-        one_of_many |= any(x.role in SAMPLE_DIMS and x.distinct == 1 for x in fields)
-        fields = [x for x in fields if x.distinct > 1]
+        fields = [x for x in fields if not _numbers_the_blocks(x, fields)]
         of_row = np.cumsum(is_start) - 1
         blocks_differ = (
             not pd.DataFrame(dict(enumerate(x.values for x in fields))).duplicated().any()
         )
         if dim:
             config: Field | None = Field(pd.factorize(named[dim][is_start])[0], dim)
-        elif not (config := _named_counter(fields)) and not one_of_many:
+        elif not (config := _named_counter(fields)) and "config" not in map(role, stated):
             repeats = pd.DataFrame({**named, "run": of_row}).duplicated().any()
-            config = None if repeats else _rising(fields, blocks_differ)
+            config = None if repeats else _rising(fields, blocks_differ, one_of_many)
         has_sink = any(role(x.key) == "sink" for x in fields)
         by_role = defaultdict(list)
         for field in fields:
@@ -68,7 +77,7 @@ class Keys:
                 else _role(field, config, has_sink, blocks_differ)
             )
             by_role[its_role].append(field)
-        return cls(of_row, dict(by_role))
+        return cls(of_row, dict(by_role), stated)
 
     def labels(self, named: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return each row's labels by role, from these keys and the `named` columns."""
@@ -100,15 +109,28 @@ class Keys:
         ]
 
 
+def _numbers_the_blocks(field: Field, fields: Sequence[Field]) -> bool:
+    """Return whether a key counts on through the channels, as in 1 pion, 2 kaon, 3 pion."""
+    is_count = field.numeric and field.rises and field.distinct == field.values.size
+    if not is_count or field.is_parameter or _OF_GAUGE_FIELD.search(field.key):
+        return False
+    return any(x.cycles and x.role != "source" and not x.is_incidental for x in fields)
+
+
 def _named_counter(fields: Sequence[Field]) -> Field | None:
-    counters = [x for x in fields if x.role in SAMPLE_DIMS]
-    return max(counters, key=lambda x: (x.role != "config", x.distinct), default=None)
+    return max(
+        (x for x in fields if x.role in SAMPLE_DIMS),
+        key=lambda x: (x.role != "config", bool(_OF_GAUGE_FIELD.search(x.key)), x.distinct),
+        default=None,
+    )
 
 
-def _rising(fields: Sequence[Field], blocks_differ: bool) -> Field | None:
+def _rising(fields: Sequence[Field], blocks_differ: bool, one_of_many: bool) -> Field | None:
     """Find the key without a telling name that only rises, as the configuration does."""
     counts = [x for x in fields if x.numeric and not (x.role or x.is_parameter)]
-    counts = [x for x in counts if x.distinct > FEW_VALUES]
+    counts = [x for x in counts if x.distinct > (MOST_PARAMETERS if one_of_many else FEW_VALUES)]
+    if one_of_many:  # then the files count the configurations, unless each is a stream
+        counts = [x for x in counts if x.rises and x.values[-1] >= _LARGEST_INDEX]
     config = max((x for x in counts if x.rises), key=lambda x: x.distinct, default=None)
     if config and any(
         x.is_parameter and x.follows(config) and 2 * x.distinct > config.distinct for x in fields
@@ -128,8 +150,13 @@ def _role(field: Field, config: Field | None, has_sink: bool, blocks_differ: boo
     """Return the role of a key other than the configuration; None if it labels nothing."""
     if field.role in ("replica", "channel") or (field.role == "source" and not has_sink):
         return field.role
-    if config and field.follows(config):  # as a plaquette does, or the name of a node
-        return "channel" if field.is_parameter and 2 * field.distinct <= config.distinct else None
+    if field.is_incidental:
+        return None
+    if config and field.follows(config):  # as the topological charge does
+        # Names and fractions that come in order, unlike a source's position, are no accident.
+        in_order = field.cycles or _changes(field) == field.distinct
+        is_label = field.is_parameter or (in_order and not field.numeric)
+        return "channel" if is_label and 2 * field.distinct <= config.distinct else None
     if field.is_parameter or field.values.dtype.kind == "U" or field.distinct <= FEW_VALUES:
         return "channel"
     if config:  # a seed or a duration is new in each block
@@ -138,20 +165,24 @@ def _role(field: Field, config: Field | None, has_sink: bool, blocks_differ: boo
     return None if blocks_differ and _seldom_recurs(field) and not is_index else "channel"
 
 
+def _changes(field: Field) -> int:
+    """Count the runs of equal values."""
+    return 1 + int(np.count_nonzero(field.values[1:] != field.values[:-1]))
+
+
 def _seldom_recurs(field: Field) -> bool:
-    changes = 1 + np.count_nonzero(field.values[1:] != field.values[:-1])
-    return bool(2 * field.distinct > changes)
+    return 2 * field.distinct > _changes(field)
 
 
 def with_repeats_told_apart(
-    labels: dict[str, np.ndarray], dim: str, blocks: np.ndarray
+    labels: dict[str, np.ndarray], dim: str, key: str
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Label the rows that come again under a configuration's number, and say as what."""
+    """Label the rows that come again under a configuration's number, `key`, and say as what."""
     table = pd.DataFrame(labels)
     if "source" in table or not (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
         return labels, []
     numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
-    if turn.max() >= np.unique(numbers).size and table.assign(block=blocks).duplicated().any():
+    if key.endswith("s") and role(key):  # as in "configs 1 to 50"
         return {kind: x for kind, x in labels.items() if kind != dim}, [f"each such {dim} has many"]
     if repeat_seldom(numbers):  # as after a restart
         kind = "source"

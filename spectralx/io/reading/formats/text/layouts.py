@@ -21,7 +21,7 @@ from spectralx.io.reading.formats.text.preamble import (
     is_long_header,
     is_tag,
 )
-from spectralx.io.reading.names import TAKEN, Field
+from spectralx.io.reading.names import MOST_PARAMETERS, TAKEN, Field
 from spectralx.io.reading.offers import (
     ROW_FOR_EACH_T,
     Ambiguous,
@@ -29,6 +29,7 @@ from spectralx.io.reading.offers import (
     axes_of,
     columns_of,
     is_counter,
+    is_fractional_label,
     require_plausible,
 )
 
@@ -39,7 +40,6 @@ _NAME_THE_COLUMNS = (
     + ROW_FOR_EACH_T
 )
 _LARGEST_LABEL = 1e5  # that is written as a fraction, and does not rise
-_LARGEST_INDEX = 16  # of the gamma matrices
 
 
 class TextReader(HintedReader):
@@ -84,15 +84,16 @@ def _is_one_configuration(numbers: np.ndarray, period: int | None) -> bool:
 
 
 def _count_labels(numbers: np.ndarray, first: list[str]) -> int:
-    """Count the leading columns of whole numbers. A constant alone is a normalised C(0)."""
+    """Count the leading columns of labels. A constant alone is a normalised C(0)."""
     count, varies = 0, False
     for column, cell in zip(numbers.real.T, first, strict=False):
         # Large values in few digits are whole too, but they are neither written so nor in order.
-        if (column % 1).any() or not (
+        is_whole = not (column % 1).any() and (
             is_integer(cell)
             or np.abs(column).max() < _LARGEST_LABEL
             or (np.diff(column) >= 0).all()
-        ):
+        )
+        if not (is_whole or is_fractional_label(column)):
             break
         count, varies = count + 1, varies or np.ptp(column) > 0
     if count == numbers.shape[1] > 1:  # the values are whole too
@@ -123,7 +124,7 @@ def _with_unnamed_labels(
 ) -> xr.DataArray:
     """Read a table such as `px py pz t re im`: one label is t, and the others make the channel."""
     labels = [
-        Field(x.astype(int), "channel", key=f"column_{c + 1}")
+        Field(x if (x % 1).any() else x.astype(int), "channel", key=f"column_{c + 1}")
         for c, x in enumerate(numbers.real.T[:count])
     ]
     t, varying = _time(labels, hints.period), [x for x in labels if x.distinct > 1]
@@ -131,9 +132,9 @@ def _with_unnamed_labels(
     if counters := [x.key for x in keys if _may_count_configurations(x, len(keys), hints)]:
         cause = f'{counters[0]} may count configurations, or be a label to be called "channel"'
     elif t is None or (t is labels[0] and count == 2):
-        cause = f"it has {count} columns of integers, and no header to say which is t"
+        cause = f"it has {count} columns of labels, and no header to say which is t"
     elif numbers.shape[1] - count > 2:
-        cause = f"after {count} columns of integers, there are more than Re and Im"
+        cause = f"after {count} columns of labels, there are more than Re and Im"
     else:
         values = _complex(numbers[:, count:])
         corr = assembled(lines, rows, {"t": t.values}, values, None, hints, keys)
@@ -148,7 +149,8 @@ def _with_unnamed_labels(
 
 def _time(labels: list[Field], period: int | None) -> Field | None:
     """Find the one column that could be t: its values are consecutive, and not negative."""
-    could = [x for x in labels if x.values.min() >= 0 and 1 < x.distinct == np.ptp(x.values) + 1]
+    could = [x for x in labels if x.numeric and x.values.min() >= 0]
+    could = [x for x in could if 1 < x.distinct == np.ptp(x.values) + 1]
     if period and (fitting := [x for x in could if x.distinct in (period, period // 2 + 1)]):
         could = fitting
     elif len(could) > 1:
@@ -162,11 +164,11 @@ def _time(labels: list[Field], period: int | None) -> Field | None:
 
 def _may_count_configurations(column: Field, keys: int, hints: Hints) -> bool:
     """Return whether a column only rises, and is not plainly an index or a momentum."""
-    if not column.rises or column.values[0] < 0:
+    if not (column.numeric and column.rises) or column.values[0] < 0:
         return False
     if hints.one_of_many:  # then the files count the configurations, unless each is a stream
-        return bool(column.values[-1] > _LARGEST_INDEX)
-    return keys == 1 or column.distinct > FEW_VALUES or column.values[-1] > _LARGEST_INDEX
+        return bool(column.values[-1] > MOST_PARAMETERS)
+    return keys == 1 or column.distinct > FEW_VALUES or column.values[-1] > MOST_PARAMETERS
 
 
 def _options(numbers: np.ndarray) -> Iterator[Option]:
