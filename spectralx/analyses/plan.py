@@ -26,7 +26,15 @@ from spectralx.interfaces.arguments import require_free
 from spectralx.interfaces.bases import as_basis, as_family
 from spectralx.interfaces.dimensions import PARTS
 from spectralx.interfaces.grid import Grid, Points
-from spectralx.interfaces.kernels.goals import UNIT, Smearing, Weighting, stays_bounded
+from spectralx.interfaces.kernels.builtin import LatticeCauchy
+from spectralx.interfaces.kernels.goals import (
+    UNIT,
+    Smearing,
+    Weighting,
+    as_kernel,
+    as_target,
+    stays_bounded,
+)
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import energy_attrs, to_lattice
 from spectralx.results.held import held, kernel_energy
@@ -35,6 +43,7 @@ from spectralx.results.record import Record
 from spectralx.results.result import described
 from spectralx.results.variables import RESERVED, SETTINGS
 from spectralx.solver.basis import NormedBasis, ProfileFunction
+from spectralx.solver.divergence import fall_of
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.profile import lower_edges
 
@@ -304,7 +313,10 @@ def volume_warning(grid: Grid, L: float, options: Options) -> str | None:
 def quantity_of_goal(goal: Goal, target: Target, E: float, E_th: float) -> Quantity:
     """Say what a goal measures. At `E`, above threshold, it tests whether K is a step."""
     is_step = stays_bounded(target, E, E_th) if isinstance(goal, Smearing) else None
-    return Quantity(**goal.recorded(), eps_step=is_step)
+    if isinstance(goal, Smearing) and type(goal.kernel) is LatticeCauchy:
+        target = as_target(as_kernel("cauchy"), goal.density)  # its limit a → 0
+    falls_as = fall_of(target, np.array([E]), np.array([E / 4])).ravel().round(2).tolist()
+    return Quantity(**goal.recorded(), eps_step=is_step, falls_as=falls_as)
 
 
 def recipe_of_weight(goal: Weighting, arguments: dict[str, xr.Variable]) -> dict[str, Any]:

@@ -31,6 +31,7 @@ from spectralx.results.record import Record
 from spectralx.results.result import described
 from spectralx.results.stored import with_lattice_errors
 from spectralx.results.variables import ESTIMATE
+from spectralx.solver.divergence import NEVER
 from spectralx.solver.time_sum import outlasts_threshold, time_sum
 
 
@@ -83,6 +84,7 @@ def standard(
     )
     quantity = Quantity(
         ordering=ordering,
+        falls_as=[1.0, NEVER],
         complex_correlator=gate.is_complex,
         **grid.recorded,
     )

@@ -89,8 +89,8 @@ def _draw_fit_in_eps(
                 "mi,ij,mj->m", rows, data.covariance.reshape(rows.shape[1], -1), rows
             )
             of_inputs = 0 * result.value + in_quadrature(result.estimate.shifts.lines.values())
-            at_widths = panel.pick(of_inputs).sel(eps=exact["eps"])
-            variance += np.interp(eps, exact["eps"], at_widths) ** 2
+            at_widths = panel.pick(of_inputs).dropna("eps").sortby("eps")
+            variance += np.interp(eps, at_widths["eps"], at_widths) ** 2
             # The rest of the limit's error is that of the ansatz, which fades among the data.
             rest = panel.pick(limit["error"]).item() ** 2 - variance[0]
             variance += rest * np.linspace(1, 0, eps.size) ** 4

@@ -35,7 +35,8 @@ class Fluctuations:
     @classmethod
     def of(cls, result: Result) -> "Fluctuations":
         samples = result.estimate.labelled(result.estimate.samples)
-        return cls(samples, result.dataset.get("correlator"))
+        correlator = result.dataset.get("correlator") if "t" in result.dataset.dims else None
+        return cls(samples, correlator)
 
     def are_same_data(self, other: "Fluctuations") -> bool:
         """Return whether the means agree too well, also under other bins or another `a`."""

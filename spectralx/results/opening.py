@@ -40,7 +40,7 @@ _FROM_ANALYSIS = {
     *(*TEXTS, *SETTINGS, *THRESHOLDS[1:], *NAMES, *LATTICE_ERRORS),
 }
 #: The labels that later steps need, and which come back if a selection has dropped them.
-_RESTORED = {"threshold", "a", "ensemble", *_FROM_ANALYSIS} - {*NAMES, E_CHANGES}
+_RESTORED = {"threshold", "a", "ensemble", *_FROM_ANALYSIS} - set(NAMES)
 #: The labels that an analysis gives `units`. Without those, the user has assigned them since.
 _WITH_UNITS = {"E", "eps", "threshold"}
 #: The variables that lack the dimensions of the grid, or `eps`, but which `where` would give them.
@@ -121,7 +121,7 @@ def checked_labels(
         raise InputError("This result has lost its coordinate `a`. Select without drop=True.")
     if for_a_step and len(set(SAMPLE_DIMS) & set(dataset.dims)) > 1:
         raise InputError("Jackknife and bootstrap samples were joined. Keep these results apart.")
-    if doubt := mismatch(dataset) or _altered(dataset) or (ledger.altered and _ARITHMETIC):
+    if doubt := mismatch(dataset) or altered_samples(dataset) or (ledger.altered and _ARITHMETIC):
         warn(doubt)
     return dataset
 
@@ -243,7 +243,7 @@ def _without(variable: xr.Variable, dims: list[str], is_joined: bool) -> xr.Vari
     return variable if is_joined else highest.where(highest > -np.inf)
 
 
-def _altered(dataset: xr.Dataset) -> str | None:
+def altered_samples(dataset: xr.Dataset) -> str | None:
     """Say whether `stat` no longer is the samples' spread. One point of each channel shows it."""
     if not {"samples", "stat"} <= set(dataset.data_vars) or dataset["samples"].chunks:
         return None

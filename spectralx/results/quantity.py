@@ -28,6 +28,7 @@ class Quantity:
     oscillating: bool | None = None
     ordering: str | None = None
     complex_correlator: bool | None = None
+    falls_as: Sequence[float] | None = None  # for each part of K at a = 0, the f in K ∝ ω^-f
     # How it depends on ε.
     eps_powers: Sequence[int] | None = None
     eps_parity: bool | None = None

@@ -62,7 +62,9 @@ class Result:
     @classmethod
     def open_estimate(cls, dataset: xr.Dataset) -> "Result":
         """Open a result that has an `estimate`, as fitted states have too."""
-        return cls.open(dataset, *(["energy"] if "energy" in dataset else ["samples", "syst"]))
+        return cls.open(
+            dataset, *(["energy"] if "energy" in dataset.data_vars else ["samples", "syst"])
+        )
 
     # What it is.
 
@@ -128,7 +130,7 @@ class Result:
 
     @property
     def holds_states(self) -> bool:
-        return "energy" in self.dataset
+        return "energy" in self.dataset.data_vars
 
     # Its labels.
 

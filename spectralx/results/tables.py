@@ -8,6 +8,7 @@ from spectralx.correlators.model import RENORMALISATION
 from spectralx.estimate.origin import SEGMENTS
 from spectralx.interfaces.dimensions import sample_dim
 from spectralx.interfaces.notation import brief, flag_names, printable, span, with_error
+from spectralx.results.opening import altered_samples
 from spectralx.results.record import KINDS, Record, Step
 from spectralx.results.result import Result
 from spectralx.results.variables import (
@@ -87,6 +88,8 @@ def preview(dataset: xr.Dataset) -> str | None:
     result = Result(dataset)
     main, ledger = KINDS[result.kind].main, result.ledger
     if not (ledger.entries and {*main, "flags"} <= {*dataset}) or ledger.altered or "pull" in main:
+        return None
+    if not result.points.size or altered_samples(dataset):
         return None
     sizes = result.points.sizes
     extent = ", ".join(f"{printable(dim)}: {size}" for dim, size in sizes.items())

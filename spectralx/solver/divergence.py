@@ -1,5 +1,7 @@
 """Whether ∫dω ρK has a limit a → 0. With ρ ∝ ω^(p - 1), it has none unless K falls beyond ω^-p."""
 
+from typing import Any
+
 import numpy as np
 
 from spectralx.solver.quadrature import Target
@@ -10,10 +12,11 @@ NO_LIMIT = (
     "some energy, give that as `E_max`."
 )
 _FAR = 1e3  # an ω above every scale of a kernel, in GeV or in lattice units
+NEVER = 99.0  # stands for a fall beyond any power
 _LATEST_START = 2  # from a later first slice, masses hide the power
-# The effective power at t → 0 is below the first for a few states. On synthetic channels the cutoff
-# lowered it by at most the second.
-_FEW_STATES, _LOWERED = 0.4, 0.85
+_FEW_STATES = 0.4  # their effective power at t → 0 is below this
+# On synthetic channels, the cutoff and a heavy peak lowered the effective power by at most this.
+_LOWERED = 1.1
 
 
 def effective_power(t: np.ndarray, C: np.ndarray) -> tuple[float, float] | None:
@@ -36,14 +39,23 @@ def power_of_C(t: np.ndarray, C: np.ndarray, dimension: float) -> float:
     """
     if t[0] > _LATEST_START:
         return dimension
-    if not (powers := effective_power(t[1:4], C[:, 1:4])):
+    used = np.flatnonzero(t > 1)[:3]  # the first slice feels the cutoff
+    if not (powers := effective_power(t[used], C[:, used])):
         return np.nan
-    return float(np.fmin(min(round(powers[0]), np.floor(powers[1] + _LOWERED)), dimension))
+    effective, at_zero = powers
+    seen = float(min(round(effective), np.ceil(at_zero - _FEW_STATES / 2)))
+    # A far higher power means that a kernel's own dimension was mistaken for C's.
+    return dimension if effective > dimension - _LOWERED and seen <= dimension + 1 else seen
 
 
-def diverges(target: Target, E: np.ndarray, eps: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Return, as (part, point), whether each octave in ω adds about as much as the last."""
+def fall_of(target: Target, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+    """Return the f in K ∝ ω^-f at large ω, as (part, point)."""
     omega = np.tile([_FAR, 2 * _FAR], (E.size, 1))
     with np.errstate(all="ignore"):
         K = np.abs(target.parts(omega, E[:, None], eps[:, None], 0.0))
-        return (K[..., 1] * 2.0**power > 0.9 * K[..., 0]) & (K[..., 0] > 0)
+        return np.fmin(np.log2(K[..., 0] / K[..., 1]), NEVER)
+
+
+def diverges(fall: Any, power: Any) -> Any:
+    """Return whether each octave in ω adds about as much as the last, or more."""
+    return fall < power + 0.15

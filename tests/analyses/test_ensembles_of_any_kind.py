@@ -43,6 +43,20 @@ def test_the_first_ordering_is_the_kernel_at_minus_E(tmp_path):
     assert_survives_an_archive(first, tmp_path)
 
 
+def test_a_contact_term_that_the_first_ordering_leaves_out_is_flagged():
+    def first_ordering(contact):
+        each = {}
+        for seed, a in enumerate(SPACINGS):
+            corr = sx.mock.ensemble(sx.spectra.pole(0.5, a / 0.197327), range(30), a=a, seed=seed)
+            each[str(a)] = corr + contact * (corr["t"] == 0)
+        return said(joint(each, 1).smear, 0.3, 0, ordering="first")
+
+    assert not first_ordering(0)[1]
+    result, warning = first_ordering(0.2)
+    assert "contact term" in warning
+    assert result["flags"].sel(part="real") & sx.Flag.ANSATZ_MISMATCH
+
+
 @pytest.mark.parametrize("options", [{}, {"Delta": 0.1}])
 def test_a_phase_turns_the_amplitude_and_its_errors(options):
     phase = np.exp(0.7j)
@@ -153,9 +167,10 @@ def test_a_logarithmic_divergence_is_flagged_on_both_ways(first_slice):
             return omega**-power + 0 * E
 
         ways = [lambda: joint(each).smear(0, 1, kernel=kernel)]
-        if first_slice == 1:
-            results = {k: x.hlt.integral(lambda omega: omega**-power) for k, x in each.items()}
-            ways.append(lambda: sx.continuum_limit(results, dimension=3))
+        results = {k: x.hlt.integral(lambda omega: omega**-power) for k, x in each.items()}
+        ways.append(lambda: sx.continuum_limit(results, dimension=3))
+        smeared = {k: x.hlt.smear(0, 1, kernel=kernel) for k, x in each.items()}
+        ways.append(lambda: sx.continuum_limit(smeared, dimension=2))
         return [said(way)[1] for way in ways]
 
     assert all("diverges" in warning for warning in warnings(3))

@@ -266,6 +266,10 @@ class TestAnEnergyWithAnError:
         assert lazy["error"].chunks
         assert_same(lazy, amp)
 
+    def test_redo_keeps_the_line_of_an_energy_that_was_dropped(self, corr):
+        dropped = corr.sel(k=0.5).hlt.smear(0.5 * self.M, 0.2).isel(E=0, drop=True)
+        assert_same(dropped.hlt.redo(), dropped)
+
     def test_its_units_survive_arithmetic(self, corr, amp):
         in_MeV = sx.uncertain("M", xr.DataArray(1000.0, attrs={"units": "MeV"}), 10)
         along_x = corr.hlt.smear(self.M * (X + 0 * K), 0.3)

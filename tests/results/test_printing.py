@@ -22,13 +22,15 @@ def test_a_result_prints_in_a_few_lines_with_its_errors():
     assert "lazy" in repr(synthetic().hlt.smear(0.1, 0.2, chunks="auto"))
 
 
-@pytest.mark.parametrize("other", [xr.Dataset({"value": 1}), AMP[["value"]], 2 * AMP])
+@pytest.mark.parametrize(
+    "other", [xr.Dataset({"value": 1}), AMP[["value"]], 2 * AMP, AMP.isel(E=[]), AMP.mean("E")]
+)
 def test_any_other_dataset_prints_as_in_xarray(other):
     assert repr(other).startswith("<xarray.Dataset>")
 
 
 def test_the_band_of_a_limit_ends_in_its_error_bar():
-    point = AMP.isel(E=-1)
+    point = AMP.isel(E=-1, eps=[0, 1, 2, 2, 3, 4, 5])  # one width twice, as after a join
     limit = point.hlt.extrapolate(Delta=0.3)
     axes = point.hlt.plot_extrapolation(fits=[{"Delta": 0.3}])
     for ax, error in zip(axes, limit["error"].values, strict=True):

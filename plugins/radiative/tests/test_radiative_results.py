@@ -106,7 +106,7 @@ def test_the_combined_correlators_sum_to_the_form_factors():
         t = xr.DataArray(t, {"t": t})
         corr = (unit * WORLD._correlator(k, M, KAON.f, t, unit, 1)).assign_coords(a=a)
         F = radiative.form_factors(corr, KAON, x=x)
-        sums.append((F * np.exp(F.photon_energy * unit * t)).sum("t"))
+        sums.append((F * np.exp(F.photon_energy * t)).sum("t"))
     assert abs((4 * sums[1] - sums[0]) / 3 - exact(x, k)).max() < 2e-4
 
 
@@ -216,3 +216,15 @@ def test_a_grid_that_would_mislead_is_refused(spoil, said):
 def test_form_factors_that_are_not_physical_get_a_warning(spoil, said):
     with pytest.warns(sx.SpectralWarning, match=said):
         width(spoil(exact()))
+
+
+def test_the_errors_of_a_coarse_grid_do_not_cancel_between_bins():
+    factor = sx.result(xr.DataArray(1 + 1e-3 * np.sin(np.arange(20)), dims="jackknife"))
+    F = sx.derive(lambda factor: factor * exact(x=(0.4, 0.7, 1.0)), factor)
+    edges = np.linspace(2 * MUON, 0.45, 5)
+    bins = radiative.spectrum(F, KAON, ELECTRON, MUON, edges=edges)
+    shares = sx.derive(lambda bins: bins / bins.sum("m_pair"), bins)
+    truth = radiative.spectrum(WORLD.form_factors, KAON, ELECTRON, MUON, edges=edges)
+    assert (abs(shares["value"] - truth / truth.sum()) < 2 * shares["error"]).all()
+    with pytest.raises(sx.InputError, match="both parts"):
+        radiative.width(F.sel(part="imag", drop=True), KAON, ELECTRON, MUON)

@@ -11,6 +11,7 @@ from spectralx.analyses.joint.data import JointData, with_correlators
 from spectralx.analyses.joint.plan import REGULARISATION, USED, JointPlan
 from spectralx.analyses.known import known_as_text
 from spectralx.analyses.lattices import Ensemble, labels_at_zero, largest_volumes, volume_shifts
+from spectralx.analyses.orderings import by_distance
 from spectralx.analyses.plan import (
     Goal,
     Report,
@@ -26,7 +27,9 @@ from spectralx.estimate.estimate import Estimate
 from spectralx.estimate.segments import CommonSamples
 from spectralx.estimate.shifts import Shifts
 from spectralx.execution.blocks import execute
-from spectralx.interfaces.dimensions import PARTS
+from spectralx.execution.labelled import warned_where
+from spectralx.flags import Flag
+from spectralx.interfaces.dimensions import PARTS, sample_dim
 from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.kernels.builtin import LatticeCauchy
 from spectralx.interfaces.kernels.goals import Smearing, Weighting, as_kernel, mass_dimension
@@ -42,6 +45,11 @@ from spectralx.results.variables import CORRELATOR_ID, KNOWN
 from spectralx.solver.basis import NormedBasis
 
 JOINT = "ensembles"  # the kind of its results
+_CONTACT_TERM = (
+    "C(0) holds a contact term that does not vanish with a, and sx.ensembles leaves that slice "
+    "out. Smear each ensemble with the default kernel, add both orderings, and use "
+    "sx.continuum_limit. If you do not want that term, drop t = 0."
+)
 
 
 def reconstruct_jointly(
@@ -77,6 +85,7 @@ def reconstruct_jointly(
         + shape_shifts(plan.statements, solved),
         solved["flags"],
     )
+    estimate = estimate.with_errors(flags=_of_contact_term(plan, estimate.error, report))
     result = as_dataset(estimate).assign(details.data_vars.variables)
     return _described(plan, with_correlators(result, used))
 
@@ -127,6 +136,27 @@ def _of_the_lattices(plan: JointPlan, solved: dict[str, xr.Variable]) -> Shifts:
         if (relative := relative_scale_error(corr)) is not None:
             shifts += [scale_shifts(corr, relative * solved["by_scale"][{USED: i}])]
     return Shifts.total(shifts)
+
+
+def _of_contact_term(plan: JointPlan, error: xr.Variable, report: Report) -> Any:
+    """Flag a first ordering whose C(0), which it leaves out, has a share that outlasts a → 0."""
+    is_amplitude = isinstance(plan.goal, Smearing) and not plan.goal.density
+    if plan.options.ordering != "first" or not is_amplitude or len(plan.data.used) < 2:
+        return 0
+    excesses = []
+    for member in (plan.data.used[0], plan.data.used[-1]):
+        corr = by_distance(member.content, "first")
+        if not {0, 1, 2, 3} <= {*corr["t"].values}:
+            return 0
+        mean = corr.sel(t=[0, 1, 2, 3]).variable.mean(sample_dim(corr))
+        beyond_smooth = abs((mean * xr.Variable("t", [1, -3, 3, -1])).sum("t"))
+        in_GeV = beyond_smooth * member.to_physical(plan.data.dimension - 1)
+        excesses.append(in_GeV.max({plan.data.shared} & {*in_GeV.dims}))
+    finest, coarsest = excesses
+    stays = finest > coarsest * plan.data.used[0].a / plan.data.used[-1].a
+    doubtful = stays & (finest > error)
+    doubtful = warned_where(doubtful, _CONTACT_TERM) if report else doubtful
+    return doubtful * Flag.ANSATZ_MISMATCH.value
 
 
 def _of_the_volumes(plan: JointPlan) -> Shifts:

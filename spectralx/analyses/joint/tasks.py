@@ -15,7 +15,7 @@ from spectralx.flags import Flag
 from spectralx.interfaces.grid import Points
 from spectralx.solver.ansatz import Hypothesis
 from spectralx.solver.covariance import shrunk_noise, variance_factor
-from spectralx.solver.divergence import NO_LIMIT, diverges
+from spectralx.solver.divergence import NO_LIMIT, diverges, fall_of
 from spectralx.solver.joint import one_theory
 from spectralx.solver.joint.estimator import Estimator
 from spectralx.solver.joint.lattice import Lattice, Regularisation
@@ -214,7 +214,7 @@ def _diverges(case: JointCase, model: Model, points: Points) -> Any:
     if len(model.lattices) == 1 or np.isfinite(case.E_max):
         return False
     finest = min(model.lattices, key=lambda lattice: lattice.a)
-    by_part = diverges(case.target, *points.flat(), np.array(finest.power()))
+    by_part = diverges(fall_of(case.target, *points.flat()), finest.power())
     return by_part.any(axis=0) if len(finest.mean) > 1 else by_part
 
 

@@ -153,10 +153,11 @@ class Lattice:
 
     @cached_property
     def first_slices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The first four t, and C there as (component, t), without any other staggered states."""
+        """The first four t, and C there as (component, t), without other states or a constant."""
         first = self.regularisations[0]
         t = np.array(first.basis.t[:4])
-        return t, first.smooth(t) if len(first.basis.signs) > 1 else first.mean[:, :4]
+        is_plain = len(first.basis.signs) == 1 and not first.basis.constant
+        return t, first.mean[:, :4] if is_plain else first.smooth(t)
 
     def power(self) -> float:
         """Return the whole p in ρ ∝ ω^(p - 1) at high energies, or NaN if ρ dies out."""

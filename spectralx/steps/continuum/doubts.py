@@ -1,22 +1,18 @@
 """The reasons to doubt a limit a → 0. Each gives the flags of its points, and warns of any."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.weight_tables import weight_of
-from spectralx.errors import InputError, warn
+from spectralx.errors import warn
 from spectralx.estimate.estimate import Estimate
-from spectralx.execution.labelled import Arrays, Output, Whole, applied, casewise, warned_where
+from spectralx.execution.labelled import Whole, applied, warned_where
 from spectralx.flags import Flag
 from spectralx.interfaces.dimensions import label_of, sample_dim
-from spectralx.interfaces.kernels.builtin import Cauchy, LatticeCauchy
-from spectralx.interfaces.kernels.goals import Smearing, Weighting
-from spectralx.results.held import family_of, reconstructed_slices
+from spectralx.results.held import family_of
 from spectralx.results.result import Result
-from spectralx.solver.divergence import NO_LIMIT, diverges, power_of_C
+from spectralx.solver.divergence import NEVER, NO_LIMIT, diverges, power_of_C
 from spectralx.steps.continuum.ansatz import DEFAULT_POWERS, Ansatz
 from spectralx.steps.continuum.data import SpacingData
 from spectralx.steps.continuum.fits import is_poor
@@ -69,46 +65,37 @@ def of_mistuned_energies(limit: Estimate, data: SpacingData, weights: xr.Variabl
 
 
 def of_divergence(finest: Result, dimension: float, shared: str | None) -> Any:
-    """Flag the points whose integral diverges, if the result holds its kernel and correlator."""
-    dataset, quantity = finest.dataset, finest.quantity
-    if "correlator" not in dataset or finest.records.records[1:] or not (goal := _goal(finest)):
+    """Flag the points whose integral diverges, if they stem from one analysis."""
+    quantity = finest.quantity
+    if "correlator" not in finest.dataset or finest.has_lost_slices or not quantity.falls_as:
         return 0
-    corr = reconstructed_slices(dataset["correlator"], quantity.ordering)
-    corr = corr.isel(t=slice(1, 9, 2) if quantity.basis == "staggered" else slice(4))
-    mean = corr.variable.mean(sample_dim(corr))
-    mean = mean.set_dims({"part": 1, **mean.sizes})
-    family, t = family_of(quantity), corr["t"].values
-    of_basis = family.dimension if family else 0
-    of_C = np.nan if quantity.integrand else dimension + 1 + of_basis  # kernels go as 1/ω
-
-    def power_of_rho(C: np.ndarray) -> np.ndarray:
-        of_case = np.vectorize(lambda x: power_of_C(t, x, of_C), [float], signature="(c,t)->()")
-        return of_case(C) - of_basis
-
-    def at_points(arguments: dict[str, Any], points: Arrays) -> Arrays:
-        return {"diverges": diverges(goal.target(arguments), **points).T}
-
-    grid = {name: finest.label(name).fillna(0) for name in ("E", "eps")}
-    inputs = grid | {"power": applied(power_of_rho, C=Whole(mean, ["part", "t"]))}
-    outputs = {"diverges": Output({"part": goal.parts}, bool)}
-    by_part = casewise(at_points, goal.arguments(dataset), inputs, outputs)["diverges"]
-    if goal.parts == 2 and not quantity.is_complex:
-        is_imaginary = finest.label("part", "real") == "imag"
-        divergent = xr.where(is_imaginary, by_part[{"part": 1}], by_part[{"part": 0}])
-    else:
-        divergent = by_part.any("part")
+    fall: Any = min(quantity.falls_as)
+    if len(quantity.falls_as) == 2 and not quantity.is_complex:
+        real, imaginary = quantity.falls_as
+        imaginary = xr.where(finest.label("eps", 0) > 0, imaginary, NEVER)
+        fall = xr.where(finest.label("part", "real") == "imag", imaginary, real)
+    divergent = diverges(fall, _power_of_rho(finest, dimension))
     divergent = divergent & np.isinf(finest.label("E_max", np.inf))
     divergent = divergent.any({shared} & {*divergent.dims})
     return warned_where(divergent, NO_LIMIT) * Flag.UNRESOLVED.value
 
 
-def _goal(result: Result) -> Smearing | Weighting | None:
-    """Return the weight or the kernel that a result has at a = 0, if that is known."""
-    if result.quantity.integrand:
-        with suppress(InputError):
-            return weight_of(result)
-    if not (kernel := result.quantity.kernel and result.kernel):
-        return None
-    return Smearing(
-        Cauchy() if type(kernel) is LatticeCauchy else kernel, result.quantity.is_density
+def _power_of_rho(result: Result, dimension: float) -> xr.Variable:
+    """Return the p in ρ ∝ ω^(p - 1) of each case, for a result of this mass dimension."""
+    quantity, corr = result.quantity, result.dataset["correlator"].sel(t=slice(1, None))
+    mean = corr.variable.mean(sample_dim(corr))
+    if result.recipe.get("constant"):
+        mean = mean - mean[{"t": -1}]
+    t = corr["t"].values
+    used = np.flatnonzero(t % 2 == 0 if quantity.basis == "staggered" else t)[:4]
+    of_basis = family.dimension if (family := family_of(quantity)) else 0
+    # Kernels go as 1/ω. A weight has no units, unless it has taken all of them away.
+    of_rho = (dimension or np.nan) if quantity.integrand else dimension + 1
+
+    def of_case(C: np.ndarray) -> float:
+        return power_of_C(t[used], C[:, used], of_rho + of_basis) - of_basis
+
+    each_case = np.vectorize(of_case, [float], signature="(c,t)->()")
+    return applied(
+        lambda C: each_case(C), C=Whole(mean.set_dims({"part": 1, **mean.sizes}), ["part", "t"])
     )

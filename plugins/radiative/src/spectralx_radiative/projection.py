@@ -33,7 +33,7 @@ def form_factors(H: xr.Dataset | xr.DataArray, meson: Meson, *, x: ArrayLike | N
 
     Returns:
         What `H` is, along `form_factor`. A correlator gains the dimension `x`, and the coordinate
-        `photon_energy`. At that E, the sum of its two time orderings is the form factor.
+        `photon_energy` in lattice units. At that E, its two time orderings add up to F.
     """
     if not isinstance(meson, Meson):
         raise sx.InputError("`meson` must be a Meson(M, f, V).")
@@ -87,7 +87,9 @@ def _of_correlator(corr: xr.DataArray, meson: Meson, x: ArrayLike | None) -> xr.
     F = _projected(structure, E, k, M, _components(corr))
     _warn_if_imaginary(F)
     _warn_of_uncertain_factors(corr)
-    return F.real.assign_coords(photon_energy=E.variable).assign_attrs(corr.attrs)
+    # The projector holds a·E, so that must stay fixed under an error of the spacing.
+    in_lattice_units = (E * a).assign_attrs(units="1").variable
+    return F.real.assign_coords(photon_energy=in_lattice_units).assign_attrs(corr.attrs)
 
 
 def _projected(

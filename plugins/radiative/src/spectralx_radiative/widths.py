@@ -119,6 +119,7 @@ def _integrated(
         rate = OfFunction(factors, channel, edges, centre["f"])
     else:
         inputs["factors"] = as_result_or_array(factors, "`factors`")
+        _require_both_parts(inputs["factors"])
         rate = OfGrid(inputs["factors"], channel, edges, centre["f"])
         if isinstance(inputs["factors"], xr.DataArray):
             del inputs["factors"]
@@ -127,6 +128,10 @@ def _integrated(
         _warn_if_imprecise(errors, at_f(rate.terms, centre["f"]))
         return labelled(centre["V"] ** 2 * at_f(rate.terms, centre["f"]))
 
+    if edges.size > 2:  # bins err together, which their sum needs, and apart, which a ratio needs
+        total = sum(x**2 for x in errors.values()) ** 0.5
+        masks = xr.DataArray(np.eye(edges.size - 1), dims=("alone", BIN))
+        errors |= {f"bin {i + 1} alone": total * mask for i, mask in enumerate(masks)}
     # One name is one random number, and the errors of two channels must not cancel in their ratio.
     inputs |= {name: sx.uncertain(f"{name}, {channel.name}", 0, 1) for name in errors}
     slope, curvature = _change_with_mass(rate, channel, error_of(meson.M), centre["f"])
@@ -144,6 +149,11 @@ def _integrated(
 
     function.__name__ = title
     return propagated(function, *inputs.values())
+
+
+def _require_both_parts(factors: xr.Dataset | xr.DataArray) -> None:
+    if factors.attrs.get("quantity") == "amplitude" and "part" not in factors.dims:
+        raise sx.InputError("The width needs both parts of the form factors. Do not select one.")
 
 
 def _change_with_mass(rate: Rate, channel: Channel, error: float, f: float) -> list[xr.DataArray]:
