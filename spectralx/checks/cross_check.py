@@ -16,7 +16,7 @@ from spectralx.checks import samples, variants
 from spectralx.checks.subject import Outcome, Subject
 from spectralx.errors import InputError
 from spectralx.execution.blas import one_blas_thread
-from spectralx.execution.streaming import in_threads, progress
+from spectralx.execution.streaming import progress
 from spectralx.interfaces.dimensions import sample_dim
 from spectralx.results.record import KINDS, Patchwork
 from spectralx.results.result import Result, described
@@ -27,8 +27,6 @@ from spectralx.solver.sharing import sharing_kernels
 _FALSE_ALARM = 0.005  # of one check over all points, if the pulls were Student's
 _INDEPENDENT_POINTS = 10  # at most, of one correlator
 _LEAST_SHIFT = 1.0  # of the result's error; a smaller one does no harm, however significant
-# Larger analyses have threads of their own. More threads would wait for Python's lock.
-_SMALL_RESULT, _MOST_THREADS = 20_000, 3
 
 
 class Check(NamedTuple):
@@ -146,20 +144,15 @@ def cross_check(result: Result, report: Report) -> xr.Dataset:
 
 
 def _outcomes(table: dict[str, Check], piece: Result) -> xr.Dataset:
-    """Run the checks on one call's result, several at a time if it is small and in memory."""
-    is_small = not piece.is_lazy and piece.points.size <= _SMALL_RESULT
+    missing, outcomes = xr.Variable((), np.nan), []
     with sharing_kernels(), one_blas_thread(), progress(len(table), "check") as advance:
         subject = Subject(piece)
-
-        def outcome_of(check: Check) -> Outcome:
+        for check in table.values():
             try:
-                return check.run(subject)
+                outcomes.append(check.run(subject))
             except InputError as error:
-                return Outcome(f"does not apply: {error}", *[xr.Variable((), np.nan)] * 2)
-            finally:
-                advance()
-
-        outcomes = in_threads(outcome_of, table.values(), _MOST_THREADS if is_small else 1)
+                outcomes.append(Outcome(f"does not apply: {error}", missing, missing))
+            advance()
     sizes = piece.points.sizes
     numbers = {
         name: (("check", *sizes), [getattr(x, name).set_dims(sizes).values for x in outcomes])

@@ -3,12 +3,9 @@
 import itertools
 import os
 import sys
-import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from contextvars import copy_context
 from typing import Any
 
 import dask.array as da
@@ -19,7 +16,6 @@ from dask.core import flatten
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.order import order
-from dask.system import CPU_COUNT
 
 from spectralx.errors import InputError
 
@@ -42,17 +38,6 @@ def progress(total: int, unit: str = "block") -> Iterator[Callable[[], Any]]:
 
     with tqdm(total=total, desc="spectralx", unit=unit, delay=_PATIENCE, leave=False) as bar:
         yield bar.update
-
-
-def in_threads(function: Callable[[Any], Any], items: Iterable[Any], most: int) -> list[Any]:
-    """Apply a function to each item, on up to so many cores and in the caller's context."""
-    threads = min(most, CPU_COUNT)
-    # Python's thread pools take no more work once the main thread has ended.
-    if threads < 2 or not threading.main_thread().is_alive():
-        return list(map(function, items))
-    with ThreadPoolExecutor(threads) as pool:
-        futures = [pool.submit(copy_context().run, function, item) for item in items]
-        return [future.result() for future in futures]
 
 
 def stream(arrays: Mapping[str, da.Array], write: Write) -> None:

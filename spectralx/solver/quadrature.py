@@ -39,6 +39,7 @@ class Target:
     #: (context, omega, E, eps) -> each part, in mpmath
     precise_parts: Callable[[Any, Any, Any, Any], tuple[Any, ...]] | None
     of_weight: bool = False  # whether it is that of an integral, and so has no E and ε
+    is_smooth_far_away: bool = False  # at ω well above E + ε
     identity: Hashable = None  # equal for equal functions, if that is known
 
     def sharpest(self, E: np.ndarray, eps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import xarray as xr
 from spectralx.errors import InputError
 from spectralx.execution.blas import one_blas_thread
 from spectralx.interfaces import registry
+from spectralx.interfaces.kernels.builtin import Cauchy, Gaussian, LatticeCauchy, Sinh
 from spectralx.interfaces.kernels.parameters import (
     KERNEL_SHAPES,
     bound_arguments,
@@ -69,6 +70,7 @@ def as_target(
         parts.in_float,
         given_to(kernel.feature, 2, parts.arguments) if overrides("feature") else None,
         parts.in_mpmath if overrides("mp") else None,
+        is_smooth_far_away=type(kernel) in (Cauchy, LatticeCauchy, Gaussian, Sinh),
         identity=(id(kernel), density, repr(parts.arguments)),
     )
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from spectralx.solver import white_noise
 from spectralx.solver.basis import NormedBasis
@@ -14,9 +15,14 @@ from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
 from spectralx.solver.sharing import sampled_once
 
-_POINTS_AT_ONCE = 32  # on the coarsest cells, so that they stay in the processor's cache
+_POINTS_AT_ONCE = 64  # on the coarsest cells, so that they stay in the processor's cache
 _KEPT_BATCHES = 64
 _CELLS_PER_BIN = 4  # at least, so that the narrow bin at threshold is resolved
+# Far above its peak a kernel is interpolated in log ω, on panels with these edges and so many
+# nodes. That is good to 10⁻⁸ of its size, and spares half of its values.
+_FAR_EDGES = np.r_[0.1 * 1.4 ** np.arange(14), 16, 32, 64, 512, 2**13, 2**18]
+_NODES = chebpts1(10)
+_FAR = 1.7  # times the peak's energy plus its width, from where on that holds
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,8 @@ class _Cells:
     width: np.ndarray
     noise: np.ndarray  # (cell, mode)
     functions: np.ndarray  # e^{αω/2} b_t, (cell, t)
+    far_nodes: np.ndarray  # (panel, node)
+    to_cells: np.ndarray  # from the values on all of those, (cell, panel × node)
 
 
 @lru_cache(maxsize=8)
@@ -37,7 +45,18 @@ def _cells(basis: NormedBasis, level: int) -> _Cells:
     omega = (noise.edges[1:] + noise.edges[:-1]) / 2
     inside = (omega > basis.E_th) & (omega < basis.E_max)
     functions = basis(omega[inside], basis.alpha / 2)
-    return _Cells(omega[inside], np.diff(noise.edges)[inside], noise.modes[inside], functions)
+    omega, width = omega[inside], np.diff(noise.edges)[inside]
+    return _Cells(omega, width, noise.modes[inside], functions, *_interpolation(omega))
+
+
+def _interpolation(omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes of the far panels, and the map from values there to values at `omega`."""
+    low, width = np.log(_FAR_EDGES[:-1]), np.diff(np.log(_FAR_EDGES))
+    x = 2 * (np.log(omega)[:, None] - low) / width - 1  # (ω, panel), within ±1 on its own
+    is_own = np.searchsorted(_FAR_EDGES, omega, side="right")[:, None] - 1 == np.arange(low.size)
+    series = chebvander(np.where(is_own, x, 0), _NODES.size - 1) * is_own[..., None]
+    weights = series @ np.linalg.inv(chebvander(_NODES, _NODES.size - 1))
+    return np.exp(low[:, None] + width[:, None] * (_NODES + 1) / 2), weights.reshape(omega.size, -1)
 
 
 @dataclass
@@ -70,28 +89,53 @@ class Residuals:
             w = steps[:, np.searchsorted(basis.breaks, cells.omega)] * cells.width
             weighted_noise = np.sqrt(w)[..., None] * cells.noise  # (sector, cell, mode)
             fitted = basis.signs[..., None] * (cells.functions.T @ weighted_noise)
-            wanted = np.empty((*g.shape[:2], cells.noise.shape[1]))
-            size = max(_POINTS_AT_ONCE >> level, 1)
-            for batch in np.split(points, range(size, points.size, size)):
-                K = self._kernel(basis, level, E[batch], eps[batch])
-                norm[:, batch] = np.square(K) @ w[0]
-                wanted[:, batch] = K @ weighted_noise[0]
+            on_cells = np.column_stack([weighted_noise[0], w[0]])
+            wanted, norm[:, points] = self._summed(
+                basis, level, on_cells, E[points], eps[points], parts=len(g)
+            )
             for sector, sign in enumerate(basis.family.signs):
-                modes = (wanted[:, points] if sector == 0 else 0) - g[:, points] @ fitted[sector]
+                modes = (wanted if sector == 0 else 0) - g[:, points] @ fitted[sector]
                 for component in range(components):
                     stream = white_noise.stream(2 * component + (sign < 0))
                     draws[component][:, points] += modes @ stream
         return draws, squared_norms(draws[0]) / white_noise.DRAWS / np.maximum(norm, 1e-300)
 
-    def _kernel(self, basis: NormedBasis, level: int, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
-        """Return e^{αω/2} K on the cells, as (part, point, cell). It serves every channel."""
-        cells = basis.E_th, basis.E_max, basis.breaks, level
-        key = cells, basis.alpha, E.tobytes(), eps.tobytes()
+    def _summed(
+        self,
+        basis: NormedBasis,
+        level: int,
+        on_cells: np.ndarray,
+        E: np.ndarray,
+        eps: np.ndarray,
+        parts: int,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sum K against each column of `on_cells` but the last, and K² against that."""
+        cells, sums = _cells(basis, level), np.empty((parts, E.size, on_cells.shape[1]))
+        far_from = np.r_[_FAR_EDGES[:-1], np.inf]
+        first_far = np.full(E.size, far_from.size - 1)  # the panel from which K is interpolated
+        if self.target.is_smooth_far_away and basis.alpha <= 0 and basis.E_max == np.inf:
+            first_far = np.searchsorted(far_from, _FAR * (np.maximum(E, 0) + eps))
+        on_nodes, size = cells.to_cells.T @ on_cells, max(_POINTS_AT_ONCE >> level, 1)
+        for panel in np.unique(first_far).tolist():
+            near, points = cells.omega < far_from[panel], np.flatnonzero(first_far == panel)
+            omega = np.r_[cells.omega[near], cells.far_nodes[panel:].ravel()]
+            weights = np.vstack([on_cells[near], on_nodes[panel * _NODES.size :]])
+            for batch in np.split(points, range(size, points.size, size)):
+                K = self._kernel(omega, E[batch], eps[batch], basis.alpha)
+                sums[:, batch, :-1] = K @ weights[:, :-1]
+                sums[:, batch, -1] = np.square(K) @ weights[:, -1]
+        return sums[..., :-1], sums[..., -1]
+
+    def _kernel(
+        self, omega: np.ndarray, E: np.ndarray, eps: np.ndarray, alpha: float
+    ) -> np.ndarray:
+        """Return e^{αω/2} K, as (part, point, ω). It serves every channel."""
+        key = omega.tobytes(), E.tobytes(), eps.tobytes(), alpha
 
         def sample() -> np.ndarray:
-            omega = np.tile(_cells(basis, level).omega, (E.size, 1))
+            at = np.tile(omega, (E.size, 1)), E[:, None], eps[:, None]
             with np.errstate(all="ignore"):
-                K = np.array(self.target.parts(omega, E[:, None], eps[:, None], basis.alpha / 2))
+                K = np.array(self.target.parts(*at, alpha / 2))
                 return K if np.isfinite(K.sum()) else np.where(np.isfinite(K), K, 0)
 
         if key not in self._sampled:
