@@ -10,8 +10,9 @@ PLUGINS = $(wildcard plugins/*/pyproject.toml plugins/*/src/*.py plugins/*/src/*
 demo: $(VENV)/.base
 	$(BIN)/spectralx demo --force
 
+# Idle BLAS threads would otherwise spin, and take the other worker's core.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 -q
+	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n 2 -q --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

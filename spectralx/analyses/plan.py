@@ -20,6 +20,7 @@ from spectralx.correlators.gate import Gate, slices_in_use, tabulate
 from spectralx.correlators.lattice_errors import relative_scale_error, with_larger_spacing
 from spectralx.correlators.model import fact, require_few_enough
 from spectralx.errors import InputError
+from spectralx.execution.blas import one_blas_thread
 from spectralx.execution.job import Index, Region
 from spectralx.interfaces import registry
 from spectralx.interfaces.arguments import require_free
@@ -315,7 +316,8 @@ def quantity_of_goal(goal: Goal, target: Target, E: float, E_th: float) -> Quant
     is_step = stays_bounded(target, E, E_th) if isinstance(goal, Smearing) else None
     if isinstance(goal, Smearing) and type(goal.kernel) is LatticeCauchy:
         target = as_target(as_kernel("cauchy"), goal.density)  # its limit a → 0
-    falls_as = fall_of(target, np.array([E]), np.array([E / 4])).ravel().round(2).tolist()
+    with one_blas_thread():
+        falls_as = fall_of(target, np.array([E]), np.array([E / 4])).ravel().round(2).tolist()
     return Quantity(**goal.recorded(), eps_step=is_step, falls_as=falls_as)
 
 

@@ -61,8 +61,9 @@ def _quantity(attrs: dict[str, Any]) -> Quantity:
     fields = {name: attrs[name] for name in OF_QUANTITY if name in attrs}
     fields |= {name: bool(fields[name]) for name in _BOOLEANS if name in fields}
     fields["extrapolated"] = "method" in attrs or None
-    if "eps_powers" in fields:
-        fields["eps_powers"] = list(map(int, str(fields["eps_powers"]).split()))
+    for name, kind in (("eps_powers", int), ("falls_as", float)):
+        if name in fields:
+            fields[name] = list(map(kind, str(fields[name]).split()))
     if attrs.get("kind") == "sum" and "complex_correlator" not in fields:  # format 1
         quoted = (x for name, x in attrs.items() if str(name).endswith("_complex_correlator"))
         fields["complex_correlator"] = any(quoted)

@@ -186,8 +186,8 @@ class Record:
         for name, choices in OF_STEPS.items():
             if step := self.last(name):
                 copy |= {choice: step.choices.get(choice) for choice in choices}
-        if self.quantity.eps_powers:
-            copy["eps_powers"] = " ".join(map(str, self.quantity.eps_powers))
+        for name in ("eps_powers", "falls_as"):  # netCDF would turn a list of one into a number
+            copy[name] = " ".join(map(str, copy[name] or ())) or None
         return {"format_version": FORMAT_VERSION, "spectralx_version": self.version} | {
             name: np.array(x) if isinstance(x, list) else int(x) if isinstance(x, bool) else x
             for name, x in copy.items()

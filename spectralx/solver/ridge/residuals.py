@@ -22,7 +22,7 @@ _CELLS_PER_BIN = 4  # at least, so that the narrow bin at threshold is resolved
 # nodes. That is good to 10⁻⁸ of its size, and spares half of its values.
 _FAR_EDGES = np.r_[0.1 * 1.4 ** np.arange(14), 16, 32, 64, 512, 2**13, 2**18]
 _NODES = chebpts1(10)
-_FAR = 1.7  # times the peak's energy plus its width, from where on that holds
+_FAR = 1.7  # times E + ε, or E_th + ε, from where on that holds
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class Residuals:
         far_from = np.r_[_FAR_EDGES[:-1], np.inf]
         first_far = np.full(E.size, far_from.size - 1)  # the panel from which K is interpolated
         if self.target.is_smooth_far_away and basis.alpha <= 0 and basis.E_max == np.inf:
-            first_far = np.searchsorted(far_from, _FAR * (np.maximum(E, 0) + eps))
+            first_far = np.searchsorted(far_from, _FAR * (np.maximum(E, basis.E_th) + eps))
         on_nodes, size = cells.to_cells.T @ on_cells, max(_POINTS_AT_ONCE >> level, 1)
         for panel in np.unique(first_far).tolist():
             near, points = cells.omega < far_from[panel], np.flatnonzero(first_far == panel)
