@@ -44,7 +44,7 @@ def test_extrapolated_errors_cover_the_truth(shared):
     # Above threshold it covers with the family's narrowest half width. A guess of that need not.
     above = partial(limit, family, range(50), 300, [1.5, 1.8, 2.1])
     assert np.mean(above(Delta=0.01)[0] < 2) >= 0.90
-    assert np.median(limit(family, range(15), 300, [1.5, 1.8, 2.1])[1]) < 1
+    assert np.median(above()[1]) < 1
 
 
 def test_a_correlator_without_signal_gets_an_honest_bound():
