@@ -176,7 +176,7 @@ def test_every_option_of_smear_reaches_python_and_the_command_line():
 
 def test_a_shape_with_errors_gives_what_python_gives():
     wave = sx.spectra.p_wave(0.77, 0.15, 0.14) + sx.spectra.pole(1.02, 0.2)
-    corr = sx.mock.ensemble(wave.in_box(48 * 0.08), range(30), 80, a=0.08, L=48)
+    corr = sx.mock.ensemble(wave.in_box(48 * 0.08), range(30), 80, a=0.08, L=48, seed=0)
     np.savetxt("wave.dat", corr)
     smear = "smear wave.dat --a 0.08 --L 48 --threshold 0.28 --E 0.5 --eps 0 --Delta 0.2 --box"
     run(f"{smear} --shape p_wave:0.770(8),0.15,0.14 --shape pole:1.02 -o out.nc")

@@ -238,7 +238,7 @@ def test_the_statistics_of_a_state_are_its_scatter_and_the_rest_is_the_fits():
 
 def test_an_amputated_correlator_stays_correlated_with_its_meson():
     t = np.arange(48)
-    meson = sx.mock.ensemble(sx.spectra.pole(0.3) + sx.spectra.pole(0.9), t, 60, period=48)
+    meson = sx.mock.ensemble(sx.spectra.pole(0.3) + sx.spectra.pole(0.9), t, 60, period=48, seed=0)
     fit = meson.hlt.ground_state()
     exact = sx.mock.ensemble(sx.spectra.pole(0.5), t, 60, seed=2, noise=1e-9)
     amputated = sx.result(exact.hlt.amputate(fit, 4).sel(t=3, drop=True))
@@ -252,7 +252,7 @@ def test_an_amputated_correlator_stays_correlated_with_its_meson():
 
 
 def test_a_resonance_warns_of_energies_that_the_scale_moves_against_it():
-    corr = sx.mock.ensemble(sx.spectra.pole(0.8), range(24), 60, a=0.08)
+    corr = sx.mock.ensemble(sx.spectra.pole(0.8), range(24), 60, a=0.08, seed=0)
     corr, eps = corr.assign_coords(a_error=0.001), np.linspace(0.1, 0.4, 6)
     for units, warns in (("1", True), ("GeV", False)):
         amp = corr.hlt.smear(xr.DataArray(0.9, attrs={"units": units}), eps)
