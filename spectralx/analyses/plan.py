@@ -33,7 +33,6 @@ from spectralx.interfaces.kernels.goals import (
     Smearing,
     Weighting,
     as_kernel,
-    as_target,
     stays_bounded,
 )
 from spectralx.interfaces.options import Options
@@ -311,11 +310,18 @@ def volume_warning(grid: Grid, L: float, options: Options) -> str | None:
     )
 
 
+def at_zero_spacing(goal: Goal) -> Goal:
+    """Return a goal's limit a → 0: `lattice_cauchy` becomes `cauchy`, and any other is its own."""
+    if isinstance(goal, Smearing) and type(goal.kernel) is LatticeCauchy:
+        return replace(goal, kernel=as_kernel("cauchy"))
+    return goal
+
+
 def quantity_of_goal(goal: Goal, target: Target, E: float, E_th: float) -> Quantity:
     """Say what a goal measures. At `E`, above threshold, it tests whether K is a step."""
     is_step = stays_bounded(target, E, E_th) if isinstance(goal, Smearing) else None
-    if isinstance(goal, Smearing) and type(goal.kernel) is LatticeCauchy:
-        target = as_target(as_kernel("cauchy"), goal.density)  # its limit a → 0
+    if (limit := at_zero_spacing(goal)) is not goal:
+        target = limit.target({})
     with one_blas_thread():
         falls_as = fall_of(target, np.array([E]), np.array([E / 4])).ravel().round(2).tolist()
     return Quantity(**goal.recorded(), eps_step=is_step, falls_as=falls_as)

@@ -46,8 +46,8 @@ def of_result(result: Result, model: Any) -> Figure:
     dims = result.points.dims
     shown = thinned(result, energies=100, widths=4, cases=4 if "E" in dims else 8)
     shown = middle(result, "alpha", "E_th") if "lam" in dims else shown
-    models = {} if model is None else {"model": model}
-    return Figure.of("The result, with its total error.", partial(shown.dataset.hlt.plot, **models))
+    plot = partial(shown.dataset.hlt.plot, model=model)
+    return Figure.of("The result, with its total error.", plot)
 
 
 def of_data(result: Result) -> Iterator[Figure]:

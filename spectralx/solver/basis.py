@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class Family:
     def is_exponential(self) -> bool:
         return self.values is exponentials
 
-    @property
+    @cached_property
     def dimension(self) -> int:
         """The mass dimension d of b_t. On a lattice that is twice as fine, it is 2^-d as large."""
         coarse, fine = (

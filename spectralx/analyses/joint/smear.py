@@ -15,6 +15,7 @@ from spectralx.analyses.orderings import by_distance
 from spectralx.analyses.plan import (
     Goal,
     Report,
+    at_zero_spacing,
     quantity_of_goal,
     recipe_of_weight,
     volume_warning,
@@ -31,8 +32,7 @@ from spectralx.execution.labelled import warned_where
 from spectralx.flags import Flag
 from spectralx.interfaces.dimensions import PARTS, sample_dim
 from spectralx.interfaces.grid import Grid
-from spectralx.interfaces.kernels.builtin import LatticeCauchy
-from spectralx.interfaces.kernels.goals import Smearing, Weighting, as_kernel, mass_dimension
+from spectralx.interfaces.kernels.goals import Smearing, Weighting, mass_dimension
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import HBAR_C, energy_attrs
 from spectralx.results.held import held, identify, kernel_energy
@@ -56,9 +56,7 @@ def reconstruct_jointly(
     data: JointData, goal: Goal, grid: Grid, options: Options, report: Report
 ) -> xr.Dataset:
     """Integrate the continuum's ρ against a kernel or a weight, from all ensembles at once."""
-    if isinstance(goal, Smearing) and type(goal.kernel) is LatticeCauchy:
-        goal = replace(goal, kernel=as_kernel("cauchy"))  # its limit a → 0
-    plan = JointPlan(data, goal, grid, options)
+    plan = JointPlan(data, at_zero_spacing(goal), grid, options)
     solved = {k: xr.Variable(*x) for k, x in execute(plan.job(), options.chunks, report).items()}
     if report and (message := volume_warning(grid, plan.smallest_box, options)):
         report(message)
@@ -85,7 +83,7 @@ def reconstruct_jointly(
         + shape_shifts(plan.statements, solved),
         solved["flags"],
     )
-    estimate = estimate.with_errors(flags=_of_contact_term(plan, estimate.error, report))
+    estimate = estimate.with_errors(flags=_of_contact_term(plan, estimate, report))
     result = as_dataset(estimate).assign(details.data_vars.variables)
     return _described(plan, with_correlators(result, used))
 
@@ -138,7 +136,7 @@ def _of_the_lattices(plan: JointPlan, solved: dict[str, xr.Variable]) -> Shifts:
     return Shifts.total(shifts)
 
 
-def _of_contact_term(plan: JointPlan, error: xr.Variable, report: Report) -> Any:
+def _of_contact_term(plan: JointPlan, estimate: Estimate, report: Report) -> Any:
     """Flag a first ordering whose C(0), which it leaves out, has a share that outlasts a → 0."""
     is_amplitude = isinstance(plan.goal, Smearing) and not plan.goal.density
     if plan.options.ordering != "first" or not is_amplitude or len(plan.data.used) < 2:
@@ -154,7 +152,7 @@ def _of_contact_term(plan: JointPlan, error: xr.Variable, report: Report) -> Any
         excesses.append(in_GeV.max({plan.data.shared} & {*in_GeV.dims}))
     finest, coarsest = excesses
     stays = finest > coarsest * plan.data.used[0].a / plan.data.used[-1].a
-    doubtful = stays & (finest > error)
+    doubtful = stays & (finest > estimate.error)
     doubtful = warned_where(doubtful, _CONTACT_TERM) if report else doubtful
     return doubtful * Flag.ANSATZ_MISMATCH.value
 

@@ -213,7 +213,7 @@ def _diverges(case: JointCase, model: Model, points: Points) -> Any:
     """Return which points have no limit a → 0."""
     if len(model.lattices) == 1 or np.isfinite(case.E_max):
         return False
-    finest = min(model.lattices, key=lambda lattice: lattice.a)
+    finest = model.finest
     by_part = diverges(fall_of(case.target, *points.flat()), finest.power())
     return by_part.any(axis=0) if len(finest.mean) > 1 else by_part
 

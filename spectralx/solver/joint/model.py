@@ -91,6 +91,11 @@ class Model:
     directions: np.ndarray
     teachers: int  # so many ensembles at most, spread over all spacings, set the profiles
 
+    @property
+    def finest(self) -> Lattice:
+        """The ensemble with the smallest spacing."""
+        return min(self.lattices, key=lambda lattice: lattice.a)
+
     @cached_property
     def columns(self) -> list[slice]:
         """The columns of each ensemble."""

@@ -114,7 +114,7 @@ def beyond_the_cutoff(
     No lattice has any weight there, so the learned profile does not expect any. `known` holds the
     energies and the weights of a known part.
     """
-    finest = min(model.lattices, key=lambda lattice: lattice.a)
+    finest = model.finest
     start, end = np.pi / finest.a, min(4 * np.pi / finest.a, model.basis.E_max)
     if len(model.lattices) == 1 or end <= start or not (growth := finest.growth()):
         return np.zeros(1)
