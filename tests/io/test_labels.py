@@ -56,7 +56,7 @@ def block(row):
 @st.composite
 def tables(draw):
     """A layout, its files, their values, and whether the manual promises that they are read."""
-    style = draw(st.sampled_from(["comments", "headings", "header", "bare", "paths"]))
+    style = draw(st.sampled_from(["comments", "remarks", "headings", "header", "bare", "paths"]))
     choices = WHOLE if style == "bare" else list(KEYS)
     keys = draw(st.lists(st.sampled_from(choices), min_size=1, max_size=3, unique=True))
     channels = list(product(*(KEYS[x][: draw(st.integers(2, 3))] for x in keys)))
@@ -71,6 +71,7 @@ def tables(draw):
     equals, comma = draw(st.sampled_from([(" = ", " , "), ("=", " "), (" ", "; "), (": ", ", ")]))
     t_at = draw(st.sampled_from([None, None, 0]))  # its place among the labels; None is last
     has_im, has_remark = draw(st.booleans()), draw(st.booleans())
+    remarked = draw(st.sampled_from([[0], [T - 1], range(T)]))  # the slices that end in a remark
     files, previous = {}, {}
     for i, j in blocks:
         labels = dict(zip(keys, channels[j], strict=True))
@@ -80,12 +81,14 @@ def tables(draw):
             )
         pairs = [f"{key}{equals}{x}" for key, x in labels.items()]
         name = "c.dat" if counter else f"c.{numbers[i]}.dat"
-        lead, text = [], ""
+        lead, text, remarks = [], "", {}
         if style == "paths":
             name = "_".join(f"{key}_{x}" for key, x in labels.items()) + "_" + name
         elif style == "comments":
             plaquette = [f"plaquette {0.59 + np.sin(i) / 100:.5f}"] * has_remark
             text = f" # {comma.join(pairs + plaquette)}\n"
+        elif style == "remarks":
+            remarks = dict.fromkeys(remarked, f" # {comma.join(pairs)}")
         elif style == "headings":  # each on its own line, from the first that has changed
             changed = [x != y for x, y in zip(pairs, previous.get(name, pairs), strict=True)]
             text = "".join(f"# {x}\n" for x in pairs[np.argmax(changed) :])
@@ -93,18 +96,17 @@ def tables(draw):
         else:
             lead = list(labels.values())
 
-        def row(labels, t, rest):
+        def row(labels, t, rest, remark=""):
             place = len(labels) if t_at is None else t_at
-            return (
-                " ".join(map(str, [*labels[:place], t, *labels[place:], *rest[: 1 + has_im]]))
-                + "\n"
-            )
+            cells = [*labels[:place], t, *labels[place:], *rest[: 1 + has_im]]
+            return " ".join(map(str, cells)) + remark + "\n"
 
         if name not in files:
             files[name] = "# Synthetic data, 2 flavours\n" * has_remark
             files[name] += row(list(labels), "t", ["re", "im"]) * (style == "header")
         files[name] += text + "".join(
-            row(lead, t, [x, 1e-3 * x * (-1) ** t]) for t, x in enumerate(values[i, j])
+            row(lead, t, [x, 1e-3 * x * (-1) ** t], remarks.get(t, ""))
+            for t, x in enumerate(values[i, j])
         )
     is_promised = {
         "bare": counter is None and (t_at is None or len(keys) > 1),
@@ -179,7 +181,7 @@ def test_comments_of_many_kinds_tell_two_channels_apart(comment, names):
 
 def test_a_key_that_rises_beside_a_longer_count_is_refused():
     values = noisy(9, 5)
-    blocks = (f"# level {j} step {i}\n" + block(values[i, j]) for j, i in np.ndindex(5, 9))
+    blocks = (f"# frame {j} step {i}\n" + block(values[i, j]) for j, i in np.ndindex(5, 9))
     Path("corr").write_text(text := "".join(blocks))
     assert "Rename the key that counts them to cfg" in said(sx.read, "corr")[1]
     Path("corr").write_text(text.replace("step", "cfg"))
@@ -370,3 +372,68 @@ def test_a_column_of_masses_is_a_label(row, columns):
     if columns:
         assert f"columns={columns}".replace("'", '"') in said(sx.read, "c")[1]
     assert_holds(sx.read("c", columns=columns), values)
+
+
+def wide(values, before=lambda i, j: "", after=lambda i, j: ""):
+    """Write a row for each configuration i, one channel j after the other."""
+    rows = (
+        before(i, j) + " ".join(map(str, values[i, j])) + after(i, j) + "\n"
+        for j, i in np.ndindex(values.shape[1::-1])
+    )
+    Path("corr").write_text("".join(rows))
+    return "corr"
+
+
+@pytest.mark.parametrize(
+    "after",
+    [
+        lambda i, j: f" # {['pion', 'kaon'][j]}",
+        lambda i, j: f" // m = 0.{j + 1}" * (i == 0) + " ! an outlier?" * (i == 5),
+        lambda i, j: " % m = 0.2" * (i == 0 and j == 1),
+    ],
+)
+@pytest.mark.parametrize("tag", ["", "meson "])
+def test_remarks_at_the_ends_of_rows_tell_channels_apart(after, tag):
+    values = noisy(12, 2)
+    assert_holds(sx.read(wide(values, lambda i, j: tag, after)), values)
+
+
+def test_remarks_that_change_with_t_or_come_unevenly_label_nothing():
+    values = noisy(12, 1)
+    rows = (f"{t} {x} # t = {t}, error {x / 20:.3}\n" for (_, _, t), x in np.ndenumerate(values))
+    Path("long").write_text("".join(rows))
+    assert_holds(sx.read("long"), values)
+    remarks = {0: " # thermalised", 3: " # an outlier?", 7: " # again on node 3"}
+    assert_holds(sx.read(wide(values, after=lambda i, j: remarks.get(i, ""))), values)
+
+
+@pytest.mark.parametrize("counter", ["", "# cfg {} plaquette 0.5{}\n"])
+def test_a_mass_that_the_first_blocks_do_not_state_tells_them_from_the_others(counter):
+    values = noisy(12, 3)
+
+    def text(i, j):
+        return f"# m = 0.{j}\n" * (i == 0 < j) + counter.format(i, 7 * i)
+
+    corr = sx.read(written(values, "corr", text, channels_first=True))
+    assert_holds(corr, values)
+    np.testing.assert_allclose(corr.sel(channel="-"), values[:, 0])
+
+
+@pytest.mark.parametrize("samples", ["config", "jackknife"])
+def test_dims_do_not_merge_what_the_comments_tell_apart(samples):
+    values = noisy(12, 2)
+    path = wide(values, lambda i, j: f"# m = 0.{j + 1}\n" * (i == 0))
+    assert f'"matrix" and samples="{samples}"' in said(sx.read, path, dims=(samples, "t"))[1]
+    assert_holds(
+        sx.read(path, format="matrix", samples=samples).rename({samples: "config"}), values
+    )
+    assert sx.read(wide(values[:, :1]), dims=(samples, "t")).shape == (12, T)
+
+
+@pytest.mark.parametrize("labels", [[0.02], [3], [0.02, 0.03]])
+def test_a_first_column_of_labels_is_not_taken_for_a_slice_in_silence(labels):
+    values = noisy(12, len(labels))
+    path = wide(values, lambda i, j: f"{labels[j]} ")
+    assert 'columns=["channel"] + [f"t{t}" for t in range(8)]' in said(sx.read, path)[1]
+    assert_holds(sx.read(path, columns=["channel"] + [f"t{t}" for t in range(8)]), values)
+    assert not said(sx.read, wide(values[:, :1] / values[:, :1, :1]))[1]

@@ -46,7 +46,8 @@ _NO_ROLE = ("C", "Bs", "bs", "T")  # as in C_01, the meson, and a separation
 #: Words for what makes another correlator: masses, momenta, operators, smearings, separations.
 _PARAMETER = re.compile(
     r"([mMpPqkgT]|(?i:i?(a?m[qlshcu]|am|mass|kappa|beta|th|theta|[pqkn][xyz]|psq|mom[a-z]*|gamma|op"
-    r"|n?sm|n?smear[a-z]*|t?sep|dt|tsi?nk|flv|flav[a-z]*|spin|taste|flow|mumu|nu|dir|pol)))\d*(_\w*)?"
+    r"|n?sm|n?smear[a-z]*|t?sep|dt|tsi?nk|flv|flav[a-z]*|spin|taste|flow|mumu|nu|dir|pol"
+    r"|level|irrep)))\d*(_\w*)?"
 )
 #: Words for what belongs to a configuration or to its job, and so labels nothing.
 _INCIDENTAL = re.compile(
@@ -67,6 +68,11 @@ def role(name: str) -> str | None:
         return part[1] or part[2]
     stem = re.sub(r"(id|idx|index|no|nr|num|number)$", "", word)
     return _ROLES.get(word) or _ROLES.get(stem)
+
+
+def names_a_parameter(key: str) -> bool:
+    """Return whether another value under this key makes another correlator."""
+    return _PARAMETER.fullmatch(key) is not None
 
 
 def is_source_operator(name: str) -> bool:
@@ -116,7 +122,7 @@ class Field:
 
     @property
     def is_parameter(self) -> bool:
-        return _PARAMETER.fullmatch(self.key) is not None
+        return names_a_parameter(self.key)
 
     @property
     def is_incidental(self) -> bool:

@@ -65,7 +65,7 @@ def _is_correlator(corr: xr.DataArray, period: int | None, fewest_rows: int) -> 
     values = values[:2000, :, np.argmax(np.abs(values[0]).sum(axis=0))]
     if len(values) < fewest_rows or (values == 0).mean() > 0.3:
         return False
-    if len(values) > 2 and ((values == values[0]).all() or any(map(is_counter, values.real.T))):
+    if len(values) > 2 and ((values == values[0]).all() or any(map(_is_label, values.real.T))):
         return False
     if len(values) >= 6 and falls_along_rows(values):
         return False
@@ -105,8 +105,17 @@ def is_counter(column: np.ndarray) -> bool:
 
 def is_fractional_label(column: np.ndarray) -> bool:
     """Return whether fractions each come many times, and about equally often, as masses do."""
+    return bool((column % 1).any()) and _recurs_evenly(column)
+
+
+def _is_label(column: np.ndarray) -> bool:
+    """Return whether a column counts, or has a few values that each come many times."""
+    return is_counter(column) or (np.ptp(column) > 0 and _recurs_evenly(column))
+
+
+def _recurs_evenly(column: np.ndarray) -> bool:
     counts = np.unique(column, return_counts=True)[1]
-    return bool((column % 1).any() and counts.min() >= max(_FEWEST_SLICES, counts.max() / 2))
+    return bool(counts.min() >= max(_FEWEST_SLICES, counts.max() / 2))
 
 
 def axes_of(values: np.ndarray, names: Sequence[Any] = ()) -> Iterator[Option]:

@@ -139,6 +139,11 @@ def _has_fraction(cell: str) -> bool:
     return is_number(cell) and not is_integer(cell)
 
 
+def remark_of(line: str) -> str:
+    """Return the remark that closes a row, if there is one."""
+    return remark[0] if (remark := _REMARK.search(line)) else ""
+
+
 def split(line: str, separator: str | None) -> list[str]:
     """The cells of one line, without quotes, a closing remark or trailing separators."""
     line = _REMARK.sub("", line)

@@ -16,6 +16,7 @@ from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Cells, Lines, is_integer, is_number, parse
 from spectralx.io.reading.formats.text.comments import Blocks
 from spectralx.io.reading.formats.text.grid import assemble, assembled
+from spectralx.io.reading.formats.text.keys import is_key
 from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header
 from spectralx.io.reading.names import Field, field_of, role, roles_of, time_slice, tokens, varying
 from spectralx.io.reading.offers import ROW_FOR_EACH_T
@@ -102,7 +103,7 @@ def _labelled_body(
     fields, ignored = [], []
     for c in sorted(further + [c for c in unknown if names[c].strip()]):
         which, distinct = pd.factorize(cells.text[c])
-        if c in further or _is_key(which, columns.get("t")):
+        if c in further or is_key(which, columns.get("t")):
             _require_no_broken_cell(lines, cells.rows, names[c], which, distinct)
             field = field_of([x.strip() for x in distinct], names[c]).at(which)
             fields.append(replace(field, role="channel") if c in further else field)
@@ -126,14 +127,6 @@ def _require_no_broken_cell(
             rows[odd[0]],
             f"{key} is {labels[which[odd[0]]]!r}, unlike in the other rows. Correct it.",
         )
-
-
-def _is_key(column: np.ndarray, t: np.ndarray | None) -> bool:
-    """Return whether each value comes at every t, as a label's does and an error's does not."""
-    if t is None:
-        return True
-    slices = pd.Series(t.real).groupby(column).nunique()
-    return bool(slices.median() > max(1, np.unique(t).size / 2))
 
 
 def _counted(

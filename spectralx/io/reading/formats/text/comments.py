@@ -1,4 +1,4 @@
-"""Finds the blocks of rows, and the keys in the comments above them, as in `# cfg 12, m = 0.02`."""
+"""Finds the blocks of rows, and the keys in their comments, as in `# cfg 12, m = 0.02`."""
 
 import re
 from collections import Counter
@@ -7,9 +7,18 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
-from spectralx.io.reading.formats.text.cells import Lines, carries_data, is_number
-from spectralx.io.reading.names import MOST_PARAMETERS, Field, field_of, role, tokens, varying
+from spectralx.io.reading.formats.text.cells import Lines, carries_data, is_number, remark_of
+from spectralx.io.reading.names import (
+    MOST_PARAMETERS,
+    Field,
+    field_of,
+    names_a_parameter,
+    role,
+    tokens,
+    varying,
+)
 
 _LETTERS = r"[^\s=:,;#%!|\"'()\[\]]+"
 _WORD = re.compile(rf"(?<!'){_LETTERS}'?|{_LETTERS}")  # eta' keeps its prime, unless it is quoted
@@ -18,6 +27,8 @@ _TIME_STAMP = re.compile(
     r"|(\d\d?:\d\d:\d\d(\.\d+)?|\d\d:\d\d|\d:\d\d(?= ?[AP]M))( ?[AP]M)?"
     r"|\b(Jan|Feb|Ma[ry]|Apr|Ju[nl]|Aug|Sep|Oct|Nov|Dec)\b( +\d\d?\b)?(?=.*(\d{4}|\d:\d\d))"
 )
+_UNSTATED = "-"  # the label of blocks that lack a comment which others have
+_FIRST_ROWS = 4096  # a file with no remark in so many has none that label, and is not searched
 _WIDE_ROW = 5  # numbers, which is more than a heading without names has
 
 Words = tuple[str, ...]
@@ -47,6 +58,25 @@ class Blocks:
         comments = [[x for x in block if x and not _is_a_row(x, width)] for block in above]
         return cls(np.cumsum(is_start) - 1, comments)
 
+    @classmethod
+    def of_remarks(cls, lines: Lines, rows: np.ndarray) -> "Blocks | None":
+        """Return the runs of rows that the remarks at the rows' ends label, if there are any.
+
+        Remarks at even steps each stand for their step's rows, be they on its first or its last.
+        Of uneven ones only a parameter counts, from its row on.
+        """
+        if not any(remark_of(lines.content[i]) for i in rows[:_FIRST_ROWS]):
+            return None
+        every = (_words(remark_of(lines.content[i]).lstrip("/")) for i in rows)
+        remarks = {row: words for row, words in enumerate(every) if words}
+        step = rows.size // max(len(remarks), 1)
+        if any([*remarks] == [*range(first, rows.size, step)] for first in (0, step - 1)):
+            above = {row - row % step: [words] for row, words in remarks.items()}
+        else:
+            above = {0: []} | {row: [x] for row, x in remarks.items() if _parameters(x)}
+        is_start = np.isin(np.arange(rows.size), list(above))
+        return cls(np.cumsum(is_start) - 1, list(above.values()))
+
     def fields(self) -> list[Field]:
         """Return the comments' numbers and varying names, with a value for each block.
 
@@ -60,7 +90,21 @@ class Blocks:
             fields += [
                 x.at(under) for x in _fields(list(heading.values()), np.bincount(under, sizes))
             ]
-        return fields
+        names = (name for x in fields if x.values.dtype.kind == "U" for name in set(x.values))
+        in_names = {word for name in names for word in name.split()}
+        return fields + [x for x in self._late_parameters() if x.key not in in_names]
+
+    def _late_parameters(self) -> Iterator[Field]:
+        """Yield each parameter that the first block does not state, and a later one does."""
+        stated = [{k: x for line in lines for k, x in _parameters(line)} for lines in self.comments]
+        for key in dict.fromkeys(key for block in stated for key in block if key not in stated[0]):
+            values = pd.Series([block.get(key) for block in stated]).ffill().fillna(_UNSTATED)
+            yield Field(values.to_numpy(str), None, key=key)
+
+
+def _parameters(words: Words) -> list[tuple[str, str]]:
+    """List the masses, momenta and the like that a comment states, with their values."""
+    return [(key, x) for key, x in pairwise(words) if names_a_parameter(key) and is_number(x)]
 
 
 def _words(comment: str) -> Words:
@@ -100,7 +144,7 @@ def _headings(comments: list[list[Words]]) -> list[dict[int, Words]]:
             free.remove(nearest)
     steps = set(np.diff(list(further)))
     if len(steps) == 1 and steps.pop() * len(further) == len(comments):  # as "smeared" on every 2nd
-        headings.append({block: further.get(block, ("-",)) for block in range(len(comments))})
+        headings.append({block: further.get(block, (_UNSTATED,)) for block in range(len(comments))})
     return headings
 
 

@@ -12,7 +12,6 @@ from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Lines, is_number
-from spectralx.io.reading.formats.text.comments import Blocks
 from spectralx.io.reading.formats.text.keys import Keys, with_repeats_told_apart
 from spectralx.io.reading.names import STATED, TAKEN, Field
 
@@ -177,7 +176,7 @@ def assembled(
     columns: Sequence[Field] = (),
 ) -> xr.DataArray:
     """Assemble the rows by the `named` roles, by other `columns` of labels and by the comments."""
-    keys = Keys.of(Blocks.of(lines, rows), columns, named, hints.one_of_many)
+    keys = Keys.of(lines, rows, columns, named, hints.one_of_many)
     labels, taken, kept = keys.labels(named), keys.taken(), np.arange(rows.size)
     dim = next((dim for dim in SAMPLE_DIMS if dim in labels), None)
     if dim in named:

@@ -1,4 +1,4 @@
-"""Decides what the keys of a table stand for, be they in comments or in columns.
+"""Decides what the keys of a table stand for, be they in comments, remarks or columns.
 
 A key's name decides. Failing that, one that only rises is the configuration, and one that cycles
 is a channel. Nothing here looks at the correlator's values, and no key in doubt is averaged over.
@@ -15,6 +15,7 @@ import pandas as pd
 from spectralx.correlators.rows import repeat_in_a_row, repeat_seldom
 from spectralx.errors import InputError
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
+from spectralx.io.reading.formats.text.cells import Lines
 from spectralx.io.reading.formats.text.comments import Blocks
 from spectralx.io.reading.names import MOST_PARAMETERS, Field, both, compound_labels, role
 
@@ -39,18 +40,17 @@ class Keys:
     @classmethod
     def of(
         cls,
-        blocks: Blocks,
+        lines: Lines,
+        rows: np.ndarray,
         columns: Sequence[Field],
         named: Mapping[str, np.ndarray],
         one_of_many: bool,
     ) -> "Keys":
-        """Sort the comments' fields and these `columns`, beside the columns with `named` roles."""
+        """Sort the keys of comments, remarks and `columns`, beside columns with `named` roles."""
         dim = next((x for x in SAMPLE_DIMS if x in named), None)
-        in_comments = blocks.fields()
-        stated: dict[str, str] = {}
-        for x in (*in_comments, *columns):
-            if x.distinct == 1 and (x.role or x.is_parameter) and not _A_TOTAL.fullmatch(x.key):
-                stated[x.key] = f"{stated.get(x.key, '')} {x.labels[0]}".strip()
+        blocks = Blocks.of(lines, rows)
+        in_comments, columns = blocks.fields(), [*columns, *_in_remarks(lines, rows, named)]
+        stated = _constants([*in_comments, *columns])
         in_comments, columns = ([x for x in y if x.distinct > 1] for y in (in_comments, columns))
         if not in_comments and not columns:
             return cls(blocks.of_row, {}, stated)
@@ -107,6 +107,31 @@ class Keys:
             + (f" taken for {kind}" if kind else " ignored")
             for kind, fields in self.by_role.items()
         ]
+
+
+def is_key(column: np.ndarray, t: np.ndarray | None) -> bool:
+    """Return whether each value comes at every t, as a label's does and an error's does not."""
+    if t is None:
+        return True
+    slices = pd.Series(t.real).groupby(column).nunique()
+    return bool(slices.median() > max(1, np.unique(t).size / 2))
+
+
+def _in_remarks(lines: Lines, rows: np.ndarray, named: Mapping[str, np.ndarray]) -> list[Field]:
+    """Return the keys in the remarks at the rows' ends, with a value for each row."""
+    if not (remarks := Blocks.of_remarks(lines, rows)):
+        return []
+    fields = (x.at(remarks.of_row) for x in remarks.fields())
+    return [x for x in fields if is_key(x.values, named.get("t"))]
+
+
+def _constants(fields: Sequence[Field]) -> dict[str, str]:
+    """Return the parameters and counters that have one value in the whole file."""
+    stated: dict[str, str] = {}
+    for x in fields:
+        if x.distinct == 1 and (x.role or x.is_parameter) and not _A_TOTAL.fullmatch(x.key):
+            stated[x.key] = f"{stated.get(x.key, '')} {x.labels[0]}".strip()
+    return stated
 
 
 def _numbers_the_blocks(field: Field, fields: Sequence[Field]) -> bool:

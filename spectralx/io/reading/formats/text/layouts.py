@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.errors import InputError, warn
+from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io.reading.formats.text.cells import Lines, is_integer, parse, read_lines, split
 from spectralx.io.reading.formats.text.columns import body, with_columns, with_header
-from spectralx.io.reading.formats.text.comments import Blocks
 from spectralx.io.reading.formats.text.grid import assembled, note_guessed_labels
 from spectralx.io.reading.formats.text.keys import FEW_VALUES, Keys
 from spectralx.io.reading.formats.text.preamble import (
@@ -21,7 +22,7 @@ from spectralx.io.reading.formats.text.preamble import (
     is_long_header,
     is_tag,
 )
-from spectralx.io.reading.names import MOST_PARAMETERS, TAKEN, Field
+from spectralx.io.reading.names import MOST_PARAMETERS, TAKEN, Field, role
 from spectralx.io.reading.offers import (
     ROW_FOR_EACH_T,
     Ambiguous,
@@ -62,6 +63,7 @@ class TextReader(HintedReader):
         numbers = cells.numbers[:, margin:]
         _require_no_split_decimals(lines, top)
         if hints.dims:
+            _require_no_channels_in_comments(lines, cells.rows, hints)
             return numbers.ravel() if len(hints.dims) == 1 and 1 in numbers.shape else numbers
         if layout == "text":
             if hints.one_of_many and _is_one_configuration(numbers, hints.period):
@@ -75,6 +77,18 @@ class TextReader(HintedReader):
         corr = _headerless(lines, top, cells.rows, numbers, layout, hints)
         _require_counts(lines, top, corr, layout)
         return corr
+
+
+def _require_no_channels_in_comments(lines: Lines, rows: np.ndarray, hints: Hints) -> None:
+    """Refuse `dims` that would take the rows of different channels for samples."""
+    if hints.dims and (samples := role(hints.dims[0] or "")) in SAMPLE_DIMS:
+        keys = Keys.of(lines, rows, [], {}, hints.one_of_many)
+        if "channel" in keys.by_role:
+            raise InputError(
+                f"The comments tell the rows apart ({'; '.join(keys.taken())}), and `dims` would "
+                f'merge them. Give format="matrix" and samples="{samples}" in its place, or remove '
+                "those comments."
+            )
 
 
 def _is_one_configuration(numbers: np.ndarray, period: int | None) -> bool:
@@ -105,6 +119,7 @@ def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, labels: int, hints
     """Name the layout of a table with no column of labels, or with one."""
     if not labels:
         require_plausible(numbers, hints.period, _options(numbers), _NAME_THE_COLUMNS)
+        _warn_of_a_constant_column(numbers)
         return "matrix"
     leading = numbers[:, 0].real
     is_one_block = hints.one_of_many and leading[0] in (0, 1) and (np.diff(leading) == 1).all()
@@ -115,7 +130,26 @@ def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, labels: int, hints
         f"line {lines.number(top.start)}: the file is ambiguous: is the first column "
         f"({leading[0]:g}, ...) a configuration number, t or C(0)",
         _options(numbers),
-        _NAME_THE_COLUMNS,
+        _if_it_is_a_label(numbers) if repeats else _NAME_THE_COLUMNS,
+    )
+
+
+def _warn_of_a_constant_column(numbers: np.ndarray) -> None:
+    """Doubt a first column that alone has no noise, unless it is a normalised or vanishing C(0)."""
+    is_constant = (numbers == numbers[0]).all(axis=0)
+    is_alone = is_constant[0] and not is_constant.all() and len(numbers) > FEW_VALUES
+    if is_alone and abs(numbers[0, 0]) not in (0, 1):
+        warn(
+            f"The first column is {numbers[0, 0]:g} in every row, and was taken for C(0). "
+            + _if_it_is_a_label(numbers)
+        )
+
+
+def _if_it_is_a_label(numbers: np.ndarray) -> str:
+    slices = numbers.shape[1] - 1
+    return (
+        f'If it is a label, such as a mass, give columns=["channel"] + [f"t{{t}}" for t in '
+        f'range({slices})]. If it is C(0), give format="matrix".'
     )
 
 
@@ -242,7 +276,7 @@ def _tagged(
             content[i] = f"{tag} {values.replace(',', ' ')}"
     tags: dict[str, str] = {}
     every_row = np.arange(top.start, len(content))
-    keys = Keys.of(Blocks.of(lines, every_row), [], {}, hints.one_of_many)
+    keys = Keys.of(lines, every_row, [], {}, hints.one_of_many)
     in_comments = keys.labels({}).get("channel")
     for i in every_row.tolist():
         start = content[i].split(separator, margin + 1)[margin : margin + 1] or [""]
