@@ -110,7 +110,6 @@ def tables(draw):
         )
     is_promised = {
         "bare": counter is None and (t_at is None or len(keys) > 1),
-        "paths": "px" not in keys,  # whose minus sign makes the names unlike
     }.get(style, not (counter == "step" and channels_first))
     return files, values, is_promised
 
@@ -218,6 +217,9 @@ def test_numbers_of_configurations_before_the_labels_are_offered_as_such(tag):
         ("c{}_T12", "c{}_T16"),
         ("mom_x0y0z0.{}", "mom_x1y0z0.{}"),
         ("level1.{}", "level2.{}"),
+        ("px_-1.{}", "px_1.{}"),
+        ("b-1_conf-{}", "b1_conf-{}"),
+        ("z1_0_w1.{}", "z1_0_w0_1.{}"),
     ],
 )
 def test_names_in_doubt_are_channels_even_if_the_values_agree(names):

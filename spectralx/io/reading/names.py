@@ -229,6 +229,18 @@ def tokens(name: str) -> list[str]:
     return re.findall(r"[0-9]+|[^\W\d_]+|.", name)
 
 
+def signed_tokens(names: Sequence[str]) -> list[list[str]]:
+    """Split names so that p-1 and p1 are built alike. A dash that all of them have is no sign."""
+    rows = [re.findall(r"[+-]?[0-9]+|[^\W\d_]+|.", name) for name in names]
+    dashed = {
+        i for i, column in enumerate(zip(*rows, strict=False)) if {x[0] for x in column} == {"-"}
+    }
+    return [
+        [token for i, x in enumerate(row) for token in (tokens(x) if i in dashed else [x])]
+        for row in rows
+    ]
+
+
 def compound_labels(fields: Sequence[Field]) -> np.ndarray:
     if len(fields) == 1:
         return fields[0].labels

@@ -20,6 +20,7 @@ from spectralx.io.reading.names import (
     both,
     compound_labels,
     field_of,
+    signed_tokens,
     some,
     tokens,
     varying,
@@ -45,7 +46,7 @@ def fields_of(
     `same_rows` says that the whole streams all have the same configurations, and `stated` what
     each piece says of itself.
     """
-    fields = varying([tokens(name) for name in names])
+    fields = varying([tokens(name) for name in names]) or varying(signed_tokens(names))
     if fields is None:
         # The last number counts the configurations, and the rest tells the streams apart.
         parts = [re.fullmatch(r"(.*\D|)(\d{1,18})(\D*|\.h5|\.nc4)", name) for name in names]
@@ -116,9 +117,9 @@ def _role(field: Field, same_rows: bool, whole_streams: bool) -> str:
         return "channel"
     if field.numeric:  # whole streams are counted, unlike the elements 00, 01, 10, 11 of a matrix
         return "channel" if same_rows and (field.is_index or not whole_streams) else UNEXPLAINED
-    words = [set(tokens(x)) for x in set(field.values)]
-    differing = {x for x in set.union(*words) - set.intersection(*words) if x.isalnum()}
-    if all(map(_OF_STREAM.fullmatch, differing)):
+    first, *others = (Counter(tokens(x)) for x in set(field.values))
+    differing = {word for x in others for word in (x - first) + (first - x) if word.isalnum()}
+    if differing and all(map(_OF_STREAM.fullmatch, differing)):
         return "replica" if all(len(x) == 1 for x in field.values) else UNEXPLAINED
     return "channel" if same_rows else UNEXPLAINED
 
