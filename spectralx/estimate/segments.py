@@ -54,6 +54,10 @@ class Segment:
         pairs = (self.a, other.a), (self.L, other.L)
         return all(not (x and y) or math.isclose(x, y, rel_tol=SAME_SPACING) for x, y in pairs)
 
+    def completed_by(self, same: "Segment") -> "Segment":
+        """Add the labels that only another description of these samples has."""
+        return replace(self, a=self.a or same.a, L=self.L or same.L, drawn=same.drawn | self.drawn)
+
     def is_ensemble_of(self, other: "Segment") -> bool:
         """Return whether both are one ensemble: by label, or in a continuum limit by lattice."""
         if self.ensemble and other.ensemble:

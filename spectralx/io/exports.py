@@ -189,7 +189,10 @@ def _number_of(segment: Segment) -> int:
     """Return an ensemble's number among those that this process has exported."""
     alike = [x for x in _EXPORTED if x.ensemble == segment.ensemble and x.on_lattice_of(segment)]
     if same := [x for x in alike if not x.difference(segment)]:
-        return _EXPORTED.index(same[0])
+        # One with no `a` matches any lattice, so it must become the first that it has matched.
+        number = _EXPORTED.index(same[0])
+        _EXPORTED[number] = same[0].completed_by(segment)
+        return number
     if alike and segment.ensemble:
         warn(
             f"The ensemble {segment.ensemble!r} was exported before with other samples, and these "

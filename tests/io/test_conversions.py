@@ -60,6 +60,17 @@ def test_observables_of_two_ensembles_are_refused(pe):
         sx.from_pyerrors([mixed, mixed])
 
 
+def test_an_export_without_a_spacing_does_not_tie_two_lattices_together():
+    gvar = pytest.importorskip("gvar")
+
+    def exported(a):
+        rows = np.random.default_rng(0).normal(1, 0.1, (37, 4))
+        return sx.correlator(rows, ("config", "t"), a=a).hlt.to_gvar().values[0]
+
+    correlation = gvar.evalcorr([exported(a) for a in (None, 0.06, 0.08, 0.06)])
+    np.testing.assert_allclose(correlation[1], [1, 1, 0, 1], atol=1e-12)
+
+
 def test_gvar_keeps_correlations():
     gvar = pytest.importorskip("gvar")
     np.testing.assert_allclose(gvar.evalcov(CORR.hlt.to_gvar().values), np.cov(CORR.values.T) / 120)
