@@ -31,6 +31,7 @@ class Flag(enum.IntFlag):
     ASSUMED_SMOOTH = 131072
     ALTERED = 262144
     MISMATCHED_COVARIANCE = 524288
+    DIVERGENT = 1048576
 
 
 #: Those that make a whole result doubtful.
@@ -46,6 +47,7 @@ SERIOUS = (
     | Flag.SINGULAR
     | Flag.ALTERED
     | Flag.MISMATCHED_COVARIANCE
+    | Flag.DIVERGENT
 )
 FLAG_DTYPE = np.dtype("int32")
 

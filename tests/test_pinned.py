@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 from pinned_chains import CHAINS, PINNED, numbers_of
 
+import spectralx as sx
+
 EXPECTED = json.loads(PINNED.read_text())
 TOLERANCE = 0.01  # of the error; another BLAS moves a learned profile by less
+#: Re H under a continuum that looks flat to every lattice. 0.4 did not flag that.
+DIVERGENT = ("limit of a continuum", "limit of ensembles")
 
 
 @pytest.mark.parametrize("name", CHAINS)
@@ -17,6 +21,9 @@ def test_a_chain_gives_its_pinned_numbers(name):
         computed["line statistics"] = np.hypot(
             computed.pop("line state fit"), computed["line statistics"]
         )
+    if name in DIVERGENT:
+        assert np.any(np.bitwise_and(computed["flags"], sx.Flag.DIVERGENT))
+        computed["flags"] = np.bitwise_and(computed["flags"], ~sx.Flag.DIVERGENT.value)
     assert computed.keys() == expected.keys()
     unit = np.nan_to_num(expected.get("error", 3.0)) + 1e-300
     for variable in expected:

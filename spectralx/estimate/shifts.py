@@ -128,7 +128,7 @@ class Shifts:
     @classmethod
     def from_texts(cls, texts: xr.Variable) -> "Shifts":
         """Read what `as_texts` has written. An empty text has no changes."""
-        by_point = [json.loads(text or "[]") for text in texts.values.astype(str).flat]
+        by_point = [json.loads(text or "[]") for text in texts.fillna("").values.astype(str).flat]
         changes: dict[Unknown, np.ndarray] = defaultdict(lambda: np.zeros((texts.size, NODES.size)))
         for position, pairs in enumerate(by_point):
             for fields, change in pairs:

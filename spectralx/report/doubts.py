@@ -39,6 +39,8 @@ _WORDS = {
     "they were values. Start from the result as it was, and use sx.derive.",
     Flag.MISMATCHED_COVARIANCE: "The covariance that was given is far from the samples' own, so "
     'the errors may be far off. Give that of the mean, or use covariance="auto".',
+    Flag.DIVERGENT: "The integral diverges with the cutoff, so it has no limit a → 0. Use a kernel "
+    "that falls faster.",
 }
 
 

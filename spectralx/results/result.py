@@ -13,6 +13,7 @@ import xarray as xr
 from spectralx.correlators.model import NORM_WITNESS
 from spectralx.errors import InputError
 from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.shifts import Shifts
 from spectralx.execution.labelled import as_leaves
 from spectralx.interfaces.dimensions import SAMPLE_DIMS, label_of
 from spectralx.interfaces.kernels.goals import KernelLike, as_kernel
@@ -32,7 +33,7 @@ from spectralx.results.record import KINDS, Patchwork, Record, notes_of
 from spectralx.results.residuals import shapes_of_draws
 from spectralx.results.stored import as_dataset, estimate_in, estimate_of_states
 from spectralx.results.terms import Terms, Thresholds
-from spectralx.results.variables import SERIAL, TEXTS, THRESHOLDS, with_meanings
+from spectralx.results.variables import E_CHANGES, SERIAL, TEXTS, THRESHOLDS, with_meanings
 
 
 class Result:
@@ -151,6 +152,11 @@ class Result:
     def grid(self) -> dict[str, xr.Variable]:
         """The E and ε of each point as it was made, even if they were relabelled or dropped."""
         return {name: self.ledger.recorded(name).fillna(self.label(name)) for name in ("E", "eps")}
+
+    @cached_property
+    def changes_of_E(self) -> Shifts:
+        """How the E with which each point was made moves under its unknowns, if it has an error."""
+        return Shifts.from_texts(self.label(E_CHANGES, ""))
 
     # What made it.
 

@@ -65,7 +65,11 @@ def _common_samples(x: Result, y: Result) -> CommonSamples:
     for name in ("E", "eps", "part"):
         both = name in x.points.coords and name in y.points.coords
         if both and not _same_label(x, y, name):
-            raise InputError(f"The results have different {name}. Compute both on one grid.")
+            along = sorted({*map(str, x.label(name).dims), *map(str, y.label(name).dims)} - {name})
+            raise InputError(
+                f"The results have different {name}. Compute both on one grid."
+                + f" For one {name} at each point, both correlators need {along}." * bool(along)
+            )
     common = CommonSamples.of([term.estimate.labelled(term.estimate.samples) for term in (x, y)])
     try:
         xr.align(x.points, y.points, join="exact", copy=False)
@@ -79,7 +83,7 @@ def _same_label(x: Result, y: Result, name: str) -> bool:
     """Return whether two terms have the same E, ε or parts, point by point."""
     first, second = x.label(name), y.label(name)
     if name in (*first.dims, *second.dims):
-        return np.array_equal(first, second)
+        return first.dims == second.dims and np.array_equal(first, second)
     try:
         return first.broadcast_equals(second)
     except ValueError:  # their sizes differ

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.analyses.lattices import Ensemble
 from spectralx.errors import warn
 from spectralx.estimate.estimate import Estimate
+from spectralx.estimate.shifts import in_quadrature
 from spectralx.execution.labelled import Whole, applied, warned_where
 from spectralx.flags import Flag
 from spectralx.interfaces.dimensions import label_of, sample_dim
@@ -25,6 +27,11 @@ _MISTUNED = (
     "The ensembles' E at the same labels do not follow the ansatz, so the limit does not belong to "
     "its own label E, by more than its error. Name the mistuned mass in `terms`, as in "
     "lambda a, M: [a**2, M - M_physical]."
+)
+_KNOWN_PARTS_DIFFER = (
+    "The ensembles' `known` parts differ where these widths do not resolve them, as a peak does at "
+    "another E or mass. The smeared limit holds, but its limit ε → 0 would be wrong at the flagged "
+    "points. For that, extrapolate each ensemble first."
 )
 
 
@@ -64,6 +71,21 @@ def of_mistuned_energies(limit: Estimate, data: SpacingData, weights: xr.Variabl
     return warned_where(abs(shift) > limit.error, _MISTUNED) * Flag.POOR_FIT.value
 
 
+def of_known_parts(limit: Estimate, used: list[Ensemble[Result]], dimension: float) -> Any:
+    """Flag the points at which the finest ensemble's known part cannot stand for the limit's."""
+    if limit.value.sizes.get("eps", 1) < 2 or not used[0].content.terms.known:
+        return 0
+    narrowest = {"eps": int(label_of(limit.labels, "eps").values.argmin())}
+    finest, *others = (
+        (known.at_zero - known.at_eps)[narrowest] * x.to_physical(dimension)
+        for x in used
+        if (known := x.content.terms.known)
+    )
+    differs = in_quadrature(abs(x - finest) for x in others) > limit.error[narrowest]
+    differs = differs.any({*differs.dims} - {*limit.value.dims})  # along a shared dimension
+    return warned_where(differs, _KNOWN_PARTS_DIFFER) * Flag.POOR_FIT.value
+
+
 def of_divergence(finest: Result, dimension: float, shared: str | None) -> Any:
     """Flag the points whose integral diverges, if they stem from one analysis."""
     quantity = finest.quantity
@@ -77,7 +99,7 @@ def of_divergence(finest: Result, dimension: float, shared: str | None) -> Any:
     divergent = diverges(fall, _power_of_rho(finest, dimension))
     divergent = divergent & np.isinf(finest.label("E_max", np.inf))
     divergent = divergent.any({shared} & {*divergent.dims})
-    return warned_where(divergent, NO_LIMIT) * Flag.UNRESOLVED.value
+    return warned_where(divergent, NO_LIMIT) * (Flag.UNRESOLVED | Flag.DIVERGENT).value
 
 
 def _power_of_rho(result: Result, dimension: float) -> xr.Variable:

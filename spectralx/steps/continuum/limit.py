@@ -93,6 +93,7 @@ def limit_of(
     flags = applied(doubts.of_poor_fits, Output({}, int), chi2=fitted["chi2"], dof=fitted["dof"])
     flags = flags | doubts.of_few_spacings(limit, data, ansatz)
     flags = flags | doubts.of_divergence(used[0].content, dimension, shared)
+    flags = flags | doubts.of_known_parts(limit, used, dimension)
     if "E" in moving_axes(used[0]):
         flags = flags | doubts.of_mistuned_energies(limit, data, fitted["weights"])
     limit = limit.with_errors(flags=flags)
@@ -147,7 +148,7 @@ def _at_zero_spacing(used: list[Ensemble], name: str, ansatz: Ansatz) -> xr.Vari
 def _terms(used: list[Ensemble[Result]], dimension: float, shared: str | None) -> Terms:
     """Take the known part and the size from the finest ensemble.
 
-    Any would do: what its known part misses is smooth, and is extrapolated with the rest.
+    What its known part misses is extrapolated with the rest. `of_known_parts` tests if it may be.
     """
 
     def in_GeV(numbers: xr.Variable) -> xr.Variable:

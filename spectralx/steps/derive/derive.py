@@ -18,9 +18,9 @@ from spectralx.interfaces.arguments import require_free
 from spectralx.interfaces.dimensions import as_complex, in_parts, sample_dim
 from spectralx.results.ingredients import step_on
 from spectralx.results.result import Result, close
-from spectralx.results.variables import E_CHANGES, ESTIMATE, TEXTS
+from spectralx.results.variables import ESTIMATE, TEXTS
 from spectralx.steps.derive.lineage import records_of, terms_of
-from spectralx.steps.derive.moving_labels import with_moving_labels
+from spectralx.steps.derive.moving_labels import MovingLabels
 from spectralx.steps.meeting import warn_of_doubtful_meeting
 
 
@@ -43,7 +43,9 @@ def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset | InputLi
     with one_blas_thread():
         f = Function.of(_on_real_arrays(function, given), [x.estimate for x in given])
         require_free(f.value, ESTIMATE)
-        estimate = Estimate.apply(f, with_moving_labels(f, given))
+        moving = MovingLabels(f, given)
+        estimate = Estimate.apply(f, moving.functions_at_nodes())
+        labels = moving.with_changes_of_E(estimate.labels)
         inputs = quoted_by(x for x in given if isinstance(x, Uncertain))
         records = records_of(f, given, function, step_on(opened, "derived", inputs=inputs))
         terms = terms_of(f, given)
@@ -55,7 +57,7 @@ def derive(function: Callable[..., xr.DataArray], *results: xr.Dataset | InputLi
             "kernel's plugin installed, and select the parts of a complex one inside the function. "
             'If you have used xr.align, give it exclude="t".'
         )
-    labels = estimate.labels.assign_coords(_lattice_labels(opened, estimate.labels))
+    labels = labels.assign_coords(_lattice_labels(opened, labels))
     return close(replace(estimate, labels=labels), records, terms)
 
 
@@ -124,8 +126,7 @@ def _with_pointwise_axes(
             dim in output.dims and output[dim].variable.equals(label[dim].variable)
             for dim in label.dims
         ):
-            restored = {name, E_CHANGES if name == "E" else name} & {*argument.coords}
-            output = output.assign_coords({x: argument[x].variable for x in restored})
+            output = output.assign_coords({name: label.variable})
     return output
 
 

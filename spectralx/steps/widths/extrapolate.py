@@ -24,7 +24,7 @@ from spectralx.estimate.draws import (
 )
 from spectralx.estimate.estimate import Estimate
 from spectralx.estimate.segments import SAME_SAMPLES
-from spectralx.estimate.shifts import SCALE, Shifts, in_quadrature
+from spectralx.estimate.shifts import NODE, SCALE, Shifts, Unknown, in_quadrature
 from spectralx.estimate.weights import Weights
 from spectralx.execution.labelled import Output, Whole, applied, refused_where, warned_where
 from spectralx.flags import Flag
@@ -38,7 +38,7 @@ from spectralx.results.quantity import Quantity
 from spectralx.results.record import KINDS, Record
 from spectralx.results.result import Result, close
 from spectralx.results.terms import Terms
-from spectralx.results.variables import E_CHANGES, ESTIMATE
+from spectralx.results.variables import ESTIMATE
 from spectralx.solver.white_noise import DRAWS
 from spectralx.steps.widths.fitting import DETAILS, is_constant, mapped
 from spectralx.steps.widths.preparation import AT_ONE_E, PreparedLimit, prepare
@@ -139,15 +139,20 @@ def _limit(
     """Take the limit of one quantity. `prepared_with` takes the options as plain numbers."""
     prepared = prepared_with(result, options.at())
     result, record = prepared.result, _record(prepared, options.quoted)
+    # The data's change under an error of E goes through the fit. A resonance's model changes too.
+    of_E = result.changes_of_E.changes if prepared.names_a_resonance else {}
 
     def estimated(of_resonance: bool) -> tuple[Estimate, dict[str, xr.Variable]]:
-        def value_with(moved: dict) -> xr.Variable:
+        def value_at(unknown: Unknown, node: int) -> xr.Variable:
             with warnings.catch_warnings(action="ignore", category=SpectralWarning):  # said already
-                return prepared_with(result, moved).fitted(of_resonance)["value"]
+                moved = prepared_with(result, options.at(unknown, node))
+                if unknown in of_E:
+                    moved = moved.with_E_moved(of_E[unknown][{NODE: node}])
+                return moved.fitted(of_resonance)["value"]
 
         fit = prepared.fitted(of_resonance)
         limit = _through_the_fit(prepared, fit, record, of_resonance)
-        return options.carried_to(limit, fit["value"], value_with), fit
+        return options.carried_to(limit, fit["value"], value_at, of_E), fit
 
     limit, fit = estimated(of_resonance=False)
     details = held_by_limit(result).assign(_details(fit, limit.labels))
@@ -254,9 +259,10 @@ def _misses_slope_of_known(prepared: PreparedLimit, weights: xr.Variable, limit:
     varies over about the smallest width.
     """
     result, known = prepared.result, prepared.result.terms.known
-    moves = dict(Shifts.from_texts(result.label(E_CHANGES, "")).lines)
-    if (relative := relative_scale_error(result.points)) is not None:
-        moves[SCALE] = relative * result.label("E", 0)
+    moves = dict(result.changes_of_E.lines)
+    if scales := result.estimate.shifts.on_lines(SCALE).unknowns:
+        relative = max(error / a for a, error in (x.numbers for x in scales))
+        moves[SCALE] = relative * prepared.inputs["E"].variable.fillna(0)
     if not (moves and known):
         return False
     fitted = Weights(weights, prepared.at_one_E)(known.at_eps.fillna(0))

@@ -58,6 +58,14 @@ class PreparedLimit:
         """Whether each point lies above the threshold, or may."""
         return ~(self.inputs["threshold"].variable > self.inputs["E"].variable)
 
+    def with_E_moved(self, step: xr.Variable) -> "PreparedLimit":
+        """Move the energies at which the fits take their models. The data stay as they are."""
+        is_mirrored = self.inputs["E_label"].variable * self.result.label("E") < 0  # first ordering
+        step = step.where(~is_mirrored, -step)
+        step = step.max([dim for dim in AT_ONE_E if dim in step.dims])
+        moved = {x: Whole(self.inputs[x].variable + step) for x in ("E", "E_label", "E_lowest")}
+        return replace(self, inputs=self.inputs | moved)
+
     def smeared(self, of_resonance: bool = False) -> Estimate:
         """Return what is fitted. A resonance's fit keeps the known part, which may hold some."""
         terms = replace(self.result.terms, known=None) if of_resonance else self.result.terms

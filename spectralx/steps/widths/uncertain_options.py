@@ -3,7 +3,7 @@
 The limit is taken at their central values, and again at the nodes of each unknown in them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,12 +69,19 @@ class UncertainOptions:
         return mapped(self._options, _Option, lambda option: option.at(unknown, node))
 
     def carried_to(
-        self, limit: Estimate, central: xr.Variable, value_with: Callable[[dict], xr.Variable]
+        self,
+        limit: Estimate,
+        central: xr.Variable,
+        value_at: Callable[[Unknown, int], xr.Variable],
+        further: Iterable[Unknown],
     ) -> Estimate:
-        """Add their errors to a limit. Its fit gives `central`, or `value_with` other options."""
-        changes = {}
-        for unknown in dict.fromkeys(x for y in self._uncertain for x in y.given.shifts.unknowns):
-            moved = [value_with(self.at(unknown, node)) for node in range(NODES.size)]
+        """Add their errors to a limit, and those of `further` unknowns that move its model.
+
+        Its fit gives `central`, or `value_at` one node of one unknown.
+        """
+        changes, unknowns = {}, [x for y in self._uncertain for x in y.given.shifts.unknowns]
+        for unknown in dict.fromkeys([*unknowns, *further]):
+            moved = [value_at(unknown, node) for node in range(NODES.size)]
             # A point that loses its limit at a node is at the edge of a fit, not of its model.
             changes[unknown] = (xr.Variable.concat(moved, NODE) - central).fillna(0)
         for option in self._uncertain:
