@@ -65,8 +65,13 @@ class State:
 
     at_zero: bool  # of the spacing
     has_a_error: bool
+    has_its_kernel: bool = True  # which is registered, so that it can be computed again
     has_eps: bool = True
     is_computed: bool = False  # from other results: a sum, a function or a limit
+
+    @property
+    def can_be_repeated(self):
+        return self.has_its_kernel and not self.is_computed
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,7 @@ def limit_in_a(refusal=None, **options):
     def refusal_in(state):
         if state.at_zero:
             return "has no continuum limit|has a = .0"
-        if "a_error" in options and state.is_computed and not state.has_a_error:
+        if "a_error" in options and not (state.has_a_error or state.can_be_repeated):
             return "cannot be computed again"
         return refusal
 
@@ -189,7 +194,7 @@ def analysed(variant, start):
     if start.all_at_once:
         sources = [sx.ensembles(dict(zip("ABC", sources, strict=True)), dimension=0)]
     results = [getattr(x.hlt, start.analysis)(E, EPS, **options) for x in sources]
-    return results, State(at_zero=start.all_at_once, has_a_error=start.has_a_error)
+    return results, State(start.all_at_once, start.has_a_error, variant != "user's kernel")
 
 
 @cache
@@ -464,6 +469,14 @@ def test_a_join_that_has_lost_a_correlator_refuses_the_steps_that_need_it():
     with started(["plain", "heavy"], dim="E", coming=True) as chains:
         for name in ("sum", "square", "limit", "continuum"):
             assert chains.is_excused(attempt(STEPS[name], chains.results)[1]), name
+
+
+def test_a_masked_width_of_a_join_has_no_known_part_of_its_own():
+    with started(["other known", "heavy"]) as chains:
+        for name in ("masked width", "limit with Delta"):
+            chains.apply(name)
+        chains.joined_equals_apart()
+        assert len(chains.steps) == 2
 
 
 @pytest.mark.parametrize("how", ALIGNMENTS)

@@ -61,7 +61,9 @@ def sign_doubt(C_0: np.ndarray, samples: Samples) -> dict[Flag, str]:
     clear = power > np.square(_CLEAR_SIGNAL * samples.error)
     ratio = (C_0 * samples.mean).sum(axis=0)[clear] / power[clear]
     comparable = (abs(ratio) > 1 / _COMPARABLE) & (abs(ratio) < _COMPARABLE)
-    if comparable.sum() < 2 or (ratio[comparable] > 0).any():
+    # Staggered states of the other kind can turn the sign, but only on every second slice.
+    parities = np.unique(np.flatnonzero(clear)[comparable] % 2)
+    if parities.size < 2 or (ratio[comparable] > 0).any():
         return {}
     return {
         Flag.ANSATZ_MISMATCH: "The correlator has the other sign than its `known` part, and so "

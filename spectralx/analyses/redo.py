@@ -103,6 +103,8 @@ def _require_held_slices(analysis: Analysis, changes: dict[str, Any]) -> None:
         wanted, t = asked.get(name) if isinstance(asked, Mapping) else asked, corr["t"].values
         first, last = (1, np.inf) if wanted is None else window(wanted)
         end = label_of(corr, "period", np.inf).max() // 2
+        if analysis.options.ordering == "first" and t[-1] > 0:
+            t, first = t[t > 0], max(first, 1)  # it holds C(0), whatever its range
         starts_earlier = analysis.method != "standard" and first < t[0]
         if starts_earlier or min(last, end) > t[-1]:
             raise NotRepeatable(

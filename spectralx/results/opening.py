@@ -152,7 +152,9 @@ def mended(dataset: xr.Dataset, ledger: Ledger, record: Record, tell: bool = Fal
     if "method" in dataset and variables["method"].dtype == object:
         changed["method"] = variables["method"].fillna("none").astype("U32")
     if is_joined:  # a point that was joined to others may lack these terms
-        changed |= {x: variables[x].fillna(0) for x in (*KNOWN, CONSTANT) if x in dataset}
+        for name in (x for x in (*KNOWN, CONSTANT) if x in dataset):
+            is_unmasked = ledger.serial.notnull().any({*ledger.serial.dims} - {*dataset[name].dims})
+            changed[name] = variables[name].fillna(0).where(is_unmasked)
     without = dict.fromkeys(_OF_THE_CASE, (*record.quantity.grid_dims, "part"))
     without |= dict.fromkeys(_WITHOUT_EPS, ("eps",))
     for name in without.keys() & dataset.data_vars.keys():

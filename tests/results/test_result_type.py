@@ -301,3 +301,26 @@ def test_a_join_with_and_without_a_scale_error_is_refused_in_the_continuum_limit
 def test_help_shows_the_methods():
     assert "smear(" in pydoc.render_doc(xr.DataArray.hlt, renderer=pydoc.plaintext)
     assert "redo(" in pydoc.render_doc(xr.Dataset.hlt, renderer=pydoc.plaintext)
+
+
+def test_redo_of_the_first_ordering_does_not_take_slice_zero_for_its_start():
+    corr = sx.mock.ensemble(sx.spectra.pole(0.5), range(24), 60, seed=0)
+    amp = corr.hlt.smear(0.2, 0.2, ordering="first", t_range=(3, 20))
+    assert "3 to 20" in said(amp.hlt.redo, t_range=(1, 20))[1]
+    direct = corr.hlt.smear(0.2, 0.2, ordering="first", t_range=(4, 20))
+    np.testing.assert_allclose(amp.hlt.redo(t_range=(4, 20)).value, direct.value)
+
+
+def test_a_scale_error_can_be_added_to_results_whose_shape_has_errors():
+    wave = sx.spectra.p_wave(0.78, 0.15, 0.14)
+    stated = {"Delta": 0.2, "shape": sx.spectra.p_wave(sx.uncertain("M", 0.78, 0.008), 0.15, 0.14)}
+
+    def scale_line(labels, **options):
+        each = (
+            sx.mock.ensemble(wave * a, range(1, 30), 60, a=a, seed=seed).assign_coords(labels)
+            for seed, a in enumerate((0.06, 0.08))
+        )
+        results = {str(x.a.item()): x.hlt.density(0.5, 0, **stated) for x in each}
+        return said(sx.continuum_limit, results, dimension=0, **options)[0]["scale_error"].item()
+
+    assert scale_line({}, a_error=3e-4) == pytest.approx(scale_line({"a_error": 3e-4}), rel=1e-3)

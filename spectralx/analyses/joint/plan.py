@@ -68,7 +68,8 @@ class JointPlan:
         with_threshold = self.labels.assign_coords(threshold=self.settings["threshold"])
         self.arguments, self.known = goal.arguments(with_threshold), None
         if options.known is not None:
-            self.known = known_for(options.known, with_threshold, self.settings["E_th"])
+            like_data = with_threshold.astype(complex if data.is_complex else float)
+            self.known = known_for(options.known, like_data, self.settings["E_th"])
         self.statements = Statements.of(options, with_threshold, grid.E, self.settings["E_th"])
         self.plans = {x.name: self._plan_of(x) for x in data.members}
         family = next(iter(self.plans.values())).family

@@ -100,11 +100,11 @@ def _computed_again(a_error: float, result: Result) -> xr.Dataset:
         analysis = Analysis.of(result).on_exact_lattices()
         analysis = analysis.with_correlators(lambda corr: corr.assign_coords(a_error=a_error))
         analysis.require_movable_weight()
-    except NotRepeatable as error:
+    except InputError as error:
         raise InputError(
             f"This result cannot be computed again from what it holds. {error} Give `a_error` to "
             "the correlators, from which it reaches all that is made of them. Or compute the "
             'result at a + δa too, and give that: a_error={"A": result_at_larger_a, ...}.'
         ) from None
-    (change,) = analysis.run().estimate.shifts.slopes.values()
+    (change,) = analysis.run().estimate.shifts.on_lines(SCALE).slopes.values()
     return xr.Dataset({"change": change.set_dims(result.points.sizes)})
