@@ -125,6 +125,7 @@ AMPLITUDES: dict[str, Callable[[int], tuple[xr.Dataset, np.ndarray]]] = {
     "the same with Δ = 0.15, twice too large": lambda i: direct(World(i), Delta=0.15),
     "the shape, and Δ = 0.18": lambda i: shaped(World(i)),
     "with 20 times the noise": lambda i: shaped(World(i, noise=0.02)),
+    "with a signal as large as the noise": lambda i: shaped(World(i, noise=1)),
     "with Δ = 0.36": lambda i: shaped(World(i), Delta=0.36),
     "with M off by 3σ": lambda i: shaped(World(i), off=3 * (-1) ** i),
     "with M off by 20σ": lambda i: shaped(World(i), off=20 * (-1) ** i),
@@ -134,6 +135,19 @@ AMPLITUDES: dict[str, Callable[[int], tuple[xr.Dataset, np.ndarray]]] = {
     "the paper's kind, in two steps": lambda i: paper(i, in_one_step=False),
     "the paper's kind, with its pole in the shape": lambda i: paper(i, in_one_step=True),
 }
+
+
+def tops_of_peaks(worlds: int) -> None:
+    """Print the mean pull of ρ at the top of its dominant peak, with no shape."""
+    print("| full width | Δ a half of it | a quarter |")
+    for width in (0.15, 0.05):
+        truth = sx.spectra.p_wave(0.8, width, PION) + sx.spectra.continuum(1.3, 0.1, cutoff=5)
+        exact, cells = truth.amplitude(0.8, 0, a=A).imag.item() / np.pi, []
+        for Delta in (width / 2, width / 4):
+            each = (sx.mock.ensemble(truth, T, a=A, seed=seed) for seed in range(worlds))
+            results = [x.hlt.density(0.8, 0, Delta=Delta) for x in each]
+            cells.append(f"{np.mean([(x.value - exact) / x.error for x in results]):.1f}")
+        print(f"| {width} | {' | '.join(cells)} |")
 
 
 def is_flagged(result: xr.Dataset) -> bool:
@@ -229,5 +243,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sx.SpectralWarning)
     if arguments.cost:
         cost()
+    elif arguments.rates:
+        rates(arguments.worlds)
     else:
-        (rates if arguments.rates else amplitudes)(arguments.worlds)
+        amplitudes(arguments.worlds)
+        tops_of_peaks(arguments.worlds)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,13 +16,14 @@ from spectralx.errors import InputError
 from spectralx.estimate.shifts import Shifts, Unknown
 from spectralx.interfaces.arguments import along, energies
 from spectralx.interfaces.dimensions import label_of
+from spectralx.interfaces.grid import Grid
 from spectralx.interfaces.kernels.parameters import coordinate, named_by
 from spectralx.interfaces.notation import brief
 from spectralx.interfaces.options import Options
 from spectralx.interfaces.units import in_units_of
-from spectralx.results.held import by_case
+from spectralx.results.held import by_case, kernel_energy
 from spectralx.results.variables import ASSUMPTION
-from spectralx.solver.smooth.assumption import Assumption, Outline
+from spectralx.solver.smooth.assumption import MOST_RESOLVED, Assumption, Outline
 from spectralx.spectra import spectrum as spectra
 from spectralx.spectra.spectrum import Spectrum
 
@@ -160,6 +161,23 @@ class Statements:
             "shape": None if list(shapes) == [""] else brief([x or "none" for x in shapes]),
             "box": statements[0].box or None,
         }
+
+
+def resolution_warning(
+    statements: Statements | None, grid: Grid, ordering: str, threshold: xr.Variable
+) -> str | None:
+    """Word a warning if Δ and ε are both under half of the least Δ that the prior has at some E."""
+    if not statements:
+        return None
+    E = kernel_energy(grid.E, ordering)
+    Delta = _each(lambda x, E: np.interp(E, *astuple(x.smoothness)), statements.of_cases, E)
+    least = (E - threshold) / MOST_RESOLVED
+    if not ((2 * Delta < least) & (2 * grid.eps < least)).any():
+        return None
+    return (
+        f"`Delta` counts as at least 1/{MOST_RESOLVED} of the distance to threshold, so the error "
+        "does not cover a peak as narrow as you allow for. Give that peak as the `shape`."
+    )
 
 
 def shape_shifts(statements: Statements | None, solved: Mapping[Any, xr.Variable]) -> Shifts:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
-from spectralx.analyses.plan import Goal, Plan, Report, volume_warning
+from spectralx.analyses.plan import Goal, Plan, Report, report_narrow_widths
 from spectralx.analyses.tasks import Case, on_all_slices
 from spectralx.correlators.energies import real_valued
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
@@ -104,8 +104,7 @@ def bounds(
             shifts += scale_shifts(corr, xr.Variable(*at_larger_spacing[name]) - finite)
         return shifts
 
-    if report and (message := volume_warning(grid, plan.smallest_box, options)):
-        report(message)
+    report_narrow_widths(plan, report)
     return plan.described(
         widened(result, of_the_lattice, level.confidence),
         "bounds",

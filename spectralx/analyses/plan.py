@@ -2,16 +2,16 @@
 
 import copy
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from spectralx import limits
-from spectralx.analyses.assumption import Statements, require_box
+from spectralx.analyses.assumption import Statements, require_box, resolution_warning
 from spectralx.analyses.known import Known, known_as_text, known_for
 from spectralx.analyses.matching import covariance_for, settings_for
 from spectralx.analyses.orderings import by_distance, is_first, owns_slice_zero, slice_zero
@@ -47,7 +47,12 @@ from spectralx.solver.divergence import fall_of
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.profile import lower_edges
 
+if TYPE_CHECKING:
+    from spectralx.analyses.joint.plan import JointPlan
+
 _SMALLEST_EPS_L = 2.0  # the paper asks for εL ≫ 1
+# A shape sharpens the result, which then feels the levels. Closure tests covered from here on.
+_SMALLEST_EPS_L_WITH_SHAPE = 12.0
 #: What ρ is integrated against.
 Goal = Smearing | Weighting
 #: It gets each warning of an analysis. None is for a repeat, whose first run has warned.
@@ -224,7 +229,8 @@ class Plan:
         gate, case = self.gate, next(iter(self.cases.values()))
         # Its largest E may lie below the first case's threshold, and above another's.
         E = max(self.kernel_E.values.max() * case.unit, case.bins[2] + 0.1)
-        quantity = quantity_of_goal(self.goal, case.target, E, case.basis.E_th)
+        targets = list({id(x.target): x.target for x in self.cases.values()}.values())
+        quantity = quantity_of_goal(self.goal, targets, E, case.basis.E_th)
         quantity = self.of_these_data(quantity)
         if isinstance(self.goal, Weighting):
             recipe |= recipe_of_weight(self.goal, self.arguments)
@@ -290,17 +296,29 @@ class Plan:
 def too_narrow(eps: np.ndarray, L: float, options: Options) -> np.ndarray:
     """Return which widths may resolve the levels of a box. Without `Delta`, 0 is below them."""
     reaches_levels = (eps > 0) | (options.Delta is not None)
-    return reaches_levels & (eps < _SMALLEST_EPS_L / L) & (not options.box)
+    smallest = _SMALLEST_EPS_L if options.shape is None else _SMALLEST_EPS_L_WITH_SHAPE
+    return reaches_levels & (eps < smallest / L) & (not options.box)
 
 
-def volume_warning(grid: Grid, L: float, options: Options) -> str | None:
+def report_narrow_widths(plan: "Plan | JointPlan", report: Report) -> None:
+    """Warn of widths that resolve the box, or that ask for more than the smooth prior resolves."""
+    grid, options = plan.grid, plan.options
+    for message in (
+        _volume_warning(grid, plan.smallest_box, options),
+        resolution_warning(plan.statements, grid, options.ordering, plan.settings["threshold"]),
+    ):
+        if report and message:
+            report(message)
+
+
+def _volume_warning(grid: Grid, L: float, options: Options) -> str | None:
     """Word the warning about such widths, if there are any."""
     if not too_narrow(eps := grid.eps.values, L, options).any():
         return None
     if options.Delta is not None:
         return (
             "The data come from a box, where ρ has levels and is not smooth. Allow for that with "
-            "box=True and a `p_wave` in the `shape`. Or leave `Delta` out, and use "
+            "box=True and a `p_wave` in the `shape`. Or leave `Delta` and `shape` out, and use "
             f"eps ≥ {_SMALLEST_EPS_L / L:.3g}."
         )
     return (
@@ -317,13 +335,14 @@ def at_zero_spacing(goal: Goal) -> Goal:
     return goal
 
 
-def quantity_of_goal(goal: Goal, target: Target, E: float, E_th: float) -> Quantity:
-    """Say what a goal measures. At `E`, above threshold, it tests whether K is a step."""
-    is_step = stays_bounded(target, E, E_th) if isinstance(goal, Smearing) else None
+def quantity_of_goal(goal: Goal, targets: Sequence[Target], E: float, E_th: float) -> Quantity:
+    """Say what a goal measures, from the targets of its cases. `E` must lie above threshold."""
+    is_step = stays_bounded(targets[0], E, E_th) if isinstance(goal, Smearing) else None
     if (limit := at_zero_spacing(goal)) is not goal:
-        target = limit.target({})
+        targets = [limit.target({})]
     with one_blas_thread():
-        falls_as = fall_of(target, np.array([E]), np.array([E / 4])).ravel().round(2).tolist()
+        falls = [fall_of(x, np.array([E]), np.array([E / 4])).ravel() for x in targets]
+    falls_as = np.min(falls, axis=0).round(2).tolist()
     return Quantity(**goal.recorded(), eps_step=is_step, falls_as=falls_as)
 
 

@@ -14,7 +14,7 @@ from spectralx.analyses import tasks
 from spectralx.analyses.assumption import UNKNOWN, shape_shifts
 from spectralx.analyses.matching import lam_for
 from spectralx.analyses.orderings import with_slice_zero
-from spectralx.analyses.plan import Goal, Plan, Report, volume_warning
+from spectralx.analyses.plan import Goal, Plan, Report, report_narrow_widths
 from spectralx.analyses.weight_tables import TABLE, tables_of
 from spectralx.correlators.lattice_errors import factor_shifts, scale_shifts
 from spectralx.correlators.model import require_few_enough
@@ -55,8 +55,7 @@ def reconstruct(
     """Integrate ρ against a kernel or a weight. `scanned` has options that become dimensions."""
     plan = Plan(corr, goal, grid, options, dict(scanned))
     variables = execute(_job(plan, corr), options.chunks, report)
-    if report and (message := volume_warning(grid, plan.smallest_box, options)):
-        report(message)
+    report_narrow_widths(plan, report)
     of_prior = {
         x: xr.Variable(*variables.pop(x)) for x in ("draws", "by_unknown") if x in variables
     }

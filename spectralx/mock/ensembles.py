@@ -8,14 +8,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from spectralx.analyses.analysis import Analysis
-from spectralx.correlators.model import checked, correlator, other_dims
+from spectralx.analyses.assumption import require_box
+from spectralx.correlators.model import checked, correlator, fact, other_dims
 from spectralx.correlators.resampling import measurements
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.arguments import axis, integer, number
 from spectralx.interfaces.bases import as_basis
 from spectralx.interfaces.dimensions import in_parts
 from spectralx.interfaces.options import Options
-from spectralx.spectra.spectrum import Spectrum, decays
+from spectralx.interfaces.units import to_lattice
+from spectralx.spectra.spectrum import Spectrum, decays, in_box
 
 
 def ensemble(
@@ -119,7 +121,7 @@ def closure(
     """Smear many synthetic ensembles, and count how often the errors cover the truth.
 
     Args:
-        spectrum: The truth.
+        spectrum: The truth. With `box` it is that of infinite volume, and the data see its levels.
         E: As in `smear`.
         eps: As in `smear`.
         trials: The number of ensembles.
@@ -137,9 +139,14 @@ def closure(
         raise InputError(
             "These synthetic correlators are sums of plain exponentials. Leave `basis` out."
         )
+    measured = spectrum
+    if settings.box:
+        lattice = ensemble(spectrum, like=like, **(noise or {}))
+        sites = require_box(fact(lattice, "L", np.inf).values.item())
+        measured = in_box(spectrum, sites * to_lattice(lattice).values.item())
     said: list[str] = []
     for trial in range(integer("trials", trials, 1)):
-        corr = ensemble(spectrum, like=like, seed=seed + trial, **(noise or {}))
+        corr = ensemble(measured, like=like, seed=seed + trial, **(noise or {}))
         results.append(
             Analysis(corr, settings, E, eps).run(said.append).dataset[["value", "error"]].compute()
         )

@@ -16,6 +16,8 @@ ALMOST_ZERO = 1e-8  # a width
 _DOUBLING = 2.0 ** np.arange(-1, 45)
 _AROUND = np.r_[-_DOUBLING, 0, _DOUBLING, np.arange(-7, 8)]  # edges, in a feature's widths
 _P_WAVE_END = 100  # times M. It falls only as 1/ω, and by then has passed any lattice's cutoff
+_NARROW = 0.03  # of its energy: the full width of a peak that may fall between a mesh's nodes
+_MOST_PEAKS = 8  # of a table, as many as quarkonia have. A noisy one has hundreds
 _TOLERANCE, _BISECTIONS, _MOST_ROUGH = 1e-9, 36, 4000
 
 
@@ -34,6 +36,11 @@ class Shape(ABC):
     @abstractmethod
     def _edges(self) -> np.ndarray:
         """Return the edges of panels on which `density` is smooth."""
+
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        """The energies at which a mesh must be cut, since bisection might never find them."""
+        return self.support
 
     def states(self, ceiling: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
         """Return energies and weights that stand for the shape in a smooth function like C(t)."""
@@ -133,6 +140,25 @@ class Table(Shape):
         first, last = (filled[0] - 1, filled[-1] + 1) if filled.size else (len(self.omega),) * 2
         low, high = self._columns[0].take([first, last], mode="clip")
         return float(low), float(high)
+
+    @cached_property
+    def breaks(self) -> tuple[float, ...]:
+        """Its ends, and both sides of its heaviest narrow peaks, which may have no tails."""
+        from scipy.signal import find_peaks
+
+        omega, values = self._columns
+        peaks: list[tuple[float, float, float]] = []  # weight, and ends at half height
+        for sign in (1, -1):
+            of_peaks = find_peaks(sign * values, prominence=0, width=0)[1]
+            left, right = (
+                np.interp(of_peaks[x], range(omega.size), omega) for x in ("left_ips", "right_ips")
+            )
+            peaks += zip(of_peaks["prominences"] * (right - left), left, right, strict=True)
+        narrow = [(weight, x, y) for weight, x, y in peaks if y - x < _NARROW * y]
+        sides = [
+            side for _, x, y in sorted(narrow)[-_MOST_PEAKS:] for side in (2 * x - y, 2 * y - x)
+        ]
+        return (*self.support, *sides)
 
     def density(self, omega: np.ndarray) -> np.ndarray:
         return np.interp(omega, self._columns[0], self._columns[1])

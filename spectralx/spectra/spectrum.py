@@ -214,11 +214,11 @@ def _terms_in_box(spectrum: Spectrum, L: float) -> list[Term]:
 
 def outline(spectrum: Spectrum) -> Outline:
     """Convert a real spectrum to the solver's shape."""
-    continuous = [x for x in spectrum._terms if isinstance(x.shape, Shape) and x.weight]
+    continuous: Any = [x for x in spectrum._terms if isinstance(x.shape, Shape) and x.weight]
     levels = Spectrum(tuple(x for x in spectrum._terms if isinstance(x.shape, Levels)))
     return Outline(
         [_Density(x) for x in continuous],
-        [end * x.stretch for x in continuous for end in x.shape.support],
+        [end * x.stretch for x in continuous for end in x.shape.breaks],
         [x.shape.energy * x.stretch for x in spectrum._terms if isinstance(x.shape, Pole)],
         np.real(states(levels)),
     )

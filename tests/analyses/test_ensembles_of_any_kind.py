@@ -187,3 +187,45 @@ def test_the_real_part_alone_diverges_under_a_flat_continuum():
     limit, warning = said(sx.continuum_limit, results, dimension=0)
     assert "diverges" in warning
     assert ((limit["flags"] & sx.Flag.UNRESOLVED) > 0).values.ravel().tolist() == [True, False]
+
+
+def test_a_divergence_is_flagged_in_any_case_and_stays_so_at_zero_width():
+    flat = sx.spectra.continuum(0.5, cutoff=60)
+    each = {
+        str(a): sx.mock.ensemble(flat * (a / 0.197327), range(1, 30), 100, a=a, seed=seed)
+        for seed, a in enumerate(SPACINGS)
+    }
+
+    def moments(powers):
+        by_power = {name: x.expand_dims(n=powers) for name, x in each.items()}
+        results = {k: x.hlt.integral(lambda omega, n: omega**-n) for k, x in by_power.items()}
+        return said(sx.continuum_limit, results, dimension=1)[0]["flags"] & sx.Flag.DIVERGENT
+
+    assert moments([3.0, 1.0]).sel(n=1)
+    assert not moments([3.0, 2.0]).any()
+    smeared = said(sx.ensembles(each, dimension=1).hlt.smear, 0.1, [0.02, 0.04, 0.06, 0.08])[0]
+    assert smeared.hlt.extrapolate()["flags"].sel(part="real") & sx.Flag.DIVERGENT
+
+
+def test_a_known_part_may_be_complex_or_lie_among_oscillating_states():
+    def on_lattices(spectrum, first_seed):
+        return [
+            sx.mock.ensemble(spectrum * (a / 0.197327), range(1, 33), 80, a=a, seed=seed)
+            for seed, a in enumerate(SPACINGS, first_seed)
+        ]
+
+    plain = on_lattices(sx.spectra.pole(0.8) + sx.spectra.pole(1.5, 2), 0)
+    other = [x.drop_vars("threshold") for x in on_lattices(sx.spectra.pole(1.1), 10)]
+    peak = np.exp(-(((1.1 - 0.9) / 0.4) ** 2) / 2) / np.sqrt(2 * np.pi) / 0.4
+    for factor, known, options in (
+        (lambda t: 1j, 0.9j, {}),
+        (lambda t: -((-1) ** t), -0.9, {"basis": "staggered", "oscillating": True}),
+    ):
+        each = {str(x.a.item()): x + factor(x.t) * y for x, y in zip(plain, other, strict=True)}
+        density = sx.ensembles(each, dimension=1).hlt.density
+        rho, warning = said(density, 0.9, 0.4, known=sx.spectra.pole(1.1) * known, **options)
+        assert not warning
+        rho = rho.sel(part="imag") if "part" in rho.dims else rho
+        assert (
+            abs(rho.value.item() - np.sign(known.real + known.imag) * peak) < 3 * rho.error.item()
+        )

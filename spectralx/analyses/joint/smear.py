@@ -18,7 +18,7 @@ from spectralx.analyses.plan import (
     at_zero_spacing,
     quantity_of_goal,
     recipe_of_weight,
-    volume_warning,
+    report_narrow_widths,
     without_grid,
 )
 from spectralx.analyses.weight_tables import TABLE, tables_of
@@ -58,8 +58,7 @@ def reconstruct_jointly(
     """Integrate the continuum's ρ against a kernel or a weight, from all ensembles at once."""
     plan = JointPlan(data, at_zero_spacing(goal), grid, options)
     solved = {k: xr.Variable(*x) for k, x in execute(plan.job(), options.chunks, report).items()}
-    if report and (message := volume_warning(grid, plan.smallest_box, options)):
-        report(message)
+    report_narrow_widths(plan, report)
     used = {name: x.gate.used() for name, x in plan.plans.items()}
     first_variant = {data.shared: 0} if data.shared else {}
     inputs = {x.name: (x.a, used[x.name].isel(first_variant)) for x in data.used}
@@ -190,7 +189,7 @@ def _described(plan: JointPlan, result: xr.Dataset) -> xr.Dataset:
     highest = kernel_energy(plan.grid.E.values, options.ordering).max()
     above = max(highest, 1.2 * lowest + 0.1)  # the threshold, where the kernel is tested
     of_kernel = mass_dimension(target, above) if isinstance(goal, Smearing) else 0
-    quantity = quantity_of_goal(goal, target, above, lowest)
+    quantity = quantity_of_goal(goal, [target], above, lowest)
     quantity = next(iter(plan.plans.values())).of_these_data(quantity)
     quantity = replace(quantity, dimension=plan.dimension + of_kernel)
     if isinstance(goal, Weighting):

@@ -194,9 +194,10 @@ def solve_block(
     )
     error = np.hypot.reduce([stat, solution["reconstruction"], solution["continuum"]])
     known = states(case.known.spectrum, np.inf) if case.known else None
-    unseen = beyond_the_cutoff(model, case.target, *points.flat(), known) > error
+    unseen = beyond_the_cutoff(learned.prior, case.target, *points.flat(), known) > error
     divergent = np.broadcast_to(_diverges(case, model, points), unseen.shape)
     solution["flags"][unseen | divergent] |= Flag.UNRESOLVED
+    solution["flags"][divergent] |= Flag.DIVERGENT
     doubts = dict(learned.doubts)
     if (unseen | divergent).any():
         doubts[Flag.UNRESOLVED] = NO_LIMIT if divergent.any() else _BEYOND_THE_CUTOFF

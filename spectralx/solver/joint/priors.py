@@ -28,6 +28,8 @@ from spectralx.solver.smooth.solve import drawn, projected, split_residuals
 # Of ρ₀'s amplitude, since the artefacts' profiles take up some of its variation. Closure tests set
 # it, on other seeds than those of docs/validation.md.
 _LEAST_ROOM = 1.3
+_LAST_SEEN = 2.0  # in 1/a above threshold: the second time slice suppresses that by e⁻⁴
+_STEP = 1e-6  # of log ω, for a derivative
 #: From g to independent sets of draws of what it misses, as (component, part, point, draw), and to
 #: the changes under the shape's unknowns, as (unknown, component, part, point).
 Missed = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
@@ -57,6 +59,10 @@ class WhitePrior:
         bins = np.searchsorted(self.model.basis.breaks, omega, side="right")
         return np.sqrt(self.profiles[profile, bins, None]) * self.model.functions(power)
 
+    def tail(self, omega: np.ndarray) -> np.ndarray:
+        """Return the |ρ| that it states beyond the cutoff, which is none."""
+        return np.zeros(omega.shape)
+
     def project(
         self, Q: np.ndarray, target: Target, E: np.ndarray, eps: np.ndarray
     ) -> tuple[Projection, Missed]:
@@ -78,7 +84,8 @@ class SmoothPrior:
     """Smooth functions that all follow the shape. `roots` is for ρ₀, artefacts and strays.
 
     The artefacts have no constant factor on a term. It would be fitted to the end of ρ at each
-    lattice's cutoff, and carry that to low energies as a false slope in a².
+    lattice's cutoff, and carry that to low energies as a false slope in a². Artefacts and strays
+    change a pole's energy by as large a fraction as its weight.
     """
 
     model: Model
@@ -113,9 +120,22 @@ class SmoothPrior:
         return float(2 * np.mean(np.log(self.roots[2].amplitudes / self.roots[0].amplitudes)))
 
     def root(self, profile: int, power: int) -> np.ndarray:
-        prior = self.roots[0].prior
+        prior, root = self.roots[0].prior, self.roots[profile]
         functions = self._functions * self.model.artefact(prior.sites, power)
-        return self.roots[profile].against(prior.seen_by_data(self.model.ensemble), functions)
+        rows = root.against(prior.seen_by_data(self.model.ensemble), functions)
+        if not (profile and prior.poles):
+            return rows
+        of_poles = root.amplitudes[-prior.poles :, None]
+        return np.vstack([rows, of_poles * _moved_poles(self.model, prior, power)])
+
+    def tail(self, omega: np.ndarray) -> np.ndarray:
+        """Return |ρ| beyond the cutoff, if it follows the shape on from where the data end."""
+        root, assumption = self.roots[0], self.roots[0].prior.assumption
+        if not assumption.shapes:
+            return np.zeros(omega.shape)
+        last_seen = np.abs(root.prior.sites - assumption.threshold - _LAST_SEEN * assumption.cutoff)
+        factor = np.linalg.norm(root.estimate[:, last_seen.argmin()])
+        return factor * np.abs(assumption.shapes[0].density(omega))
 
     def project(
         self, Q: np.ndarray, target: Target, E: np.ndarray, eps: np.ndarray
@@ -136,6 +156,13 @@ class SmoothPrior:
 JointPrior = WhitePrior | SmoothPrior
 
 
+def _moved_poles(model: Model, prior: Prior, power: int) -> np.ndarray:
+    """Return ∂b_t/∂log ω at each pole, times the `artefact`, as (pole, column)."""
+    poles = np.array(prior.assumption.outlines[0].poles, float)
+    slopes = (model.basis(poles * (1 + _STEP)) - model.basis(poles)) / _STEP
+    return slopes * model.artefact(poles, power)
+
+
 def _learned(model: Model, assumption: Assumption) -> Learned:
     prior, modes = Prior(assumption, model.basis), model.informative_modes
     seen, functions = prior.seen_by_data(model.ensemble), model.basis(prior.sites)
@@ -144,12 +171,21 @@ def _learned(model: Model, assumption: Assumption) -> Learned:
         weighted = seen[0] * functions * model.artefact(prior.sites, power) * columns
         return (prior.without_constants if power else prior).loadings(weighted @ modes.to_modes)
 
+    def with_moved_poles(power: int, columns: np.ndarray | bool = True) -> np.ndarray:
+        """Give the knot of each pole a second mode."""
+        fixed = loadings(power, columns)
+        if not prior.poles:
+            return fixed
+        moved = (_moved_poles(model, prior, power) * columns) @ modes.to_modes
+        on_its_knot = np.eye(len(fixed))[:, -prior.poles :, None]
+        return np.concatenate([fixed, on_its_knot * moved], axis=1)
+
     plain = loadings(0)
     terms, hyperprior = [[Term(plain)]], Hyperprior.of(prior, plain, modes.data)
     if len(model.lattices) > 1:
-        artefacts = [Term(loadings(2, x)) for x in model.variants]
-        artefacts += [Term(loadings(4, x), modes.same_ensemble) for x in model.variants]
-        terms += [artefacts, [Term(plain, modes.same_ensemble)]]
+        artefacts = [Term(with_moved_poles(2, x)) for x in model.variants]
+        artefacts += [Term(with_moved_poles(4, x), modes.same_ensemble) for x in model.variants]
+        terms += [artefacts, [Term(with_moved_poles(0), modes.same_ensemble)]]
         hyperprior = _with_ratios(hyperprior, prior.poles)
     return learn(
         prior,

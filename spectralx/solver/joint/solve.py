@@ -7,7 +7,6 @@ from spectralx.solver import white_noise
 from spectralx.solver.covariance import variance_factor
 from spectralx.solver.joint.estimator import Estimator
 from spectralx.solver.joint.lattice import Lattice
-from spectralx.solver.joint.model import Model
 from spectralx.solver.joint.priors import JointPrior
 from spectralx.solver.legendre import squared_norms
 from spectralx.solver.quadrature import Target
@@ -103,25 +102,27 @@ def _deviations(
 
 
 def beyond_the_cutoff(
-    model: Model,
+    prior: JointPrior,
     target: Target,
     E: np.ndarray,
     eps: np.ndarray,
     known: tuple[np.ndarray, ...] | None,
 ) -> np.ndarray:
-    """Return |∫Kρ| over the two octaves above π/a, as (part, point), if ρ goes on growing.
+    """Return |∫Kρ| over the two octaves above π/a, as (part, point), if ρ goes on as it has.
 
     No lattice has any weight there, so the learned profile does not expect any. `known` holds the
     energies and the weights of a known part.
     """
-    finest = model.finest
+    model, finest = prior.model, prior.model.finest
     start, end = np.pi / finest.a, min(4 * np.pi / finest.a, model.basis.E_max)
-    if len(model.lattices) == 1 or end <= start or not (growth := finest.growth()):
+    if len(model.lattices) == 1 or end <= start:
         return np.zeros(1)
     omega = np.geomspace(start, end, 32)
-    weights = growth[0] * omega ** (growth[1] - 1) * np.gradient(omega)
-    if known and abs(known[1][(known[0] > start) & (known[0] < end)].sum()) / weights.sum() > 0.5:
+    size, power = finest.growth() or (0.0, 0.0)
+    weights = size * omega ** (power - 1) * np.gradient(omega)
+    if known and abs(known[1][(known[0] > start) & (known[0] < end)].sum()) > weights.sum() / 2:
         weights *= _NOT_KNOWN
+    weights = np.maximum(weights, prior.tail(omega) * np.gradient(omega))
     with np.errstate(all="ignore"):
         K = np.array(target.parts(np.tile(omega, (E.size, 1)), E[:, None], eps[:, None], 0.0))
     by_part = np.abs(np.nan_to_num(K) @ weights)

@@ -13,7 +13,7 @@ Density = Callable[[np.ndarray], np.ndarray]
 _FADING, _END = 3.5, 8.0
 # Δ is at least the distance to threshold over this. The data resolve ten times less, and the
 # number of modes grows only with the logarithm of 1/Δ.
-_MOST_RESOLVED = 50
+MOST_RESOLVED = 50
 _RISE = 6  # without a shape, ρ may rise from threshold within Δ over this
 _LARGEST_OFFSET = 0.08  # in 1/a, so that a large Δ leaves the profile its knots near threshold
 _KNOT_SPACING = 0.35  # in log(ω - threshold + offset), about what precise data resolve
@@ -27,7 +27,7 @@ class Outline:
     """A shape as arrays and functions."""
 
     densities: Sequence[Density] = ()  # its continuous terms, each zero outside its support
-    ends: Sequence[float] = ()  # of those supports
+    ends: Sequence[float] = ()  # of those supports, and of any narrow peaks
     poles: Sequence[float] = ()  # their weights are free
     levels: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))  # energies and weights
 
@@ -117,7 +117,7 @@ class Assumption:
         middle = (x[1:] + x[:-1]) / 2
         # Between two stated values the smaller one weighs more.
         inverse = self.finer * np.interp(self.threshold + middle, self.Delta[0], 1 / self.Delta[1])
-        y = np.r_[0, np.cumsum(np.diff(x) / np.hypot(1 / inverse, middle / _MOST_RESOLVED))]
+        y = np.r_[0, np.cumsum(np.diff(x) / np.hypot(1 / inverse, middle / MOST_RESOLVED))]
         return x, y if self.shapes else y + np.log1p(_RISE * x / self._offset)
 
 

@@ -16,6 +16,9 @@ _NEIGHBOURS = 6  # knots on either side, which is a factor of 8 in the distance 
 _HEDGE = 1.5  # 1 would give the root mean square. Closure tests with ρ of both signs set it
 _POLE_WIDTH = 6.0  # of the prior on log weight², about one that would explain the data alone
 _POLE_ROOM = 3.0  # times its learned size, so that the prior does not pull on a pole's weight
+# The least signal-to-noise ratio, squared, that the prior gives its best measured mode. Closure
+# tests with data that are mostly noise set it.
+_LEAST_SIGNAL = 25.0
 # -2·log of the ratio of the evidences from which the rival counts as better. The closure tests of
 # docs/validation.md give the false alarms.
 _CONTRADICTED = 3.0
@@ -98,6 +101,7 @@ def learn(
     log_w, noise = centre, evidence.noise
     for last in (False, True) if prior.is_uncertain else (True,):
         log_w = descend(evidence, precision @ centre, precision, log_w, _ITERATIONS)
+        log_w = _above_the_noise(prior, evidence, precision, log_w)
         amplitudes, *others = evidence.amplitudes(log_w)
         covariance = evidence.covariance(log_w)
         pulled = np.linalg.solve(covariance, evidence.data.T)
@@ -112,11 +116,25 @@ def learn(
     cost = np.vdot(evidence.data.T, pulled) + (log_w - centre) @ precision @ (log_w - centre)
     cost += np.dot([1, 1, -1], [np.linalg.slogdet(x)[1] for x in volumes])
     uncertainty = np.diag(np.linalg.inv(information + precision + identity))[: amplitudes.size] / 4
-    return Learned(
-        replace(root, room=np.maximum(_room(prior, amplitudes, uncertainty), prior.unseen_growth)),
-        others,
-        float(cost),
-    )
+    room = np.maximum(_room(prior, amplitudes, uncertainty), prior.unseen_growth)
+    return Learned(replace(root, room=room), others, float(cost))
+
+
+def _above_the_noise(
+    prior: Prior, evidence: SmoothEvidence, precision: np.ndarray, log_w: np.ndarray
+) -> np.ndarray:
+    """Raise the walk until the data would see it, along with any profiles that are tied to it.
+
+    Where the data are mostly noise, or `known` is nearly right, the best height is zero. That would
+    give ρ - ρ₀ = 0 with no error, though the data only bound it.
+    """
+    is_walked = np.arange(log_w.size) < prior.knots.shape[1] - prior.poles
+    tied = np.linalg.solve(precision + 1e-9 * np.eye(log_w.size), is_walked)
+    tied = np.round(tied / tied[0])  # the direction in which the hyperprior is flat
+    shares = evidence.shares(log_w)
+    noise = evidence.noise + shares[tied == 0].sum(axis=0)
+    signal = np.linalg.eigvals(np.linalg.solve(noise, shares[is_walked].sum(axis=0))).real.max()
+    return log_w + tied * np.log1p(_LEAST_SIGNAL / signal) if signal > 0 else log_w
 
 
 def _room(prior: Prior, amplitudes: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -144,12 +162,12 @@ def contradiction(learned: Learned, rivals: Sequence[Learned]) -> str | None:
     if not learned.root.prior.assumption.shapes:
         return (
             f"The data contradict `Delta`: they favour a third of it {odds}, so the errors are too "
-            "small. Keep it below the half width of the narrowest peak, or give the `shape`. "
-            "For a stable state, make that a `pole` plus a `continuum`. A box needs `box=True`."
+            "small. Give the peaks as the `shape`: for a stable state, a `pole` plus a "
+            "`continuum`. A box needs `box=True`. Or leave `Delta` out, and use eps > 0."
         )
     rival = "its peaks elsewhere" if np.argmax(gains) else "having none"
     return (
         f"The data contradict `shape`: they favour {rival} {odds}, so the result may be wrong. "
-        "Look at plot_shape, and mend it from what else you know. Or leave it out, with a `Delta` "
-        "below the half width of the narrowest peak."
+        "Look at plot_shape, and mend it from what else you know. Or leave out both `shape` and "
+        "`Delta`, and use eps > 0."
     )

@@ -5,7 +5,7 @@ It lives on *sites*: the nodes of a mesh, and then the poles and levels of the s
 
 import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -148,8 +148,10 @@ class Prior:
         That part has a limit ε → 0 even where K has a pole: the principal value, and iπρ(E).
         """
         width = np.maximum(eps, limits.SMALLEST_EPS * self.assumption.cutoff)
-        on_mesh = coarsen(refine(target, self.basis, E, width))[0]
-        on_mesh = on_mesh.reshape(len(on_mesh), E.size, -1) / self._nodes.root_weights
+        on_mesh = self._polynomial_part(target, E, width)
+        if not (target.feature or target.of_weight) and (lost := ~on_mesh.any(axis=(0, 2))).any():
+            hinted = replace(target, feature=partial(_peak_of, target, self.basis))
+            on_mesh[:, lost] = self._polynomial_part(hinted, E[lost], width[lost])
         has_weight, count = self.weights[0].any(axis=0), self._nodes.omega.size
 
         def on_sites(eps: np.ndarray) -> np.ndarray:
@@ -170,6 +172,24 @@ class Prior:
             without = at_nodes.sum(axis=-1) - at_nodes.max(axis=-1)  # one may lie beside the pole
             on_mesh[vanishes & (with_pole < 10 * without)] = 0
         return np.concatenate([on_mesh, plain[..., count:]], axis=-1)
+
+    def _polynomial_part(self, target: Target, E: np.ndarray, eps: np.ndarray) -> np.ndarray:
+        on_panels = coarsen(refine(target, self.basis, E, eps))[0]
+        return on_panels.reshape(len(on_panels), E.size, -1) / self._nodes.root_weights
+
+
+def _peak_of(
+    target: Target, basis: NormedBasis, E: np.ndarray, eps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find a narrow peak that has no tails and lies away from E, by following it as ε shrinks."""
+    centre, span = np.full(E.size, (basis.E_th + basis.E_max) / 2), basis.E_max - basis.E_th
+    while span > eps.min():
+        omega = centre[:, None] + span * np.linspace(-0.5, 0.5, 65)
+        with np.errstate(all="ignore"):
+            K = target.parts(omega, E[:, None], np.maximum(span / 32, eps[:, None]), 0.0)
+        centre = omega[np.arange(E.size), np.nan_to_num(np.abs(K)).sum(axis=0).argmax(axis=1)]
+        span /= 8
+    return centre, eps
 
 
 @dataclass(frozen=True, eq=False)
