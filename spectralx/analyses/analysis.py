@@ -259,6 +259,10 @@ def _grid_of(result: Result) -> dict[str, Any]:
             raise NotRepeatable("This result has lost its E or eps. Select without drop=True.")
         elif name in points.dims:
             true = true.set_dims({name: points.sizes[name]})
+        elif is_pointwise and label.isnull().any():
+            raise NotRepeatable(
+                f"Some points have no {name}, as after an outer join or `reindex`. Redo the parts."
+            )
         elif is_pointwise:
             true, attrs = true.set_dims({**label.sizes, **true.sizes}), attrs | {POINTWISE: True}
         else:

@@ -57,11 +57,12 @@ def test_new_labels_count_as_exact_and_a_function_that_reads_them_is_told(amp):
     assert not said(sx.derive, abs, relabelled)[1]
 
 
-def test_a_point_that_reindex_has_added_has_no_error_of_its_energy():
+def test_a_point_that_reindex_has_added_has_no_energy():
     corr = measured(POLES).expand_dims(x=X.values[:2])
     amp = corr.hlt.smear(sx.uncertain("M", 0.5, 0.005) * X[:2], 0.2)
     doubled = said(sx.derive, lambda H: 2 * H, amp.reindex(x=[0.2, 0.25]))[0]
     np.testing.assert_allclose(doubled.error.sel(x=0.2), 2 * amp.error.sel(x=0.2), rtol=1e-3)
+    assert "Some points have no E" in said(amp.reindex(x=[0.2, 0.25]).hlt.redo)[1]
 
 
 @pytest.mark.parametrize("peak_moves_too", [False, True])
