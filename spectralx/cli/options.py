@@ -181,13 +181,16 @@ files = together(
     ),
     click.option("--dims", type=NAMES, help="The names of an array's axes: channel,t,config."),
     click.option("--columns", type=NAMES, help="Those of a table's columns; - skips one: t,re,-."),
+    click.option(
+        "--no-comments", "comments", flag_value=False, default=None, help="They label no rows."
+    ),
     click.option("--t-start", type=int, help="The first time slice, if unlabelled. Default: 0."),
     click.option("--part", type=click.Choice(["real", "imag"]), help="Of a complex correlator."),
     click.option("--bin-size", type=BIN_SIZE, help="Configurations per jackknife bin, or auto."),
 )
 reading = together(_lattice, files)
 _OF_LATTICE = ("period", "a", "a_error", "norm_error", "L")
-_OF_FORMAT = ("parity", "format", "channel", "samples", "dims", "columns", "t_start")
+_OF_FORMAT = ("parity", "format", "channel", "samples", "dims", "columns", "comments", "t_start")
 #: The options of `files`, but for the files themselves.
 OF_FILES = (*_OF_FORMAT, "part", "bin_size")
 grid = together(

@@ -222,6 +222,7 @@ class Hints:
     columns: tuple[str | None, ...] | None = None
     channels: tuple[str, ...] = ()
     one_of_many: bool = False  # whether it is to be joined with other files or datasets
+    comments: bool = True  # whether those of a text file may label its rows
 
 
 class Reader(ABC):

@@ -314,10 +314,14 @@ def test_channels_one_after_the_other_are_kept_apart_or_refused():
         ("c", lambda i, j: f"# cfg {i}\n" * (j == 0)),
         ("c", lambda i, j: f"# meas {8 * i + j} cfg {i} tsrc {j}\n"),
         ("out.{n}", lambda i, j: f"# cfg {i} tsrc {j}\n"),
+        ("c", lambda i, j: f"# cfg {i} t0 = {(5 * i + 3 * j) % 24}\n"),
+        ("pion.cfg{i}", lambda i, j: ""),
+        ("pion.cfg{i}", lambda i, j: f"# sample {j}\n"),
+        ("out.{i}", lambda i, j: f"# cfg {i} meas {j}\n"),
     ],
 )
 def test_the_sources_of_a_configuration_are_not_counted_as_independent(name, text):
-    values = noisy(6, 8)
+    values = noisy(12, 8)
     assert_holds(sx.read(written(values, name, text)), values.mean(axis=1, keepdims=True))
 
 
@@ -331,6 +335,11 @@ def test_the_sources_of_a_configuration_are_not_counted_as_independent(name, tex
         ("c", lambda i, j: f"# job {5100 + i}\n" * (i % 10 == 0)),
         ("c", lambda i, j: f"# written {3 + i // 20}/11/2023\n" * (i % 20 == 0)),
         ("c", lambda i, j: f"# cfg {i} {'rejected' if np.sin(i * i) > 0 else 'accepted'}\n"),
+        ("c", lambda i, j: "# pion\n" * (i == 0) + f"# restart at traj {i}\n" * (i % 9 == 8)),
+        ("c", lambda i, j: f"# Nconf = {12 + i}\n" * (i in (0, 12))),
+        ("c", lambda i, j: f"# Q = {round(2 * np.sin(i * i))}, converged in {400 + i * i % 7}\n"),
+        ("c", lambda i, j: f"# tsrc = {i * i % 11}\n"),
+        ("c", lambda i, j: ("# " + block(range(T)).replace("\n", "\n# ") + "\n") * (i % 13 == 0)),
         ("pion_g5.{i}", lambda i, j: f"# cfg {i} tsrc {i % 4} m = 0.1\n"),
     ],
 )
@@ -439,3 +448,77 @@ def test_a_first_column_of_labels_is_not_taken_for_a_slice_in_silence(labels):
     assert 'columns=["channel"] + [f"t{t}" for t in range(8)]' in said(sx.read, path)[1]
     assert_holds(sx.read(path, columns=["channel"] + [f"t{t}" for t in range(8)]), values)
     assert not said(sx.read, wide(values[:, :1] / values[:, :1, :1]))[1]
+
+
+def test_comments_that_label_nothing_can_be_left_out():
+    values = noisy(12, 1)
+    path = wide(values, lambda i, j: "# restarted with dt = 0.05\n" * (i == 5))
+    assert "comments=False" in said(sx.read, path)[1]
+    assert_holds(sx.read(path, comments=False), values)
+    assert "12 config" in CliRunner().invoke(main, ["info", path, "--no-comments"]).output
+    path = wide(values, lambda i, j: f"# cfg {i} - {i + 3}\n" * (i % 4 == 0))
+    assert "comments=False" in said(sx.read, path)[1]
+    assert_holds(sx.read(path, comments=False), values)
+
+
+def test_a_rising_key_that_many_blocks_share_is_not_averaged_over():
+    values = noisy(12, 6)
+    path = written(values, "c", lambda i, j: f"# z = {j}\n", channels_first=True)
+    assert_holds(sx.read(path), values)
+
+
+def test_a_line_that_closes_each_block_labels_that_block():
+    values = noisy(12, 2)
+    blocks = (block(values[i, j]) + f"# end of mass 0.{j + 1}\n" for i, j in np.ndindex(12, 2))
+    Path("c").write_text("# pion\n" + "".join(blocks))
+    corr = sx.read("c")
+    np.testing.assert_allclose(corr.isel(channel=corr.mass == 0.2).squeeze(), values[:, 1])
+
+
+def test_configurations_in_the_order_of_their_names_are_sorted():
+    values, order = noisy(12, 1), sorted(range(12), key=str)
+    Path("c").write_text("".join(f"# ckpoint_lat.{i}\n" + block(values[i, 0]) for i in order))
+    assert_holds(sx.read("c"), values)
+
+
+def test_many_short_files_are_not_taken_for_replicas_in_silence():
+    values = noisy(12, 4)
+    assert "{config}" in said(sx.read, written(values, "out.{i}", lambda i, j: ""))[1]
+    assert_holds(sx.read("out.{config}"), values.mean(axis=1, keepdims=True))
+    assert sx.read("out.{replica}").sizes["config"] == 48
+
+
+def test_files_that_name_their_first_configuration_keep_the_numbers_of_their_rows():
+    values = noisy(30, 1)
+    for first in range(0, 30, 3):
+        rows = (f"# cfg {i}\n" + block(values[i, 0]) for i in range(first, first + 3))
+        Path(f"pion.cfg{first}").write_text("".join(rows))
+    assert_holds(sx.read("pion*"), values)
+
+
+def test_tagged_rows_have_sources_too_and_keep_their_tags():
+    values = noisy(12, 4)
+    path = wide(values, lambda i, j: f"# cfg {i} tsrc {6 * j}\npion ")
+    assert_holds(sx.read(path), values.mean(axis=1, keepdims=True))
+    path = wide(values, lambda i, j: f"# cfg {i} tsrc {6 * j}\n")
+    assert "would merge" in said(sx.read, path, dims=("config", "t"))[1]
+    path = wide(
+        values[:, :2], lambda i, j: ["# light\n", "# strange\n"][j] * (i == 0) + "πK"[j] + " "
+    )
+    assert sx.read(path)["channel"].values.tolist() == ["π", "K"]
+
+
+def test_an_index_is_not_taken_for_t_and_the_offer_is_right():
+    values = noisy(3, 11)
+    for i in range(3):
+        rows = (f"{t} {j} 0 {values[i, j, t]}\n" for t, j in np.ndindex(T, 11))
+        Path(f"c.{i}").write_text("".join(rows))
+    columns = ("t", "channel", None, "re")
+    assert f"columns={columns}".replace("'", '"') in said(sx.read, "c.*")[1]
+    assert_holds(sx.read("c.*", columns=columns), values)
+
+
+@pytest.mark.parametrize("name", ["pion_p0_{i}", "pion_g5_{i}"])
+def test_a_number_after_a_parameters_own_counts_the_configurations(name):
+    values = noisy(12, 1)
+    assert_holds(sx.read(written(values, name, lambda i, j: "")), values)

@@ -23,13 +23,8 @@ from spectralx.io.reading.offers import (
     axes_of,
     require_plausible,
 )
-from spectralx.io.reading.pieces import (
-    count_configurations,
-    fields_of,
-    join,
-    require_one_shape,
-    side_by_side,
-)
+from spectralx.io.reading.piece_names import count_configurations, fields_of
+from spectralx.io.reading.pieces import join, require_one_shape, side_by_side
 
 _NAME_THE_AXES = "Say which axis is t and which is config, with `dims`."
 _OF_ORIGIN = ("ensemble", "sampling")

@@ -18,6 +18,7 @@ from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.solver import agreement
 
 _MOST_COLUMNS = 400
+_MANY_REPLICAS = 8  # more streams are seldom run, if each is shorter than their number
 _FEWEST_TO_TELL = 20  # samples of a replica, to tell its own jackknife from one over all
 
 
@@ -61,6 +62,8 @@ def merged(
         else:
             _warn_of(fault, "replica", "They are put end to end")
             done.append(f"{count} replicas")
+            if "replica" not in named:
+                _warn_of_short_replicas(corr, dim, count)
     corr = corr.rename({STREAM: "replica"}) if STREAM in corr.coords else corr
     return corr.drop_vars(ROW, errors="ignore"), done
 
@@ -73,6 +76,17 @@ def _without_repeats(corr: xr.DataArray) -> xr.DataArray:
     same = ["config"] if few_shared else [x for x in labels if x != SOURCE]
     kept = rows.not_repeated(labels[same], values)
     return corr if kept.all() else corr.isel(config=kept)
+
+
+def _warn_of_short_replicas(corr: xr.DataArray, dim: str, count: int) -> None:
+    """Doubt many short replicas, unless each row has a number of its own."""
+    is_numbered = dim in corr.coords and rows.repeat_seldom(corr[dim].values)
+    if count > max(_MANY_REPLICAS, corr.sizes[dim] / count) and not is_numbered:
+        warn(
+            f"These {corr.sizes[dim]} rows count as configurations of {count} short replicas. If "
+            "each file holds the sources of one configuration, the errors are too small: write "
+            "{config} in the pattern. Otherwise write {replica}."
+        )
 
 
 def _warn_of(fault: str | None, role: str, action: str) -> None:

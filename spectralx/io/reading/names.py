@@ -40,6 +40,7 @@ _KEY = re.compile(
 _MOMENTUM = re.compile(r"(?i)(mom[a-z]*|(?<![a-z])[pq])_x(-?\d+_?[yz]){0,2}$")
 #: As keys, these differ from columns: n may be an excitation, and a block is a measurement.
 _COUNTERS = {"n": None, **dict.fromkeys(("block", "sweep", "update"), "config")}
+_COUNTERS |= dict.fromkeys(("t0", "origin", "position"), "source")
 _KINDS = (*SAMPLE_DIMS, "replica", "source", "channel")
 _SEPARATORS = "_-=."  # between a word and the number that it names
 _NO_ROLE = ("C", "Bs", "bs", "T")  # as in C_01, the meson, and a separation
@@ -47,14 +48,16 @@ _NO_ROLE = ("C", "Bs", "bs", "T")  # as in C_01, the meson, and a separation
 _PARAMETER = re.compile(
     r"([mMpPqkgT]|(?i:i?(a?m[qlshcu]|am|mass|kappa|beta|th|theta|[pqkn][xyz]|psq|mom[a-z]*|gamma|op"
     r"|n?sm|n?smear[a-z]*|t?sep|dt|tsi?nk|flv|flav[a-z]*|spin|taste|flow|mumu|nu|dir|pol"
-    r"|level|irrep)))\d*(_\w*)?"
+    r"|level|irrep|ens|ensemble)))\d*(_\w*)?"
 )
 #: Words for what belongs to a configuration or to its job, and so labels nothing.
 _INCIDENTAL = re.compile(
-    r"(?i)(plaq[a-z]*|job|host[a-z]*|node|machine|user|seed|checksum|crc|date)[\W_]?(id)?"
+    r"Q|(?i:(plaq[a-z]*|topo[a-z]*|job|batch|chunk|host[a-z]*|node|machine|cluster|user|seed"
+    r"|checksum|crc|date|version|resid[a-z]*|iter[a-z]*|took|elapsed|in)[\W_]?(id)?)"
 )
 _MOSTLY = 0.8  # where values in no order agree half the time at most
 MOST_PARAMETERS = 16  # of one kind, as the gamma matrices are; a longer count is of configurations
+_MOST_COMPONENTS = 5  # values of one component of a momentum, as in p_1_0
 #: The attribute in which a reader says what it took for what, as a list of phrases.
 TAKEN = "taken"
 #: That in which it gives the keys that hold for a whole file, and their values as text.
@@ -73,6 +76,16 @@ def role(name: str) -> str | None:
 def names_a_parameter(key: str) -> bool:
     """Return whether another value under this key makes another correlator."""
     return _PARAMETER.fullmatch(key) is not None
+
+
+def names_a_gauge_field(key: str) -> bool:
+    """Return whether a key counts configurations, and not the measurements on them."""
+    return re.search(r"(?i)cfg|conf|cnfg|traj", key) is not None and not is_a_total(key)
+
+
+def is_a_total(key: str) -> bool:
+    """Return whether a key may say how many configurations there are, as in "ncfg = 500"."""
+    return re.fullmatch(r"(?i)n_?(cfg|conf)\w*|(cfg|conf\w*)s", key) is not None
 
 
 def is_source_operator(name: str) -> bool:
@@ -181,7 +194,8 @@ def varying(rows: Sequence[Sequence[str]]) -> list[Field] | None:
             its_role = None if _MOMENTUM.search(before) else _role_after(word, column, has_sink)
             named: Any = _KEY.search(before)
             # In m1_100 and its many neighbours, the m is that of the 1 alone.
-            is_far = re.search(r"\d", named[0]) and len(set(column)) > MOST_PARAMETERS
+            most = _MOST_COMPONENTS if named[0].endswith("_") else MOST_PARAMETERS
+            is_far = re.search(r"\d", named[0]) and len(set(column)) > most
             fields.append(_field(column, its_role, "" if is_far else named[1] or ""))
             # In t0x4y8 the letters name the numbers; in src_0_4_8 one word names them all.
             names_more = fields[-1].role == "source" and len(word) > 1

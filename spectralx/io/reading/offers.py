@@ -118,6 +118,19 @@ def _recurs_evenly(column: np.ndarray) -> bool:
     return bool(counts.min() >= max(_FEWEST_SLICES, counts.max() / 2))
 
 
+def steepness(column: np.ndarray, values: np.ndarray) -> float:
+    """Return the steady slope of log |C| along a column's labels, which is largest along t.
+
+    That is its typical step less the typical change of that step. A step spans two labels, since a
+    staggered correlator alternates.
+    """
+    logs = pd.Series(np.log(np.abs(values) + 1e-300)).groupby(column).median().to_numpy()
+    steps = logs[2:] - logs[:-2]
+    if steps.size < 3:
+        return -np.inf
+    return float(np.median(np.abs(steps)) - np.median(np.abs(steps[2:] - steps[:-2])) / 2)
+
+
 def axes_of(values: np.ndarray, names: Sequence[Any] = ()) -> Iterator[Option]:
     """Each choice of t and of the configurations, with the most configurations first."""
     shape = values.shape
@@ -167,8 +180,9 @@ def columns_of(numbers: np.ndarray, before: Sequence[str | None] = ()) -> Iterat
         base[value + 1] = "im"
     base |= dict.fromkeys(labels, "channel")
     rising = [c for c in labels if real[0, c] >= 0 and (np.diff(real[:, c]) >= 0).all()]
-    for config in (*rising, None):
-        times: list[int | None] = [c for c in reversed(labels) if c != config]
+    steepest_first = sorted(labels, key=lambda c: (-steepness(real[:, c], real[:, value]), -c))
+    for config in (*(c for c in rising if c not in steepest_first[:1] or not labels[1:]), None):
+        times: list[int | None] = [c for c in steepest_first if c != config]
         for t in times or [None]:
             # Without another t, a fraction that changes in every row is the time, such as τT.
             chosen = {

@@ -16,7 +16,7 @@ import xarray as xr
 from spectralx import limits
 from spectralx.correlators.model import correlator, place
 from spectralx.correlators.resampling import count_present
-from spectralx.correlators.rows import labels_of, natural
+from spectralx.correlators.rows import natural
 from spectralx.errors import InputError, SpectralWarning, warn
 from spectralx.estimate.origin import GAP_WITNESS
 from spectralx.execution.streaming import progress
@@ -38,7 +38,13 @@ from spectralx.io.reading.formats.text.layouts import TextReader
 from spectralx.io.reading.merging import merged
 from spectralx.io.reading.names import STATED, TAKEN, role
 from spectralx.io.reading.offers import Ambiguous, Option, refuse_samples_of_one_number
-from spectralx.io.reading.pieces import count_configurations, fields_of, join
+from spectralx.io.reading.piece_names import (
+    count_configurations,
+    each_holds_one_configuration,
+    fields_of,
+    have_same_rows,
+)
+from spectralx.io.reading.pieces import as_sources, join
 from spectralx.io.reading.unknown import code_of_hdf5, code_of_text, if_unknown, refuse_known_code
 
 _HEAD = 65536
@@ -61,6 +67,7 @@ def read(
     channel: Choice = None,
     dims: Sequence[str | None] | None = None,
     columns: Sequence[str | None] | None = None,
+    comments: bool = True,
     samples: str = "config",
     t_start: int = 0,
     period: int | xr.DataArray | None = None,
@@ -82,6 +89,8 @@ def read(
             dimension `channel`. The default is all that the file holds.
         dims: The names of an array's axes, such as `("channel", "t", "config")`.
         columns: The names of a table's columns, such as `("t", "re", None)`. None skips one.
+        comments: Whether a text file's comments label its rows. Give False if they name neither
+            channels nor sources.
         samples: What the rows are: `"config"`, `"jackknife"` or `"bootstrap"`.
         t_start: The first time slice, if the file does not label them.
         period: As in `sx.correlator`.
@@ -99,6 +108,7 @@ def read(
         dims=_names("dims", dims),
         columns=_names("columns", columns),
         channels=() if channel is None else tuple(map(str, np.atleast_1d(channel))),
+        comments=comments,
     )
     reader = None if format is None else registry.find("reader", format)
     named: set[Any] = {role(name) for name in (*(hints.dims or ()), *(hints.columns or ())) if name}
@@ -240,6 +250,9 @@ def _many(
                 size += pieces[-1].nbytes
                 require_reasonable_size(size, on_disk)
             advance()
+    is_named = "config" in files.labels
+    if samples == "config" and (is_named or each_holds_one_configuration(names, pieces)):
+        pieces = list(map(as_sources, pieces))
     counts = list(map(count_configurations, pieces))
     whole_streams = counts[0] > 1
     if whole_streams and samples != "config" and "channel" not in files.labels:
@@ -253,9 +266,7 @@ def _many(
         )
     labels, taken = files.labels, pieces[0].attrs[TAKEN]
     if not labels:
-        same_rows = all(
-            labels_of(x).equals(labels_of(pieces[0])) for x in pieces[1:] if whole_streams
-        )
+        same_rows = not whole_streams or have_same_rows(pieces)
         labels, in_names = fields_of(
             names, whole_streams, same_rows, [x.attrs[STATED] for x in pieces]
         )

@@ -20,7 +20,8 @@ from spectralx.io.reading.formats.text.keys import is_key
 from spectralx.io.reading.formats.text.preamble import Preamble, is_long_header
 from spectralx.io.reading.names import Field, field_of, role, roles_of, time_slice, tokens, varying
 from spectralx.io.reading.offers import ROW_FOR_EACH_T
-from spectralx.io.reading.pieces import UNEXPLAINED, fields_of, side_by_side
+from spectralx.io.reading.piece_names import UNEXPLAINED, fields_of
+from spectralx.io.reading.pieces import side_by_side
 
 _OF_CHANNEL = ("channel", "sink", "src")
 

@@ -51,12 +51,12 @@ class Blocks:
         previous = np.r_[-1, numbers[:-1]]
         is_start = np.r_[True, np.diff(numbers) > 1]
         width = len(_words(lines.every[before]))
-        above = (
-            (_words(x) for x in lines.every[i + 1 : j] if not carries_data([x])[0])
-            for i, j in zip(previous[is_start], numbers[is_start], strict=True)
+        gaps = [*zip(previous[is_start], numbers[is_start], strict=True), (numbers[-1], None)]
+        between = (
+            [_words(x) for x in lines.every[i + 1 : j] if not carries_data([x])[0]] for i, j in gaps
         )
-        comments = [[x for x in block if x and not _is_a_row(x, width)] for block in above]
-        return cls(np.cumsum(is_start) - 1, comments)
+        comments = [_without_rows(gap, width) for gap in between]
+        return cls(np.cumsum(is_start) - 1, _with_footers(comments))
 
     @classmethod
     def of_remarks(cls, lines: Lines, rows: np.ndarray) -> "Blocks | None":
@@ -85,8 +85,9 @@ class Blocks:
         sizes, fields = np.bincount(self.of_row), []
         for heading in _headings(self.comments):
             heading = _without_remarks(heading)
-            starts = np.array(list(heading))
-            under = np.maximum(np.searchsorted(starts, np.arange(sizes.size), side="right") - 1, 0)
+            if 0 not in heading:  # these lines only took the place of a title, and are remarks
+                continue
+            under = np.searchsorted(list(heading), np.arange(sizes.size), side="right") - 1
             fields += [
                 x.at(under) for x in _fields(list(heading.values()), np.bincount(under, sizes))
             ]
@@ -107,13 +108,27 @@ def _parameters(words: Words) -> list[tuple[str, str]]:
     return [(key, x) for key, x in pairwise(words) if names_a_parameter(key) and is_number(x)]
 
 
+def _with_footers(gaps: list[list[Words]]) -> list[list[Words]]:
+    """Give each block the comments above it, and those below it that close every block."""
+    closing = set(map(_form, gaps[-1])) - set(map(_form, gaps[0]))
+    closing = {form for form in closing if all(form in map(_form, gap) for gap in gaps[1:])}
+    if not closing or len(gaps) < 3:
+        return gaps[:-1]
+    return [
+        [x for x in above if _form(x) not in closing] + [x for x in below if _form(x) in closing]
+        for above, below in pairwise(gaps)
+    ]
+
+
 def _words(comment: str) -> Words:
     return tuple(_WORD.findall(_TIME_STAMP.sub(" ", comment.strip().lstrip("/"))))
 
 
-def _is_a_row(words: Words, width: int) -> bool:
-    """Return whether a comment is a configuration that was commented out."""
-    return len(words) == width and sum(map(is_number, words)) >= max(_WIDE_ROW, width - 2)
+def _without_rows(comments: list[Words], width: int) -> list[Words]:
+    """Drop blank lines, and a configuration that was commented out: a wide row, or many narrow."""
+    numbers = [sum(map(is_number, x)) if len(x) == width else 0 for x in comments]
+    least = width if numbers.count(width) >= _WIDE_ROW else max(_WIDE_ROW, width - 2)
+    return [x for x, count in zip(comments, numbers, strict=True) if x and count < least]
 
 
 def _form(words: Words) -> Words:
@@ -178,7 +193,7 @@ def _fields(lines: list[Words], sizes: np.ndarray) -> Iterator[Field]:
             key = column[0]
         else:
             names, key = field_of(column, key), ""
-            if numbers := _numbers_within(column):
+            if not names.is_parameter and (numbers := _numbers_within(column)):
                 yield from numbers
             elif _are_labels(names.values, sizes, unevenness):
                 yield names

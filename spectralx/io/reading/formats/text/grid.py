@@ -12,7 +12,7 @@ from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Lines, is_number
-from spectralx.io.reading.formats.text.keys import Keys, with_repeats_told_apart
+from spectralx.io.reading.formats.text.keys import NO_LABELS, Keys, with_repeats_told_apart
 from spectralx.io.reading.names import STATED, TAKEN, Field
 
 
@@ -176,7 +176,7 @@ def assembled(
     columns: Sequence[Field] = (),
 ) -> xr.DataArray:
     """Assemble the rows by the `named` roles, by other `columns` of labels and by the comments."""
-    keys = Keys.of(lines, rows, columns, named, hints.one_of_many)
+    keys = Keys.of(lines, rows, columns, named, hints)
     labels, taken, kept = keys.labels(named), keys.taken(), np.arange(rows.size)
     dim = next((dim for dim in SAMPLE_DIMS if dim in labels), None)
     if dim in named:
@@ -188,7 +188,8 @@ def assembled(
     try:
         corr = assemble(lines, rows[kept], labels, values[kept], t)
     except InputError as error:
-        remedy = " If a key is no channel, remove it from the file." * ("channel" in keys.by_role)
+        remedy = f" {NO_LABELS} Skip a column that labels nothing in `columns`."
+        remedy *= "channel" in keys.by_role
         raise InputError(f"{error}{remedy}" + f" ({'; '.join(taken)})" * bool(taken)) from None
     if "channel" in keys.by_role:
         _, which = _levels(lines, rows[kept], "channel", labels["channel"])

@@ -4,7 +4,6 @@ A key's name decides. Failing that, one that only rises is the configuration, an
 is a channel. Nothing here looks at the correlator's values, and no key in doubt is averaged over.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,17 +12,25 @@ import numpy as np
 import pandas as pd
 
 from spectralx.correlators.rows import repeat_in_a_row, repeat_seldom
-from spectralx.errors import InputError
+from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
+from spectralx.interfaces.plugins import Hints
 from spectralx.io.reading.formats.text.cells import Lines
 from spectralx.io.reading.formats.text.comments import Blocks
-from spectralx.io.reading.names import MOST_PARAMETERS, Field, both, compound_labels, role
+from spectralx.io.reading.names import (
+    MOST_PARAMETERS,
+    Field,
+    both,
+    compound_labels,
+    is_a_total,
+    names_a_gauge_field,
+    role,
+)
 
 FEW_VALUES = 4  # so many has a direction, or a momentum's component; an ensemble has more
 _LARGEST_INDEX = 100  # of an operator or a momentum; seeds and job numbers are larger
-#: Unlike a block or a measurement, of which a configuration may have many.
-_OF_GAUGE_FIELD = re.compile(r"(?i)cfg|conf|cnfg|traj")
-_A_TOTAL = re.compile(r"(?i)n_?(cfg|conf)\w*|(cfg|conf\w*)s")  # as in "ncfg = 500"
+_FEW_CONFIGURATIONS = 10  # whose many rows each may as well be chunks of a chain
+NO_LABELS = "If the comments label nothing, give comments=False."
 #: A coordinate of such a name would have a meaning of its own.
 _RESERVED = {"a", "a_error", "norm_error", "L", "period", "parity", "threshold", "ensemble", "E"}
 _RESERVED |= {"eps", "lam", "g", "error", "stat", "syst", "flags", "samples", "bin_size"}
@@ -44,12 +51,13 @@ class Keys:
         rows: np.ndarray,
         columns: Sequence[Field],
         named: Mapping[str, np.ndarray],
-        one_of_many: bool,
+        hints: Hints,
     ) -> "Keys":
         """Sort the keys of comments, remarks and `columns`, beside columns with `named` roles."""
         dim = next((x for x in SAMPLE_DIMS if x in named), None)
         blocks = Blocks.of(lines, rows)
-        in_comments, columns = blocks.fields(), [*columns, *_in_remarks(lines, rows, named)]
+        in_comments = blocks.fields() if hints.comments else []
+        columns = [*columns, *(_in_remarks(lines, rows, named) if hints.comments else ())]
         stated = _constants([*in_comments, *columns])
         in_comments, columns = ([x for x in y if x.distinct > 1] for y in (in_comments, columns))
         if not in_comments and not columns:
@@ -67,7 +75,9 @@ class Keys:
             config: Field | None = Field(pd.factorize(named[dim][is_start])[0], dim)
         elif not (config := _named_counter(fields)) and "config" not in map(role, stated):
             repeats = pd.DataFrame({**named, "run": of_row}).duplicated().any()
-            config = None if repeats else _rising(fields, blocks_differ, one_of_many)
+            config = None if repeats else _rising(fields, blocks_differ, hints.one_of_many)
+        if not (config or hints.one_of_many):  # a source on each configuration, at any position
+            fields = [x for x in fields if x.role != "source" or _comes_evenly(x)]
         has_sink = any(role(x.key) == "sink" for x in fields)
         by_role = defaultdict(list)
         for field in fields:
@@ -129,7 +139,7 @@ def _constants(fields: Sequence[Field]) -> dict[str, str]:
     """Return the parameters and counters that have one value in the whole file."""
     stated: dict[str, str] = {}
     for x in fields:
-        if x.distinct == 1 and (x.role or x.is_parameter) and not _A_TOTAL.fullmatch(x.key):
+        if x.distinct == 1 and (x.role or x.is_parameter) and not is_a_total(x.key):
             stated[x.key] = f"{stated.get(x.key, '')} {x.labels[0]}".strip()
     return stated
 
@@ -137,7 +147,7 @@ def _constants(fields: Sequence[Field]) -> dict[str, str]:
 def _numbers_the_blocks(field: Field, fields: Sequence[Field]) -> bool:
     """Return whether a key counts on through the channels, as in 1 pion, 2 kaon, 3 pion."""
     is_count = field.numeric and field.rises and field.distinct == field.values.size
-    if not is_count or field.is_parameter or _OF_GAUGE_FIELD.search(field.key):
+    if not is_count or field.is_parameter or names_a_gauge_field(field.key):
         return False
     return any(x.cycles and x.role != "source" and not x.is_incidental for x in fields)
 
@@ -145,7 +155,7 @@ def _numbers_the_blocks(field: Field, fields: Sequence[Field]) -> bool:
 def _named_counter(fields: Sequence[Field]) -> Field | None:
     return max(
         (x for x in fields if x.role in SAMPLE_DIMS),
-        key=lambda x: (x.role != "config", bool(_OF_GAUGE_FIELD.search(x.key)), x.distinct),
+        key=lambda x: (x.role != "config", names_a_gauge_field(x.key), x.distinct),
         default=None,
     )
 
@@ -156,7 +166,9 @@ def _rising(fields: Sequence[Field], blocks_differ: bool, one_of_many: bool) -> 
     counts = [x for x in counts if x.distinct > (MOST_PARAMETERS if one_of_many else FEW_VALUES)]
     if one_of_many:  # then the files count the configurations, unless each is a stream
         counts = [x for x in counts if x.rises and x.values[-1] >= _LARGEST_INDEX]
-    config = max((x for x in counts if x.rises), key=lambda x: x.distinct, default=None)
+    config = max(filter(_is_sorted, counts), key=lambda x: x.distinct, default=None)
+    if config and not repeat_seldom(compound_labels(fields)):
+        return None  # many blocks have each of its values, and nothing else tells them apart
     if config and any(
         x.is_parameter and x.follows(config) and 2 * x.distinct > config.distinct for x in fields
     ):
@@ -171,6 +183,18 @@ def _rising(fields: Sequence[Field], blocks_differ: bool, one_of_many: bool) -> 
     return config
 
 
+def _is_sorted(field: Field) -> bool:
+    """Return whether numbers rise, or are all new and in the order of their files' names."""
+    texts = field.values.astype(str)
+    return field.rises or bool((texts[1:] > texts[:-1]).all())
+
+
+def _comes_evenly(field: Field) -> bool:
+    """Return whether each value comes about as often as any other."""
+    counts = np.unique(field.values, return_counts=True)[1]
+    return bool(np.ptp(counts) <= 1 or field.cycles or _changes(field) == field.distinct)
+
+
 def _role(field: Field, config: Field | None, has_sink: bool, blocks_differ: bool) -> str | None:
     """Return the role of a key other than the configuration; None if it labels nothing."""
     if field.role in ("replica", "channel") or (field.role == "source" and not has_sink):
@@ -180,7 +204,9 @@ def _role(field: Field, config: Field | None, has_sink: bool, blocks_differ: boo
     if config and field.follows(config):  # as the topological charge does
         # Names and fractions that come in order, unlike a source's position, are no accident.
         in_order = field.cycles or _changes(field) == field.distinct
-        is_label = field.is_parameter or (in_order and not field.numeric)
+        # Measurements may be counted on through the gauge fields, which another number then names.
+        may_be_a_field = config.role and not names_a_gauge_field(config.key)
+        is_label = field.is_parameter or (in_order and (may_be_a_field or not field.numeric))
         return "channel" if is_label and 2 * field.distinct <= config.distinct else None
     if field.is_parameter or field.values.dtype.kind == "U" or field.distinct <= FEW_VALUES:
         return "channel"
@@ -207,7 +233,7 @@ def with_repeats_told_apart(
     if "source" in table or not (turn := table.groupby(list(table)).cumcount().to_numpy()).any():
         return labels, []
     numbers = table.assign(turn=turn).drop_duplicates([dim, "turn"])[dim].to_numpy()
-    if key.endswith("s") and role(key):  # as in "configs 1 to 50"
+    if is_a_total(key) or (key.endswith("s") and role(key)):  # as in "configs 1 to 50"
         return {kind: x for kind, x in labels.items() if kind != dim}, [f"each such {dim} has many"]
     if repeat_seldom(numbers):  # as after a restart
         kind = "source"
@@ -219,4 +245,9 @@ def with_repeats_told_apart(
         return labels | {"channel": names}, ["blocks with equal labels kept apart, as #2 and so on"]
     else:
         kind = "source"
+        if (count := np.unique(numbers).size) < _FEW_CONFIGURATIONS:
+            warn(
+                f"The rows under each of {count} comments with `{key}` were taken for the sources "
+                f"of one configuration, and are averaged. {NO_LABELS}"
+            )
     return labels | {kind: turn}, [f"repeated blocks taken for {kind}"]

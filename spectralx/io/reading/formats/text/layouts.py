@@ -9,38 +9,43 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from spectralx.correlators.rows import SOURCE
 from spectralx.errors import InputError, warn
 from spectralx.interfaces.dimensions import SAMPLE_DIMS
 from spectralx.interfaces.plugins import HintedReader, Hints
 from spectralx.io.reading.formats.text.cells import Lines, is_integer, parse, read_lines, split
 from spectralx.io.reading.formats.text.columns import body, with_columns, with_header
-from spectralx.io.reading.formats.text.grid import assembled, note_guessed_labels
-from spectralx.io.reading.formats.text.keys import FEW_VALUES, Keys
+from spectralx.io.reading.formats.text.grid import assemble, assembled, note_guessed_labels
+from spectralx.io.reading.formats.text.keys import (
+    FEW_VALUES,
+    NO_LABELS,
+    Keys,
+    with_repeats_told_apart,
+)
 from spectralx.io.reading.formats.text.preamble import (
     Preamble,
     find_preamble,
     is_long_header,
     is_tag,
 )
-from spectralx.io.reading.names import MOST_PARAMETERS, TAKEN, Field, role
+from spectralx.io.reading.formats.text.unnamed import (
+    NAME_THE_COLUMNS,
+    count_labels,
+    from_parts,
+    with_unnamed_labels,
+)
+from spectralx.io.reading.names import TAKEN, role
 from spectralx.io.reading.offers import (
-    ROW_FOR_EACH_T,
     Ambiguous,
     Option,
     axes_of,
     columns_of,
     is_counter,
-    is_fractional_label,
     require_plausible,
 )
 
 #: "text" detects one of the others.
 LAYOUTS = ("text", "matrix", "numbered", "gvar", "blocks", "lsdensities", "table")
-_NAME_THE_COLUMNS = (
-    "Give `period`, and name the columns with `columns` or the layout with `format`. "
-    + ROW_FOR_EACH_T
-)
-_LARGEST_LABEL = 1e5  # that is written as a fraction, and does not rise
 
 
 class TextReader(HintedReader):
@@ -63,31 +68,31 @@ class TextReader(HintedReader):
         numbers = cells.numbers[:, margin:]
         _require_no_split_decimals(lines, top)
         if hints.dims:
-            _require_no_channels_in_comments(lines, cells.rows, hints)
+            _require_plain_rows(lines, cells.rows, numbers, hints)
             return numbers.ravel() if len(hints.dims) == 1 and 1 in numbers.shape else numbers
         if layout == "text":
             if hints.one_of_many and _is_one_configuration(numbers, hints.period):
                 return with_columns(
                     lines, top, replace(hints, columns=("re", "im")[: numbers.shape[1]])
                 )
-            count = _count_labels(numbers, top.first[margin:])
+            count = count_labels(numbers, top.first[margin:])
             if count > 1:
-                return _with_unnamed_labels(lines, top, cells.rows, numbers, count, hints)
+                return with_unnamed_labels(lines, top, cells.rows, numbers, count, hints)
             layout = _detect(lines, top, numbers, count, hints)
         corr = _headerless(lines, top, cells.rows, numbers, layout, hints)
         _require_counts(lines, top, corr, layout)
         return corr
 
 
-def _require_no_channels_in_comments(lines: Lines, rows: np.ndarray, hints: Hints) -> None:
-    """Refuse `dims` that would take the rows of different channels for samples."""
+def _require_plain_rows(lines: Lines, rows: np.ndarray, numbers: np.ndarray, hints: Hints) -> None:
+    """Refuse `dims` that would take channels or sources for samples."""
     if hints.dims and (samples := role(hints.dims[0] or "")) in SAMPLE_DIMS:
-        keys = Keys.of(lines, rows, [], {}, hints.one_of_many)
-        if "channel" in keys.by_role:
+        corr = assembled(lines, rows, {}, numbers, None, hints)
+        if "channel" in corr.dims or SOURCE in corr.coords:
             raise InputError(
-                f"The comments tell the rows apart ({'; '.join(keys.taken())}), and `dims` would "
-                f'merge them. Give format="matrix" and samples="{samples}" in its place, or remove '
-                "those comments."
+                f"The comments tell the rows apart ({'; '.join(corr.attrs[TAKEN])}), and `dims` "
+                f'would merge them. Give format="matrix" and samples="{samples}" in its place. '
+                + NO_LABELS
             )
 
 
@@ -97,28 +102,10 @@ def _is_one_configuration(numbers: np.ndarray, period: int | None) -> bool:
     return not counting and (numbers.shape[1] == 1 or numbers.shape == (period, 2))
 
 
-def _count_labels(numbers: np.ndarray, first: list[str]) -> int:
-    """Count the leading columns of labels. A constant alone is a normalised C(0)."""
-    count, varies = 0, False
-    for column, cell in zip(numbers.real.T, first, strict=False):
-        # Large values in few digits are whole too, but they are neither written so nor in order.
-        is_whole = not (column % 1).any() and (
-            is_integer(cell)
-            or np.abs(column).max() < _LARGEST_LABEL
-            or (np.diff(column) >= 0).all()
-        )
-        if not (is_whole or is_fractional_label(column)):
-            break
-        count, varies = count + 1, varies or np.ptp(column) > 0
-    if count == numbers.shape[1] > 1:  # the values are whole too
-        return int(varies and (count <= 4 or (np.diff(numbers[:, 0].real) > 0).all()))
-    return count if varies else 0
-
-
 def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, labels: int, hints: Hints) -> str:
     """Name the layout of a table with no column of labels, or with one."""
     if not labels:
-        require_plausible(numbers, hints.period, _options(numbers), _NAME_THE_COLUMNS)
+        require_plausible(numbers, hints.period, _options(numbers), NAME_THE_COLUMNS)
         _warn_of_a_constant_column(numbers)
         return "matrix"
     leading = numbers[:, 0].real
@@ -130,7 +117,7 @@ def _detect(lines: Lines, top: Preamble, numbers: np.ndarray, labels: int, hints
         f"line {lines.number(top.start)}: the file is ambiguous: is the first column "
         f"({leading[0]:g}, ...) a configuration number, t or C(0)",
         _options(numbers),
-        _if_it_is_a_label(numbers) if repeats else _NAME_THE_COLUMNS,
+        _if_it_is_a_label(numbers) if repeats else NAME_THE_COLUMNS,
     )
 
 
@@ -151,58 +138,6 @@ def _if_it_is_a_label(numbers: np.ndarray) -> str:
         f'If it is a label, such as a mass, give columns=["channel"] + [f"t{{t}}" for t in '
         f'range({slices})]. If it is C(0), give format="matrix".'
     )
-
-
-def _with_unnamed_labels(
-    lines: Lines, top: Preamble, rows: np.ndarray, numbers: np.ndarray, count: int, hints: Hints
-) -> xr.DataArray:
-    """Read a table such as `px py pz t re im`: one label is t, and the others make the channel."""
-    labels = [
-        Field(x if (x % 1).any() else x.astype(int), "channel", key=f"column_{c + 1}")
-        for c, x in enumerate(numbers.real.T[:count])
-    ]
-    t, varying = _time(labels, hints.period), [x for x in labels if x.distinct > 1]
-    keys = [x for x in varying if x is not t]
-    if counters := [x.key for x in keys if _may_count_configurations(x, len(keys), hints)]:
-        cause = f'{counters[0]} may count configurations, or be a label to be called "channel"'
-    elif t is None or (t is labels[0] and count == 2):
-        cause = f"it has {count} columns of labels, and no header to say which is t"
-    elif numbers.shape[1] - count > 2:
-        cause = f"after {count} columns of labels, there are more than Re and Im"
-    else:
-        values = _complex(numbers[:, count:])
-        corr = assembled(lines, rows, {"t": t.values}, values, None, hints, keys)
-        return corr.assign_attrs({TAKEN: [f"{t.key} taken for t", *corr.attrs[TAKEN]]})
-    options = [("format", "table")] * (t is not labels[0]) + list(columns_of(numbers))
-    raise Ambiguous(
-        f"line {lines.number(top.start)}: the file is ambiguous: {cause}",
-        options,
-        _NAME_THE_COLUMNS,
-    )
-
-
-def _time(labels: list[Field], period: int | None) -> Field | None:
-    """Find the one column that could be t: its values are consecutive, and not negative."""
-    could = [x for x in labels if x.numeric and x.values.min() >= 0]
-    could = [x for x in could if 1 < x.distinct == np.ptp(x.values) + 1]
-    if period and (fitting := [x for x in could if x.distinct in (period, period // 2 + 1)]):
-        could = fitting
-    elif len(could) > 1:
-        could = [x for x in could if x.distinct > FEW_VALUES]
-        last = [x for x in labels if x.distinct > 1][-1]
-        if could and could[-1] is last and last.values[1] != last.values[0]:  # it runs fastest
-            return last if all(x.rises or x.distinct <= last.distinct for x in could) else None
-        could = [x for x in could if len(could) > 1 or not x.rises]
-    return could[0] if len(could) == 1 else None
-
-
-def _may_count_configurations(column: Field, keys: int, hints: Hints) -> bool:
-    """Return whether a column only rises, and is not plainly an index or a momentum."""
-    if not (column.numeric and column.rises) or column.values[0] < 0:
-        return False
-    if hints.one_of_many:  # then the files count the configurations, unless each is a stream
-        return bool(column.values[-1] > MOST_PARAMETERS)
-    return keys == 1 or column.distinct > FEW_VALUES or column.values[-1] > MOST_PARAMETERS
 
 
 def _options(numbers: np.ndarray) -> Iterator[Option]:
@@ -228,11 +163,7 @@ def _headerless(
             f"{numbers.shape[1]}. Check `format`.",
         )
     named = dict(zip(names, numbers.T, strict=False))
-    return assembled(lines, rows, named, _complex(values), None, hints)
-
-
-def _complex(columns: np.ndarray) -> np.ndarray:
-    return columns[:, 0] + 1j * columns[:, 1] if columns.shape[1] == 2 else columns[:, 0]
+    return assembled(lines, rows, named, from_parts(values), None, hints)
 
 
 def _require_counts(lines: Lines, top: Preamble, corr: xr.DataArray, layout: str) -> None:
@@ -265,9 +196,9 @@ def _require_no_split_decimals(lines: Lines, top: Preamble) -> None:
 
 def _tagged(
     lines: Lines, top: Preamble, margin: int, hints: Hints, guessed: bool
-) -> dict[str, np.ndarray]:
+) -> dict[str, Any]:
     """Read gvar's rows: a tag, then one configuration's values, in brackets or not."""
-    groups = defaultdict(list)
+    groups: dict[str, list[int]] = defaultdict(list)
     content = lines.content
     separator = None if content[top.start].rstrip().endswith("]") else top.separator
     for i in range(top.start, len(content)):
@@ -276,14 +207,16 @@ def _tagged(
             content[i] = f"{tag} {values.replace(',', ' ')}"
     tags: dict[str, str] = {}
     every_row = np.arange(top.start, len(content))
-    keys = Keys.of(lines, every_row, [], {}, hints.one_of_many)
-    in_comments = keys.labels({}).get("channel")
+    keys = Keys.of(lines, every_row, [], {}, hints)
+    labels = keys.labels({})
+    in_comments = labels.pop("channel", None)
     for i in every_row.tolist():
         start = content[i].split(separator, margin + 1)[margin : margin + 1] or [""]
         if start[0] not in tags or '"' in start[0]:
             tags[start[0]] = (split(content[i][:1000], separator)[margin:] or [""])[0]
-        suffix = "" if in_comments is None else f"_{in_comments[i - top.start]}"
-        groups[tags[start[0]] + suffix].append(i)
+        groups[tags[start[0]]].append(i)
+    if in_comments is not None:
+        groups = _split_by(groups, dict(zip(every_row.tolist(), in_comments, strict=True)))
     for tag, rows in groups.items():
         if len(rows) == 1 and len(groups) > 1:
             raise lines.error(
@@ -292,13 +225,13 @@ def _tagged(
                 'configurations, add a header that calls it "config"; if not, correct the row.',
             )
     note_guessed_labels(lines, list(groups))
-    by_tag = {}
+    by_tag: dict[str, Any] = {}
     for tag, rows in groups.items():
         first = split(content[rows[0]], separator)
         by_tag[tag] = parse(lines, rows, separator, len(first), range(margin + 1)).numbers[
             :, margin + 1 :
         ]
-        if guessed and by_tag[tag].size and _count_labels(by_tag[tag], first[margin + 1 :]):
+        if guessed and by_tag[tag].size and count_labels(by_tag[tag], first[margin + 1 :]):
             columns = columns_of(by_tag[tag], before=(*[None] * margin, "channel"))
             raise Ambiguous(
                 f"line {lines.number(rows[0])}: the file is ambiguous: is the column after the tag "
@@ -306,4 +239,19 @@ def _tagged(
                 columns,
                 'Name the columns with `columns`, or give format="gvar" if it is C(0).',
             )
+        of_tag = {kind: x[np.array(rows) - top.start] for kind, x in labels.items()}
+        if dim := next((dim for dim in SAMPLE_DIMS if dim in labels), None):
+            of_tag, _ = with_repeats_told_apart(of_tag, dim, keys.by_role[dim][0].key)
+        if "source" in of_tag:
+            by_tag[tag] = assemble(lines, np.array(rows), of_tag, by_tag[tag], None)
     return by_tag
+
+
+def _split_by(groups: dict[str, list[int]], labels: dict[int, Any]) -> dict[str, list[int]]:
+    """Split the rows of each tag that the comments give several labels."""
+    split_groups = defaultdict(list)
+    for tag, rows in groups.items():
+        has_several = len({labels[i] for i in rows}) > 1
+        for i in rows:
+            split_groups[f"{tag}_{labels[i]}" if has_several else tag].append(i)
+    return split_groups
