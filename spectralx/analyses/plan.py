@@ -46,6 +46,7 @@ from spectralx.solver.basis import NormedBasis, ProfileFunction
 from spectralx.solver.divergence import fall_of
 from spectralx.solver.quadrature import Target
 from spectralx.solver.ridge.profile import lower_edges
+from spectralx.spectra.spectrum import Spectrum
 
 if TYPE_CHECKING:
     from spectralx.analyses.joint.plan import JointPlan
@@ -296,7 +297,8 @@ class Plan:
 def too_narrow(eps: np.ndarray, L: float, options: Options) -> np.ndarray:
     """Return which widths may resolve the levels of a box. Without `Delta`, 0 is below them."""
     reaches_levels = (eps > 0) | (options.Delta is not None)
-    smallest = _SMALLEST_EPS_L if options.shape is None else _SMALLEST_EPS_L_WITH_SHAPE
+    is_empty = isinstance(options.shape, Spectrum) and options.shape == Spectrum()
+    smallest = _SMALLEST_EPS_L if options.shape is None or is_empty else _SMALLEST_EPS_L_WITH_SHAPE
     return reaches_levels & (eps < smallest / L) & (not options.box)
 
 

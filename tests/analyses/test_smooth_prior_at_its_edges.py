@@ -69,10 +69,18 @@ def test_a_closure_test_with_a_box_puts_the_data_into_it():
     assert closure["within_2"] > 0.8
 
 
-def test_a_pole_may_move_with_the_spacing():
+@pytest.mark.parametrize(("more", "E_max"), [(S.Spectrum(), None), (S.pole(4.5), 4)])
+def test_a_pole_may_move_with_the_spacing(more, E_max):
     rest, E = S.continuum(1.3, 0.5, cutoff=3), [1.1, 1.2]
     together = on_ensembles(lambda a: S.pole(1.02 * (1 + 0.5 * a**2)) + rest)
-    amp = together.smear(E, 0, Delta=0.2, shape=S.pole(1.02) + rest, threshold=1).sel(part="real")
+    amp = together.smear(
+        E,
+        0,
+        Delta=0.2,
+        shape=S.pole(1.02) + rest + more,
+        threshold=1,
+        **({"E_max": E_max} if E_max else {}),
+    ).sel(part="real")
     assert (
         pulls(amp, (S.pole(1.02) + rest).amplitude(E, 0, kernel="cauchy").real.values).max() < 2.5
     )

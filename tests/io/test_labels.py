@@ -315,9 +315,6 @@ def test_channels_one_after_the_other_are_kept_apart_or_refused():
         ("c", lambda i, j: f"# meas {8 * i + j} cfg {i} tsrc {j}\n"),
         ("out.{n}", lambda i, j: f"# cfg {i} tsrc {j}\n"),
         ("c", lambda i, j: f"# cfg {i} t0 = {(5 * i + 3 * j) % 24}\n"),
-        ("pion.cfg{i}", lambda i, j: ""),
-        ("pion.cfg{i}", lambda i, j: f"# sample {j}\n"),
-        ("out.{i}", lambda i, j: f"# cfg {i} meas {j}\n"),
     ],
 )
 def test_the_sources_of_a_configuration_are_not_counted_as_independent(name, text):
@@ -337,7 +334,7 @@ def test_the_sources_of_a_configuration_are_not_counted_as_independent(name, tex
         ("c", lambda i, j: f"# cfg {i} {'rejected' if np.sin(i * i) > 0 else 'accepted'}\n"),
         ("c", lambda i, j: "# pion\n" * (i == 0) + f"# restart at traj {i}\n" * (i % 9 == 8)),
         ("c", lambda i, j: f"# Nconf = {12 + i}\n" * (i in (0, 12))),
-        ("c", lambda i, j: f"# Q = {round(2 * np.sin(i * i))}, converged in {400 + i * i % 7}\n"),
+        ("c", lambda i, j: f"# topology {round(2 * np.sin(i * i))}, took {400 + i * i % 7} s\n"),
         ("c", lambda i, j: f"# tsrc = {i * i % 11}\n"),
         ("c", lambda i, j: ("# " + block(range(T)).replace("\n", "\n# ") + "\n") * (i % 13 == 0)),
         ("pion_g5.{i}", lambda i, j: f"# cfg {i} tsrc {i % 4} m = 0.1\n"),
@@ -479,6 +476,25 @@ def test_configurations_in_the_order_of_their_names_are_sorted():
     values, order = noisy(12, 1), sorted(range(12), key=str)
     Path("c").write_text("".join(f"# ckpoint_lat.{i}\n" + block(values[i, 0]) for i in order))
     assert_holds(sx.read("c"), values)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("pion.cfg", ""), ("pion.cfg", "# sample {j}\n"), ("out.", "# cfg {i} meas {j}\n")],
+)
+def test_the_rows_of_a_file_that_names_one_configuration_are_its_sources(name, text):
+    values = noisy(12, 8)
+    corr, warning = said(sx.read, written(values, name + "{i}", lambda i, j: text.format(i=i, j=j)))
+    assert "{replica}" in warning
+    for read in (corr, sx.read(name + "{config}")):
+        assert_holds(read, values.mean(axis=1, keepdims=True))
+    assert sx.read(name + "{replica}").sizes["config"] == 96
+
+
+@pytest.mark.parametrize("key", ["Q =", "smeared in", "iterations", "GEVP t0 =", "position"])
+def test_a_key_that_may_be_a_parameter_keeps_its_rows_apart(key):
+    values = noisy(12, 3)
+    assert_holds(sx.read(wide(values, lambda i, j: f"# {key} {j + 2}\n" * (i == 0))), values)
 
 
 def test_many_short_files_are_not_taken_for_replicas_in_silence():

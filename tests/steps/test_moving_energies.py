@@ -110,6 +110,33 @@ def test_a_known_peak_at_other_energies_is_flagged_and_the_remedy_holds():
     assert pull(said(sx.continuum_limit, each, dimension=0)[0]) < 2.5
 
 
+def test_known_parts_that_differ_far_from_E_are_not_doubted():
+    results = {}
+    for seed, a in enumerate((0.09, 0.075, 0.06, 0.05)):
+        state = S.pole(1.0, 1 + 3 * a**2)
+        corr = measured(state + REST, a, seed) * (a / HBAR_C)
+        results[str(a)] = corr.hlt.smear([0.2, 0.5], WIDTHS, known=state * (a / HBAR_C))
+    assert "`known`" not in said(sx.continuum_limit, results, dimension=0)[1]
+
+
+def test_a_known_share_of_a_named_resonance_does_not_hide_the_error_of_E():
+    peak = S.resonance(1.0, 0.02, threshold=0.5)
+    smeared = measured(peak).hlt.smear(sx.uncertain("M", 0.95, 0.005), WIDTHS, known=0.9 * peak)
+    assert "in one step" in said(smeared.hlt.extrapolate, "breit_wigner", M=1.0, Gamma=0.02)[1]
+
+
+def test_an_energy_that_is_divided_by_its_own_input_is_exact():
+    def in_units_of_M(H, M):
+        return H.assign_coords(E=H.E / M)
+
+    M = sx.uncertain("M", 0.5, 0.005)
+    amp = measured(POLES).expand_dims(k=[0.0]).hlt.smear(M * (X + xr.DataArray([0], dims="k")), 0.2)
+    moment = sx.derive(lambda H: (H.real * H.E).sum("x"), sx.derive(in_units_of_M, amp, M))
+    exact = (POLES.amplitude(M * X.values, 0.2, a=0.08).real.values.ravel() for M in (0.495, 0.505))
+    low, high = (H @ X.values for H in exact)
+    assert line_of_M(moment) == pytest.approx((high - low) / 2, rel=0.02)
+
+
 def test_the_scale_still_moves_a_known_peak_after_the_continuum_limit():
     limit = sx.continuum_limit(with_known_peak(lambda a: 1, a_error=0.003), dimension=0)
     assert "in one step" in said(limit.hlt.extrapolate, Delta=0.3)[1]

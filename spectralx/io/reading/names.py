@@ -40,7 +40,6 @@ _KEY = re.compile(
 _MOMENTUM = re.compile(r"(?i)(mom[a-z]*|(?<![a-z])[pq])_x(-?\d+_?[yz]){0,2}$")
 #: As keys, these differ from columns: n may be an excitation, and a block is a measurement.
 _COUNTERS = {"n": None, **dict.fromkeys(("block", "sweep", "update"), "config")}
-_COUNTERS |= dict.fromkeys(("t0", "origin", "position"), "source")
 _KINDS = (*SAMPLE_DIMS, "replica", "source", "channel")
 _SEPARATORS = "_-=."  # between a word and the number that it names
 _NO_ROLE = ("C", "Bs", "bs", "T")  # as in C_01, the meson, and a separation
@@ -52,8 +51,8 @@ _PARAMETER = re.compile(
 )
 #: Words for what belongs to a configuration or to its job, and so labels nothing.
 _INCIDENTAL = re.compile(
-    r"Q|(?i:(plaq[a-z]*|topo[a-z]*|job|batch|chunk|host[a-z]*|node|machine|cluster|user|seed"
-    r"|checksum|crc|date|version|resid[a-z]*|iter[a-z]*|took|elapsed|in)[\W_]?(id)?)"
+    r"(?i)(plaq[a-z]*|topo[a-z]*|job|batch|chunk|host[a-z]*|node|machine|cluster|user|seed"
+    r"|checksum|crc|date|version|took|elapsed)[\W_]?(id)?"
 )
 _MOSTLY = 0.8  # where values in no order agree half the time at most
 MOST_PARAMETERS = 16  # of one kind, as the gamma matrices are; a longer count is of configurations

@@ -250,9 +250,14 @@ def _many(
                 size += pieces[-1].nbytes
                 require_reasonable_size(size, on_disk)
             advance()
-    is_named = "config" in files.labels
-    if samples == "config" and (is_named or each_holds_one_configuration(names, pieces)):
+    is_guessed = not files.labels and each_holds_one_configuration(names, pieces)
+    if samples == "config" and (is_guessed or "config" in files.labels):
         pieces = list(map(as_sources, pieces))
+        if is_guessed:
+            warn(
+                "Each file names one configuration, so its rows were taken for sources. Write "
+                "{config} in the pattern to confirm that; or {replica}, if they are configurations."
+            )
     counts = list(map(count_configurations, pieces))
     whole_streams = counts[0] > 1
     if whole_streams and samples != "config" and "channel" not in files.labels:

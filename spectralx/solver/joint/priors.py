@@ -160,7 +160,7 @@ def _moved_poles(model: Model, prior: Prior, power: int) -> np.ndarray:
     """Return ∂b_t/∂log ω at each pole, times the `artefact`, as (pole, column)."""
     poles = np.array(prior.assumption.outlines[0].poles, float)
     slopes = (model.basis(poles * (1 + _STEP)) - model.basis(poles)) / _STEP
-    return slopes * model.artefact(poles, power)
+    return slopes * model.artefact(poles, power) * (poles <= prior.basis.E_max)[:, None]
 
 
 def _learned(model: Model, assumption: Assumption) -> Learned:

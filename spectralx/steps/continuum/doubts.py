@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from spectralx.analyses.lattices import Ensemble
 from spectralx.errors import warn
 from spectralx.estimate.estimate import Estimate
-from spectralx.estimate.shifts import in_quadrature
 from spectralx.execution.labelled import Whole, applied, warned_where
 from spectralx.flags import Flag
 from spectralx.interfaces.dimensions import label_of, sample_dim
@@ -71,18 +69,33 @@ def of_mistuned_energies(limit: Estimate, data: SpacingData, weights: xr.Variabl
     return warned_where(abs(shift) > limit.error, _MISTUNED) * Flag.POOR_FIT.value
 
 
-def of_known_parts(limit: Estimate, used: list[Ensemble[Result]], dimension: float) -> Any:
-    """Flag the points at which the finest ensemble's known part cannot stand for the limit's."""
-    if limit.value.sizes.get("eps", 1) < 2 or not used[0].content.terms.known:
+def of_known_parts(
+    limit: Estimate, data: SpacingData, weights: xr.Variable, dimension: float
+) -> Any:
+    """Flag the points at which the finest ensemble's known part cannot stand for the limit's.
+
+    Their difference is left to the later fit in ε, which takes it for smooth above threshold. A
+    parabola shows how much that would miss.
+    """
+    known_parts = [x.content.terms.known for x in data.used]
+    if limit.value.sizes.get("eps", 1) < 2 or not all(known_parts):
         return 0
-    narrowest = {"eps": int(label_of(limit.labels, "eps").values.argmin())}
-    finest, *others = (
-        (known.at_zero - known.at_eps)[narrowest] * x.to_physical(dimension)
-        for x in used
-        if (known := x.content.terms.known)
+    eps = label_of(data.used[0].points, "eps").values
+    narrow = {"eps": np.argsort(eps)[:3]}
+    to_zero = xr.Variable("eps", np.linalg.pinv(np.vander(eps[narrow["eps"]]))[-1])
+    missed = [
+        (to_zero * (known.at_zero - known.at_eps)[narrow]).sum("eps") * x.to_physical(dimension)
+        for x, known in zip(data.used, filter(None, known_parts), strict=True)
+    ]
+    narrowest = {"eps": narrow["eps"][0]}
+    difference: Any = sum(
+        data.of_ensemble(i, weights)[narrowest] * (x - missed[0]) for i, x in enumerate(missed)
     )
-    differs = in_quadrature(abs(x - finest) for x in others) > limit.error[narrowest]
-    differs = differs.any({*differs.dims} - {*limit.value.dims})  # along a shared dimension
+    difference = difference.sum({data.shared} & {*difference.dims})
+    terms = data.used[0].content.terms
+    is_above = terms.thresholds.of_smeared_terms.exceeded_by(terms.energies[0][1])
+    differs = is_above & (abs(difference) > limit.error[narrowest])
+    differs = differs.any({*differs.dims} - {*limit.value.dims})  # thresholds along `shared`
     return warned_where(differs, _KNOWN_PARTS_DIFFER) * Flag.POOR_FIT.value
 
 

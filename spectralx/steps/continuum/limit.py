@@ -93,7 +93,7 @@ def limit_of(
     flags = applied(doubts.of_poor_fits, Output({}, int), chi2=fitted["chi2"], dof=fitted["dof"])
     flags = flags | doubts.of_few_spacings(limit, data, ansatz)
     flags = flags | doubts.of_divergence(used[0].content, dimension, shared)
-    flags = flags | doubts.of_known_parts(limit, used, dimension)
+    flags = flags | doubts.of_known_parts(limit, data, fitted["weights"], dimension)
     if "E" in moving_axes(used[0]):
         flags = flags | doubts.of_mistuned_energies(limit, data, fitted["weights"])
     limit = limit.with_errors(flags=flags)

@@ -21,6 +21,7 @@ from spectralx.results.variables import E_CHANGES
 
 _TINY = 1e-7  # in σ: a change of a label that only a selection by it can feel
 _SAME = 1e-6  # of the output: far more than such a change does to a continuous function
+_ROUNDED = 1e-3  # a relative change of E that leaves it the same label
 _RELABELLED = (
     "This result's E has an error, and has got new labels since. The function reads them, and they "
     "count as exact. If they move with E, as in other units, assign them inside the function."
@@ -74,7 +75,8 @@ class MovingLabels:
         changes: dict[Unknown, xr.Variable] = {}
         for unknown in self._unknowns_of_E if "E" in labels.coords else ():
             try:
-                moved = [label_of(self._at({unknown: z}, ["E"]).value, "E") for z in NODES]
+                at_nodes = (self._at({unknown: z}, ["E"]) for z in NODES)
+                moved = [label_of(_under(unknown, *x).value, "E") for x in enumerate(at_nodes)]
                 change = xr.Variable.concat(moved, NODE) - label_of(labels, "E")
             except _SELECTS:
                 return labels  # with what xarray has selected
@@ -124,7 +126,20 @@ def _changes_of_E(given: Any) -> Mapping[Unknown, xr.Variable]:
 
 def _is_relabelled(given: Any) -> bool:
     """Return whether an E that has an error is no longer the one that its points were made with."""
-    return bool(_changes_of_E(given)) and bool((abs(given.grid["E"] - given.label("E")) > 0).any())
+    if not _changes_of_E(given):
+        return False
+    return bool((abs(given.grid["E"] - given.label("E")) > _ROUNDED * abs(given.grid["E"])).any())
+
+
+def _under(unknown: Unknown, node: int, f: Function) -> Function:
+    """Return the function with its arguments' values at one node of an unknown."""
+    arguments = [
+        replace(x, value=x.value.copy(data=x.value.values + x.shifts[unknown][node]))
+        if unknown in x.shifts
+        else x
+        for x in f.arguments
+    ]
+    return Function(f.function, arguments)
 
 
 def _with_E_moved(argument: Argument, step: Any) -> Argument:

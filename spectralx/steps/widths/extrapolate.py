@@ -266,6 +266,8 @@ def _misses_slope_of_known(prepared: PreparedLimit, weights: xr.Variable, limit:
     if not (moves and known):
         return False
     fitted = Weights(weights, prepared.at_one_E)(known.at_eps.fillna(0))
+    if prepared.names_a_resonance:  # its model may reach the known peak, but does not move with it
+        fitted = known.at_eps[{"eps": 0}]
     missed = (fitted - _at_every_width(known.at_zero)) ** 2
     missed = missed.sum({"part"} & {*missed.dims}) ** 0.5
     widths = prepared.extrapolation.eps

@@ -30,6 +30,7 @@ from spectralx.io.reading.names import (
 FEW_VALUES = 4  # so many has a direction, or a momentum's component; an ensemble has more
 _LARGEST_INDEX = 100  # of an operator or a momentum; seeds and job numbers are larger
 _FEW_CONFIGURATIONS = 10  # whose many rows each may as well be chunks of a chain
+_POSITIONS = ("t0", "origin", "position")  # of a source if they move about, and else in doubt
 NO_LABELS = "If the comments label nothing, give comments=False."
 #: A coordinate of such a name would have a meaning of its own.
 _RESERVED = {"a", "a_error", "norm_error", "L", "period", "parity", "threshold", "ensemble", "E"}
@@ -208,6 +209,8 @@ def _role(field: Field, config: Field | None, has_sink: bool, blocks_differ: boo
         may_be_a_field = config.role and not names_a_gauge_field(config.key)
         is_label = field.is_parameter or (in_order and (may_be_a_field or not field.numeric))
         return "channel" if is_label and 2 * field.distinct <= config.distinct else None
+    if field.key.lower() in _POSITIONS and not (field.cycles or _changes(field) == field.distinct):
+        return "source" if config else None
     if field.is_parameter or field.values.dtype.kind == "U" or field.distinct <= FEW_VALUES:
         return "channel"
     if config:  # a seed or a duration is new in each block
