@@ -487,6 +487,17 @@ def test_aligning_the_ensembles_keeps_their_named_errors(how):
         chains.joined_equals_apart()
 
 
+def test_tasks_that_dask_fuses_stay_apart_if_the_hashes_of_their_names_collide(monkeypatch):
+    """Dask ends a name that is too long in four digits of its hash, which do collide."""
+    steps = ["limit with Delta", "continuum with terms", "sum with an input"]
+    with started(["plain", "uncertain norm"], dim="E") as chains:
+        for name in ["lazy", *steps]:
+            chains.apply(name)
+        unfused = chains.results[0].compute(optimize_graph=False)
+        monkeypatch.setattr("dask.optimization.hash", lambda name: 0, raising=False)
+        xr.testing.assert_equal(chains.results[0].compute(), unfused)
+
+
 def test_pickling_keeps_the_named_errors():
     with started(["uncertain norm"] * 2, has_a_error=True) as chains:
         chains.pickle_and_unpickle()

@@ -129,6 +129,11 @@ class _ByName:
     inputs: list[str]
     outputs: list[str]
 
+    # Dask joins the names of the tasks that it fuses, and cuts the whole at 115 letters. A long
+    # name, such as the `repr` that it would take, pushes the token out: then one task may
+    # replace another.
+    __name__ = "step"
+
     def __call__(self, *arrays: Any) -> Any:
         given = zip(self.inputs, map(np.asarray, arrays), strict=True)
         named = self.function(**dict(given))
