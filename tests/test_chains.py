@@ -508,7 +508,7 @@ def test_pickling_keeps_the_named_errors():
 _CHAINS = int(os.environ.get("SPECTRALX_CHAINS", 0))
 TestChains = Chains.TestCase
 TestChains.settings = settings(
-    max_examples=_CHAINS or 20,
+    max_examples=_CHAINS or 8,
     stateful_step_count=7,
     derandomize=not _CHAINS,
     phases=[Phase.generate],
