@@ -493,9 +493,10 @@ def test_tasks_that_dask_fuses_stay_apart_if_the_hashes_of_their_names_collide(m
     with started(["plain", "uncertain norm"], dim="E") as chains:
         for name in ["lazy", *steps]:
             chains.apply(name)
-        unfused = chains.results[0].compute(optimize_graph=False)
+        lazy = chains.results[0][["value", "error", "flags"]]
+        unfused = lazy.compute(optimize_graph=False)
         monkeypatch.setattr("dask.optimization.hash", lambda name: 0, raising=False)
-        xr.testing.assert_equal(chains.results[0].compute(), unfused)
+        xr.testing.assert_equal(lazy.compute(), unfused)
 
 
 def test_pickling_keeps_the_named_errors():

@@ -118,19 +118,19 @@ def of_divergence(finest: Result, dimension: float, shared: str | None) -> Any:
 def _power_of_rho(result: Result, dimension: float) -> xr.Variable:
     """Return the p in ρ ∝ ω^(p - 1) of each case, for a result of this mass dimension."""
     quantity, corr = result.quantity, result.dataset["correlator"].sel(t=slice(1, None))
-    mean = corr.variable.mean(sample_dim(corr))
-    if result.recipe.get("constant"):
-        mean = mean - mean[{"t": -1}]
+    has_constant = bool(result.recipe.get("constant"))
     t = corr["t"].values
     used = np.flatnonzero(t % 2 == 0 if quantity.basis == "staggered" else t)[:4]
     of_basis = family.dimension if (family := family_of(quantity)) else 0
     # Kernels go as 1/ω. A weight has no units, unless it has taken all of them away.
     of_rho = (dimension or np.nan) if quantity.integrand else dimension + 1
 
-    def of_case(C: np.ndarray) -> float:
+    def of_case(samples: np.ndarray) -> float:
+        C = np.ma.masked_invalid(samples).mean(axis=0).filled(np.nan)
+        C = C - C[:, -1:] if has_constant else C
         return power_of_C(t[used], C[:, used], of_rho + of_basis) - of_basis
 
-    each_case = np.vectorize(of_case, [float], signature="(c,t)->()")
-    return applied(
-        lambda C: each_case(C), C=Whole(mean.set_dims({"part": 1, **mean.sizes}), ["part", "t"])
-    )
+    each_case = np.vectorize(of_case, [float], signature="(s,c,t)->()")
+    with_parts = corr.variable.set_dims({"part": 1, **corr.sizes})
+    samples = Whole(with_parts, [sample_dim(corr), "part", "t"])
+    return applied(lambda samples: each_case(samples), samples=samples)
