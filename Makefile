@@ -5,14 +5,19 @@ BIN = $(VENV)/bin
 PIP = $(BIN)/python -m pip install --quiet
 PLUGINS = $(wildcard plugins/*/pyproject.toml plugins/*/src/*.py plugins/*/src/*/*.py)
 
-.PHONY: demo test lint docs test-install test-oldest test-cluster clean
+.PHONY: demo test test-all lint docs test-install test-oldest test-cluster clean
 
 demo: $(VENV)/.base
 	$(BIN)/spectralx demo --force
 
 # Idle BLAS threads would otherwise spin, and take the other worker's core.
+PYTEST = OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n 2 -q --dist worksteal
+
 test: $(VENV)/.test
-	OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -n 2 -q --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.test
+	$(PYTEST)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -31,7 +36,7 @@ test-install:
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	sed -nE 's/^    "([A-Za-z0-9_]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-oldest/bounds.txt
-	$(MAKE) test VENV=.venv-oldest CONSTRAINTS="-c .venv-oldest/bounds.txt"
+	$(MAKE) test-all VENV=.venv-oldest CONSTRAINTS="-c .venv-oldest/bounds.txt"
 
 # The manual's example on a SLURM of its own, and then on three hosts that are network namespaces.
 # It needs root, and Debian's slurmctld, slurmd, slurm-client, munge and iproute2.

@@ -107,6 +107,7 @@ def test_energies_that_follow_a_label_and_have_an_error():
     assert line == pytest.approx(abs(alone[2] - alone[0]), rel=0.05)
 
 
+@pytest.mark.slow
 def test_many_ensembles_learn_their_profiles_from_some(tmp_path):
     many = correlators(Channel(5), np.linspace(0.06, 0.1, 9))
     rho = joint(many).density(E, 0.3)
@@ -148,6 +149,7 @@ class TestWhichWayToZeroSpacing:
         together = joint(self.correlators((0.12, 0.1, 0.08))).integral(self.WINDOW)
         assert_covers(together, self.TRUTH.integral(lambda omega: self.WINDOW(omega, 0)), 0.05)
 
+    @pytest.mark.slow
     def test_the_cross_check_says_when_two_steps_are_much_better(self):
         def advice(spacings):
             checks = joint(self.correlators(spacings)).integral(self.WINDOW).hlt.cross_check()

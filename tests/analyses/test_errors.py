@@ -26,6 +26,7 @@ def test_acceptance_closure(shared, lam, within_2, beyond_3, n):
     assert found.median_error <= (0.05 if lam == "auto" else 0.075)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["tower", "vector"])
 @pytest.mark.parametrize("bootstrap", [False, True])
 def test_errors_cover_other_spectra_with_fewer_samples_than_slices(family, bootstrap):
@@ -36,6 +37,7 @@ def test_errors_cover_other_spectra_with_fewer_samples_than_slices(family, boots
     assert np.median(error) < 0.06
 
 
+@pytest.mark.slow
 def test_extrapolated_errors_cover_the_truth(shared):
     family = runpy.run_path(str(shared / "checks/closure.py"))["resonances"]
     pull, error = limit(family, range(50), 300, [0.3, 0.6])
@@ -55,6 +57,7 @@ def test_a_correlator_without_signal_gets_an_honest_bound():
     assert found.within_2 > 0.85
 
 
+@pytest.mark.slow
 def test_false_alarms_are_rare():
     with warnings.catch_warnings(record=True, action="always") as caught:
         for family in list(FAMILIES.values())[:4]:

@@ -30,6 +30,7 @@ def test_only_the_evidence_learns_a_profile_unasked(options, profile):
     assert_same(found, CORR.hlt.smear(E, EPS, profile=profile, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "gain"), [("vector", 12), ("sparse", 2), ("faint", 1.5)])
 def test_errors_shrink_and_still_cover_at_every_energy(family, gain):
     pull, error = smearing(FAMILIES[family], range(40), 60)

@@ -27,6 +27,7 @@ def test_two_states_are_found_with_their_weights():
     np.testing.assert_allclose(FIT.energy.std("jackknife") * np.sqrt(119), FIT.energy_error)
 
 
+@pytest.mark.slow
 def test_errors_cover_where_one_window_does_not():
     each = [as_correlator(FAMILIES["faint"](seed, 100)) for seed in range(20)]
     found = [distance(c.hlt.ground_state(), "energy", c.threshold) for c in each]

@@ -19,6 +19,7 @@ def failed(result):
     return names
 
 
+@pytest.mark.slow
 def test_sound_pulls_are_of_order_one():
     checks = xr.concat([synthetic(s).hlt.smear(E, EPS).hlt.cross_check() for s in range(5)], "seed")
     assert not checks["failed"].any()

@@ -70,6 +70,7 @@ def test_one_state_gives_its_energy_and_weight(period, parity):
     assert abs(fit.weight.mean() + 1.5) < 4 * fit.weight_error < 1e-5
 
 
+@pytest.mark.slow
 def test_ground_state_errors_cover_the_truth_despite_excited_states():
     corr = xr.concat([synthetic(seed, t=range(40)) for seed in range(40)], "trial")
     fit = corr.hlt.ground_state()

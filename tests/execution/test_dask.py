@@ -129,6 +129,7 @@ def test_bad_lazy_data_raise_when_computed():
         bad.compute()
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run_changes_nothing(cluster, tmp_path):
     marker, parent = tmp_path / "killed", os.getpid()
 
@@ -187,6 +188,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_kernel_that_exists_only_in_the_users_script(tmp_path):
     pytest.importorskip("distributed")
     (tmp_path / "job.py").write_text(SCRIPT)

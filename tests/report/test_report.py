@@ -117,6 +117,7 @@ def test_the_paragraph_has_each_step_in_order_and_no_other(tmp_path):
     assert "shrunk" not in methods(published.hlt.density(0.8, 0.2, threshold=0.4), tmp_path)
 
 
+@pytest.mark.slow
 def test_the_paragraph_is_latex_and_says_which_points_were_checked(tmp_path):
     text = methods(synthetic().hlt.bounds(0.5, 0.2), tmp_path)
     assert r"95.5\%" in text or r"95.4\%" in text

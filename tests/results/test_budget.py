@@ -193,6 +193,7 @@ def test_the_scale_of_a_sum_is_that_of_its_terms():
     np.testing.assert_allclose(line(limit.hlt.add(limit), "scale"), 2 * limit.scale_error)
 
 
+@pytest.mark.slow
 def test_a_whole_analysis_covers_the_truth():
     assert (closure(range(3))[0] < 3).all()
 

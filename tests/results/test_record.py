@@ -42,6 +42,7 @@ def limit_of(analysis, **options):
     return said(sx.continuum_limit, each, dimension=0, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("defaults", [TODAY, COMING | {"data_vars": "all"}])
 def test_each_joined_weight_is_repeated_as_itself(defaults):
     def joined(corr, _):
@@ -144,6 +145,7 @@ def test_arithmetic_on_a_whole_result_is_flagged(change):
     assert "multiprecision" not in summary
 
 
+@pytest.mark.slow
 def test_results_of_other_processes_can_be_joined(tmp_path):
     each = [CORR.hlt.density(0.2, WIDTHS, kernel=x) for x in ("gaussian", "cauchy")]
     for i, result in enumerate(each):

@@ -224,6 +224,7 @@ def test_a_resonance_survives_the_functions_that_keep_its_shape():
         assert "has no model" in said(sx.derive(function, both).hlt.extrapolate, **named)[1]
 
 
+@pytest.mark.slow
 def test_the_statistics_of_a_state_are_its_scatter_and_the_rest_is_the_fits():
     fits = [synthetic(seed, n=60).hlt.ground_state() for seed in range(20)]
     budgets = xr.concat([x.hlt.budget().sel(parameter="energy") for x in fits], "trial")

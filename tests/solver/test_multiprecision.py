@@ -27,6 +27,7 @@ def test_tiny_lam_matches_the_normal_equations(lam):
     assert lam > 1e-20 or found.flags & sx.Flag.MULTIPRECISION
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.floats(-26, -6), st.floats(0.1, 1.0), st.sampled_from([0.0, 0.2, 0.38]), st.floats(-7, -2)

@@ -72,6 +72,7 @@ def ground_state_alone(k):
     return [x / (4 * M_D_S * E) for x in (J0**2, 2 * J0 * Jz, Jz**2, 0 * k)]
 
 
+@pytest.mark.slow
 def test_the_ground_state_alone_gives_its_exclusive_rate():
     def spectrum(q2):
         E = (M_D_S**2 + LIGHTEST**2 - q2) / (2 * M_D_S)

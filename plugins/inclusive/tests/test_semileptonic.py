@@ -122,6 +122,7 @@ def test_the_euclidean_tensor_is_mapped_and_the_wrong_sign_of_k_is_named():
         semileptonic.from_euclidean(euclidean[0], euclidean[1].imag, *euclidean[2:])
 
 
+@pytest.mark.slow
 def test_the_noise_of_the_meson_s_mass_moves_the_phase_space(integrals):
     """As much as the closed form moves, with each state's weight held fixed."""
     shifts = xr.DataArray(1e-3 * (-1) ** np.arange(60), dims="jackknife")
