@@ -106,7 +106,8 @@ def test_a_density_and_an_integral_are_the_same_rho():
     binned = measured().hlt.integral(lambda omega: (omega > 0.5) & (omega < 1), **stated)
     summed = sx.derive(lambda x: x.isel(eps=0, drop=True).integrate("E") / GEV, density)
     assert pulls(binned, quad(rho, 0.5, 1)[0]) < 3
-    np.testing.assert_allclose(summed.hlt.budget(), binned.hlt.budget(), 0.1, 0.01 * binned.error)
+    negligible = 0.01 * binned.error.item()
+    np.testing.assert_allclose(summed.hlt.budget(), binned.hlt.budget(), 0.1, negligible)
     assert summed.hlt.add(binned, -1).error < 0.1 * binned.error
 
 
