@@ -87,16 +87,16 @@ def with_ids(dataset: xr.Dataset) -> xr.Dataset:
 def identify(correlator: xr.Variable) -> xr.Variable:
     """Number each correlator by the shape of its first slices, whatever its units and its bins."""
     first = correlator.isel(t=slice(_IDENTIFYING_SLICES))
-    core = [dim for dim in ("part", "t") if dim in first.dims]
+    mean = first.mean(sample_dim(first), skipna=False)
+    core = [dim for dim in ("part", "t") if dim in mean.dims]
 
-    def on_block(samples: np.ndarray) -> np.ndarray:
-        mean = samples.mean(axis=-1)
+    def on_block(mean: np.ndarray) -> np.ndarray:
         C = np.moveaxis(mean.reshape(*mean.shape[: mean.ndim - len(core)], -1), -1, 0)
         logs = np.log(np.maximum(np.abs(C), 1e-300))
         logs -= logs.max(axis=0) * (len(C) > 2)  # fewer slices have no shape to speak of
         return fingerprint(*np.round(logs * 10**_IDENTIFYING_DIGITS), *np.sign(C))
 
-    return applied(on_block, samples=Whole(first, [*core, sample_dim(first)]))
+    return applied(on_block, mean=Whole(mean, core))
 
 
 def identify_profile(profile: xr.Variable) -> xr.Variable:
